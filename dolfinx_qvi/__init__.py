@@ -8,7 +8,6 @@ from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
 from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
-from dolfinx_qvi._fixed_point.abstract import FixedPointResult, solve_fixed_point
 from dolfinx_qvi._fixed_point.ball import Ball
 from dolfinx_qvi._fixed_point.loop import Record
 from dolfinx_qvi._fixed_point.methods import (
@@ -19,15 +18,16 @@ from dolfinx_qvi._fixed_point.methods import (
     Newton,
     Watchdog,
 )
-from dolfinx_qvi._petsc.work import Work
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming, clamped
 from dolfinx_qvi._problems.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._problems.problem import Problem, State
+from dolfinx_qvi._runtime.work import Work
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Solver, solve
 from dolfinx_qvi._studies.deflation import find_solutions
 from dolfinx_qvi._studies.estimate import error_estimate
 from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution
+from dolfinx_qvi._studies.fixed_point import FixedPointResult, solve_fixed_point
 from dolfinx_qvi._studies.gradient import gradient
 from dolfinx_qvi._studies.nested import solve_nested
 from dolfinx_qvi._version import __version__

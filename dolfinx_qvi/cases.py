@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from dolfinx_qvi._errors import require_number
-from dolfinx_qvi._petsc.parallel import Array
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming
+from dolfinx_qvi._runtime.parallel import Array
 
 __all__ = ["known_solution", "multiple_solutions", "semilinear", "steep", "thermoforming"]
 

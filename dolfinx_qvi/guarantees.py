@@ -18,8 +18,8 @@ from dolfinx import fem
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.spaces import bounding_box, function_like, owned_cells
-from dolfinx_qvi._petsc.parallel import Array, count, largest
 from dolfinx_qvi._problems.models import Thermoforming, clamped
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 
 __all__ = [
     "contraction_bound",

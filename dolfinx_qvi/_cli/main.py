@@ -19,8 +19,8 @@ from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import read_mesh
 from dolfinx_qvi._files.signals import watching
 from dolfinx_qvi._fixed_point.loop import Stopping
-from dolfinx_qvi._petsc.parallel import collective
 from dolfinx_qvi._problems.models import Thermoforming
+from dolfinx_qvi._runtime.parallel import collective
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._studies.nested import solve_nested
 

@@ -16,9 +16,9 @@ import dolfinx
 from dolfinx_qvi import cases
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._files.meshes import TaggedMesh
-from dolfinx_qvi._petsc.capacity import require_capacity
-from dolfinx_qvi._petsc.parallel import collective
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.capacity import require_capacity
+from dolfinx_qvi._runtime.parallel import collective
 
 CASES: dict[str, tuple[Callable[..., Problem], str]] = {
     "thermoforming": (cases.thermoforming, "quadrilateral"),

@@ -15,8 +15,8 @@ from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import owned, owned_size, same_layout
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.parallel import Array, count
 from dolfinx_qvi._petsc.pattern import Pattern
+from dolfinx_qvi._runtime.parallel import Array, count
 
 
 def values_of(datum: Any) -> Array:

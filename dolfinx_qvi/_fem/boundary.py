@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_qvi._fem.spaces import global_indices, is_linear_lagrange, owned_cells
-from dolfinx_qvi._petsc.parallel import Array, mix
+from dolfinx_qvi._runtime.parallel import Array, mix
 
 
 def boundary_nodes(V: fem.FunctionSpace) -> Array:

@@ -20,7 +20,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._fem.spaces import owned_cells
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 _CELLS_AT_ONCE = 2**15
 

@@ -28,7 +28,7 @@ from dolfinx_qvi._fem.spaces import (
 )
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.parallel import Array, collective
+from dolfinx_qvi._runtime.parallel import Array, collective
 
 _POINTWISE: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.spaces import load
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 
 class Norms:

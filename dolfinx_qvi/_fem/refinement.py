@@ -23,7 +23,7 @@ from dolfinx_qvi._fem.spaces import (
 )
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count
 
 
 def _split(mesh: Any) -> tuple[Any, Array, Array]:

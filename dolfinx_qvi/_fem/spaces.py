@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._petsc.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count
 
 
 def owned_size(V: fem.FunctionSpace) -> int:

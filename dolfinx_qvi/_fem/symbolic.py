@@ -10,7 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 
 def is_ufl(value: Any) -> bool:

@@ -10,7 +10,7 @@ import dolfinx
 from dolfinx import fem
 
 from dolfinx_qvi._files.checkpoint import refuse_existing
-from dolfinx_qvi._petsc.parallel import collective
+from dolfinx_qvi._runtime.parallel import collective
 from dolfinx_qvi._solver.result import Result
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
-from dolfinx_qvi._petsc.parallel import Array, dot, mix
+from dolfinx_qvi._runtime.parallel import Array, dot, mix
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 Fingerprint = list[tuple[float, float]]

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_qvi._fem.spaces import bounding_box, cell_dofs, components, owned, owned_cells
-from dolfinx_qvi._petsc.parallel import Array, mix
+from dolfinx_qvi._runtime.parallel import Array, mix
 
 _HALF = np.uint64(32)
 

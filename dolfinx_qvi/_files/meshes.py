@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_qvi._files.msh import read_msh
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, cleaned
 from dolfinx_qvi._files.xdmf import read_xdmf
-from dolfinx_qvi._petsc.parallel import collective
+from dolfinx_qvi._runtime.parallel import collective
 
 _READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 

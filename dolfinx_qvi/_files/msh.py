@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_qvi._files import raw_mesh
 from dolfinx_qvi._files.raw_mesh import SUPPORTED, UNTAGGED, Block, RawMesh, Shape, runs
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 _SHAPES = {
     15: raw_mesh.POINT,

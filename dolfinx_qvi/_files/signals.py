@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from dolfinx_qvi._petsc.parallel import count
+from dolfinx_qvi._runtime.parallel import count
 
 
 class _Request:

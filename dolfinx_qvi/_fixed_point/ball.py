@@ -6,7 +6,7 @@ from typing import Any
 
 from dolfinx_qvi._errors import StepFailure, require_choice, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Linearization, Point
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 
 @dataclass(frozen=True)

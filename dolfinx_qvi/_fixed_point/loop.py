@@ -19,7 +19,7 @@ from dolfinx_qvi._errors import (
 from dolfinx_qvi._fixed_point.methods import Method
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
 from dolfinx_qvi._fixed_point.run import Run, Step
-from dolfinx_qvi._petsc.parallel import EPSILON, Array, collective, seeded
+from dolfinx_qvi._runtime.parallel import EPSILON, Array, collective, seeded
 
 _REMEDIES = {
     "max_it": "Raise max_it if the residual is still falling. Otherwise try another method, a "

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from dolfinx_qvi._errors import StepFailure, require_choice, require_count, require_number
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Forcing, Run, Sequence, Step, check_forcing, check_sequence
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 
 def fixed_point_step(run: Run, point: Point) -> Step:

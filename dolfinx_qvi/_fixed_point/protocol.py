@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dolfinx_qvi._errors import StepFailure, require_choice, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
-from dolfinx_qvi._petsc.parallel import Array, collective
+from dolfinx_qvi._runtime.parallel import Array, collective
 
 Sequence = float | Callable[[int], float]
 Forcing = Sequence | str

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_qvi._petsc.parallel import Array, dot, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, dot, length, seeded
 
 _STEPS = 30
 

@@ -10,7 +10,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps.bounds import Box
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._petsc.parallel import Array, count, largest, seeded
+from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
 
 _LOOSE = 0.1  # The accuracy of a linear solve while the active set still moves.
 _ON_THE_PATH = 0.05  # With a lumped penalty, the cycle underestimates the error.

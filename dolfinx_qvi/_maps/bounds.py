@@ -15,7 +15,7 @@ from dolfinx_qvi._fem.nodal import NodalExpression, node_coordinates
 from dolfinx_qvi._fem.spaces import load, owned_size
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import MatrixFree, Operator
-from dolfinx_qvi._petsc.parallel import Array, collective, count, largest
+from dolfinx_qvi._runtime.parallel import Array, collective, count, largest
 
 # Bounds that are meant to touch do so only up to rounding of the data and of the mesh.
 _TOUCHING = 1e-9

@@ -13,7 +13,7 @@ from dolfinx_qvi._fem.assembly import Assembler, BilinearForm
 from dolfinx_qvi._fem.spaces import load, owned_size
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import Operator
-from dolfinx_qvi._petsc.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count
 
 
 class Equation:

@@ -17,7 +17,7 @@ from dolfinx_qvi._maps.bounds import Box
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._maps.huber import Huber
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._petsc.parallel import EPSILON, Array, count, dot, length
+from dolfinx_qvi._runtime.parallel import EPSILON, Array, count, dot, length
 
 _MAX_STEPS = 300
 

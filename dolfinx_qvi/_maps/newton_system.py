@@ -17,7 +17,7 @@ from dolfinx_qvi._maps.solution_map import Derivative
 from dolfinx_qvi._petsc.blocks import BlockSolver
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.operators import Operator
-from dolfinx_qvi._petsc.parallel import Array, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
 _FIELDS = {"u": "du", "state": "xi", "obstacle": "mu"}
 

@@ -9,7 +9,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps.active_set import ActiveSet, Complementarity
 from dolfinx_qvi._petsc.krylov import factorization_options, reason_name
 from dolfinx_qvi._petsc.options import reading_options
-from dolfinx_qvi._petsc.parallel import Array, largest, length
+from dolfinx_qvi._runtime.parallel import Array, largest, length
 
 _PART = "obstacle_vi_"
 

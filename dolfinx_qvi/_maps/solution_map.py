@@ -13,7 +13,7 @@ from dolfinx_qvi._maps.newton import InnerNewton, Solution
 from dolfinx_qvi._maps.snes import SnesVI
 from dolfinx_qvi._petsc.masked import MaskedSolver, Strategy
 from dolfinx_qvi._petsc.operators import Operator
-from dolfinx_qvi._petsc.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count
 
 BACKENDS = ("auto", "active_set", "snes", "path_following")
 

@@ -14,7 +14,7 @@ from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._petsc.matrix import Action
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._petsc.options import reading_options
-from dolfinx_qvi._petsc.parallel import Array, count, length
+from dolfinx_qvi._runtime.parallel import Array, count, length
 
 _LARGE = 10**6  # Rows on one rank.
 _BASIS, _SWEEPS = 50, 12

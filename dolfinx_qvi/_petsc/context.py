@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.options import Options
-from dolfinx_qvi._petsc.work import Meter
+from dolfinx_qvi._runtime.work import Meter
 
 _Object = TypeVar("_Object")
 

@@ -12,7 +12,7 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp, failure
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.options import reading_options
-from dolfinx_qvi._petsc.parallel import Array, count, dot, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, count, dot, length, seeded
 
 # Galerkin products with so small a diagonal on the masked rows see only the free nodes, and
 # remain invertible.

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.parallel import Array, length, seeded
 from dolfinx_qvi._petsc.pattern import Pattern
+from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
 
 class Matrix:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.options import reading_options
-from dolfinx_qvi._petsc.parallel import Array, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
 _COARSEST = 1200
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.parallel import Array, offset
+from dolfinx_qvi._runtime.parallel import Array, offset
 
 
 @dataclass(frozen=True)

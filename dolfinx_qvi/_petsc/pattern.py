@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 
 
 class Pattern:

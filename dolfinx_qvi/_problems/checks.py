@@ -12,8 +12,8 @@ from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
-from dolfinx_qvi._petsc.parallel import count
 from dolfinx_qvi._problems.obstacle_maps import ObstacleMap
+from dolfinx_qvi._runtime.parallel import count
 
 
 def check_mesh(mesh: Any) -> None:

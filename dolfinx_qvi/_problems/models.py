@@ -16,10 +16,10 @@ from dolfinx_qvi._fem.boundary import boundary_nodes
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.spaces import function_like, is_linear_lagrange, load
-from dolfinx_qvi._petsc.parallel import collective, count
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.obstacle_maps import ObstacleMap
 from dolfinx_qvi._problems.problem import Problem, State
+from dolfinx_qvi._runtime.parallel import collective, count
 
 Conditions = Iterable[fem.DirichletBC] | Callable[[fem.FunctionSpace], Iterable[fem.DirichletBC]]
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.spaces import function_like, owned
-from dolfinx_qvi._petsc.parallel import Array, count, largest
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 
 
 @runtime_checkable

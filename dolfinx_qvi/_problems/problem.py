@@ -12,8 +12,8 @@ from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.spaces import load
-from dolfinx_qvi._petsc.parallel import Array, count
 from dolfinx_qvi._problems import checks
+from dolfinx_qvi._runtime.parallel import Array, count
 
 
 class State:

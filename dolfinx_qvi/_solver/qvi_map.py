@@ -17,8 +17,8 @@ from dolfinx_qvi._maps.newton import Solution
 from dolfinx_qvi._maps.newton_system import NewtonSystem
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.parallel import Array, dot, length
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.parallel import Array, dot, length
 from dolfinx_qvi._solver.strategy import choose_strategy
 
 

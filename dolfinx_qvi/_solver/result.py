@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fixed_point.loop import Record
-from dolfinx_qvi._petsc.work import Work
+from dolfinx_qvi._runtime.work import Work
 
 
 @dataclass(frozen=True)

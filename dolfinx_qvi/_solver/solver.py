@@ -19,8 +19,8 @@ from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import Options
-from dolfinx_qvi._petsc.parallel import one_thread_per_rank
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.parallel import one_thread_per_rank
 from dolfinx_qvi._solver.qvi_map import Prolongators, QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS

@@ -12,8 +12,8 @@ from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fixed_point.methods import Method, Newton, fixed_point_step, newton_step
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Step
-from dolfinx_qvi._petsc.parallel import Array, count, largest
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Solver

@@ -14,9 +14,9 @@ from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._maps.newton import Solution
 from dolfinx_qvi._maps.solution_map import SolutionMap
-from dolfinx_qvi._petsc.parallel import Array, count, largest
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.solver import Solver
 from dolfinx_qvi._studies.lagrangian import Lagrangian

@@ -12,7 +12,7 @@ from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.parallel import Array, count, dot, largest, seeded
+from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 # A nodal expression and the weight of each node.

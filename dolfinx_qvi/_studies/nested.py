@@ -19,11 +19,11 @@ from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
 from dolfinx_qvi._fixed_point.loop import Stopping
 from dolfinx_qvi._fixed_point.methods import Watchdog
-from dolfinx_qvi._petsc.capacity import require_capacity
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.parallel import collective
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.capacity import require_capacity
+from dolfinx_qvi._runtime.parallel import collective
 from dolfinx_qvi._solver.qvi_map import Prolongators
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Solver

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_qvi._fem.spaces import bounding_box, owned_cells
-from dolfinx_qvi._petsc.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi.plot._support import (
     Gathered,

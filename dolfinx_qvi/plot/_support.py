@@ -19,7 +19,7 @@ from dolfinx import fem
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, node_coordinates
 from dolfinx_qvi._fem.spaces import function_like, global_indices, owned, owned_cells
-from dolfinx_qvi._petsc.parallel import Array, collective
+from dolfinx_qvi._runtime.parallel import Array, collective
 from dolfinx_qvi._solver.result import Result
 
 Target = str | os.PathLike[str] | None

@@ -19,8 +19,8 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp
 from dolfinx_qvi._petsc.matrix import Action, Matrix
 from dolfinx_qvi._petsc.options import Options, reading_options
-from dolfinx_qvi._petsc.parallel import Array, collective, count, dot, length
-from dolfinx_qvi._petsc.work import Work
+from dolfinx_qvi._runtime.parallel import Array, collective, count, dot, length
+from dolfinx_qvi._runtime.work import Work
 
 
 @dataclass(frozen=True)
