@@ -1,13 +1,13 @@
 """The paper's test problems. Each takes a mesh of the unit interval, square or cube."""
 
 from functools import reduce
-from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 
 from dolfinx_qvi._errors import require_number
+from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -17,8 +17,8 @@ __all__ = ["known_solution", "multiple_solutions", "semilinear", "steep", "therm
 def thermoforming(
     mesh: dolfinx.mesh.Mesh,
     *,
-    force: Any = 25.0,
-    cooling: Any = 1.0,
+    force: Field = 25.0,
+    cooling: Field = 1.0,
     heat: float = 0.2,
     width: float = 1.0,
 ) -> Thermoforming:
@@ -45,8 +45,8 @@ def thermoforming(
 def steep(
     mesh: dolfinx.mesh.Mesh,
     *,
-    force: Any = 25.0,
-    cooling: Any = 1.0,
+    force: Field = 25.0,
+    cooling: Field = 1.0,
     heat: float = 1.0,
     width: float = 0.01,
 ) -> Thermoforming:
@@ -96,7 +96,7 @@ def multiple_solutions(
 
 
 def semilinear(
-    mesh: dolfinx.mesh.Mesh, *, amplitude: float = 50.0, upper: Any = 1.0
+    mesh: dolfinx.mesh.Mesh, *, amplitude: float = 50.0, upper: Field | None = 1.0
 ) -> SemilinearVI:
     """Test 4, on (0, 1): −u″ = max(0, u)(u + cos u) + ``amplitude``·sin 2πx below ``upper``."""
     force = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), name="force")
@@ -110,7 +110,9 @@ def _sine(x: Array) -> Array:
     return np.sin(np.pi * x[0])
 
 
-def _parameters(mesh: dolfinx.mesh.Mesh, alpha1: float, alpha2: float) -> list[Any]:
+def _parameters(
+    mesh: dolfinx.mesh.Mesh, alpha1: float, alpha2: float
+) -> list[dolfinx.fem.Constant]:
     require_number("alpha1", alpha1, positive=True)
     require_number("alpha2", alpha2, positive=True)
     if mesh.topology.dim != 1:

@@ -8,7 +8,6 @@ the continuous problem, and a ``heating`` that does not increase, which is not c
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -18,6 +17,7 @@ from dolfinx import fem
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.spaces import bounding_box, function_like, owned_cells
+from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._problems.models import Thermoforming, clamped
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 
@@ -168,11 +168,11 @@ class _Data:
         return cls(k, height / k**0.5 + steepest / k)
 
 
-def _values(problem: Thermoforming, expression: Any) -> Array:
+def _values(problem: Thermoforming, expression: Scalar) -> Array:
     return nodal_values(expression, problem.u, problem._compiler, "a datum")
 
 
-def _maximum(problem: Thermoforming, expression: Any) -> float:
+def _maximum(problem: Thermoforming, expression: Scalar) -> float:
     return largest(problem.mesh.comm, np.abs(_values(problem, expression)))
 
 

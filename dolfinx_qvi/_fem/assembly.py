@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -13,13 +12,14 @@ from dolfinx import fem, la
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import owned, owned_size, same_layout
+from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.pattern import Pattern
 from dolfinx_qvi._runtime.parallel import Array, count
 
 
-def values_of(datum: Any) -> Array:
+def values_of(datum: Datum) -> Array:
     """The local values of a ``Function`` or ``Constant``."""
     return datum.x.array if isinstance(datum, fem.Function) else np.atleast_1d(datum.value)
 

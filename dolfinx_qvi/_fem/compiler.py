@@ -18,8 +18,10 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import owned_cells
+from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.parallel import Array
 
 _CELLS_AT_ONCE = 2**15
@@ -37,7 +39,7 @@ class Compiler:
         comm = form.ufl_domain().ufl_cargo().comm
         return self._compile(lambda **options: fem.form(form, **options), comm)
 
-    def pieces(self, form: ufl.Form, mesh: Any) -> list[fem.Form]:
+    def pieces(self, form: ufl.Form, mesh: Mesh) -> list[fem.Form]:
         """Compiled forms that add up to this one, with the cells taken a few at a time.
 
         DOLFINx copies every coefficient to every cell before it assembles. For a whole mesh that
@@ -62,7 +64,7 @@ class Compiler:
                 pieces.append(fem.create_form(compiled, spaces, mesh, domain, *data))
         return pieces
 
-    def expression(self, expression: Any, points: Array, mesh: Any) -> fem.Expression:
+    def expression(self, expression: Expr, points: Array, mesh: Mesh) -> fem.Expression:
         """Compile an expression at points of the reference cell. Collective."""
         return self._compile(
             lambda **options: fem.Expression(expression, points, mesh.comm, **options), mesh.comm

@@ -26,6 +26,7 @@ from dolfinx_qvi._fem.spaces import (
     owned_size,
     same_layout,
 )
+from dolfinx_qvi._fem.types import Expr, Field, Scalar
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, collective
@@ -63,7 +64,7 @@ _POINTWISE: dict[type, Callable[..., Any]] = {
 class NodalExpression:
     """A scalar expression, evaluated at the owned nodes of the space of ``like``."""
 
-    def __init__(self, expression: Any, like: fem.Function, compiler: Compiler) -> None:
+    def __init__(self, expression: Scalar, like: fem.Function, compiler: Compiler) -> None:
         self.expression = ufl.as_ufl(expression)
         self._like, self._V, self._compiler = like, like.function_space, compiler
         self._evaluate = self._translate(self.expression)
@@ -75,7 +76,7 @@ class NodalExpression:
             values = np.array(self._evaluate(), dtype=float)
         return np.broadcast_to(values, owned_size(self._V))
 
-    def sibling(self, expression: Any) -> "NodalExpression":
+    def sibling(self, expression: Expr) -> "NodalExpression":
         """Another expression at the same nodes."""
         return NodalExpression(expression, self._like, self._compiler)
 
@@ -88,7 +89,7 @@ class NodalExpression:
             return derivative.values()
         return None if derivative is None else self._matrix(derivative, f.function_space, context)
 
-    def _differentiate(self, f: fem.Function) -> Any:
+    def _differentiate(self, f: fem.Function) -> "NodalExpression | fem.Expression | None":
         if not symbolic.contains(self.expression, f):
             return None
         local = not symbolic.under(self.expression, classes.Derivative, f)
@@ -101,7 +102,7 @@ class NodalExpression:
             return self.sibling(result)
         return self._compile(result)
 
-    def _translate(self, node: Any) -> Callable[[], Any]:
+    def _translate(self, node: Expr) -> Callable[[], Array | float]:
         if isinstance(node, classes.ScalarValue | classes.Zero):
             return lambda: float(node)
         if not ufl.domain.extract_domains(node):  # FFCx cannot compile what has no mesh.
@@ -123,7 +124,7 @@ class NodalExpression:
         compiled = self._compile(node)
         return lambda: self._sum_by_node(self._on_cells(compiled)) / self._cells_by_node
 
-    def _compile(self, expression: Any) -> fem.Expression:
+    def _compile(self, expression: Expr) -> fem.Expression:
         mesh = self._V.mesh
         # C has no literal for infinity that FFCx could print.
         literals = ufl.algorithms.analysis.extract_type(expression, classes.FloatValue)
@@ -182,7 +183,7 @@ def _vertices(V: fem.FunctionSpace) -> Array:
     return vertex[: index_map.size_local]
 
 
-def nodal_values(datum: Any, like: fem.Function, compiler: Compiler, name: str) -> Array:
+def nodal_values(datum: Field, like: fem.Function, compiler: Compiler, name: str) -> Array:
     """The values at the owned nodes of a number, a UFL expression, or a NumPy callable of x."""
     if symbolic.is_ufl(datum) or not callable(datum):
         return NodalExpression(datum, like, compiler).values()

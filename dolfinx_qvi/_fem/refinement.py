@@ -1,7 +1,6 @@
 """Uniform refinement, and what follows it from the coarse mesh: functions and tags."""
 
 from functools import cache
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +10,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_qvi._fem.spaces import (
@@ -26,7 +26,7 @@ from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, count
 
 
-def _split(mesh: Any) -> tuple[Any, Array, Array]:
+def _split(mesh: Mesh) -> tuple[Mesh, Array, Array]:
     """The refined mesh, each of its cells' parent, and which child of that parent it is."""
     dimension = mesh.topology.dim
     if dimension == 1:
@@ -40,7 +40,7 @@ def _split(mesh: Any) -> tuple[Any, Array, Array]:
     return fine, (parent - first).astype(np.int32), child.astype(np.int8)
 
 
-def _with_dimension(mesh: Any, dimension: int) -> Any:
+def _with_dimension(mesh: Mesh, dimension: int) -> Mesh:
     """DOLFINx 0.11 gives a refined planar mesh three coordinates, but its forms only two."""
     old = mesh.geometry
     if old.dim == dimension:
@@ -65,7 +65,7 @@ def _children(cell: basix.CellType) -> Array:
     return fine.geometry.x[fine.geometry.dofmaps[0][np.argsort(child)], : vertices.shape[1]]
 
 
-def _tabulate(element: Any, points: Array) -> Array:
+def _tabulate(element: basix.finite_element.FiniteElement, points: Array) -> Array:
     return element.tabulate(0, points)[0, :, :, 0]
 
 
@@ -76,7 +76,7 @@ class Refinement:
         mesh: The fine mesh.
     """
 
-    def __init__(self, coarse: Any) -> None:
+    def __init__(self, coarse: Mesh) -> None:
         self._cell = coarse.basix_cell()
         self._linear = basix.create_element(basix.ElementFamily.P, self._cell, 1)
         if coarse.geometry.dofmaps[0].shape[1] != self._linear.dim:
@@ -111,7 +111,7 @@ class Refinement:
             columns[where] = columns_of[cell_dofs(source)].take(self._parent[cell], axis=0)
         return Matrix.from_rows(context, owned_size(coarse), columns, values)
 
-    def tags(self, tags: Any) -> Any:
+    def tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
         """Cell or facet tags of the coarse mesh, on the fine one."""
         topology, dimension = self.mesh.topology, self.mesh.topology.dim
         if tags.dim == dimension:
@@ -147,7 +147,7 @@ class Refinement:
         inside = np.stack([weights[:, :, facet].sum(axis=2) > 1 - 1e-9 for facet in facets], axis=2)
         return np.where(inside.any(axis=2), inside.argmax(axis=2), -1)
 
-    def _check_pattern(self, coarse: Any) -> None:
+    def _check_pattern(self, coarse: Mesh) -> None:
         """DOLFINx does not promise the numbering of children used here, so test a sample."""
         cells = owned_cells(self.mesh)[:: max(1, len(self._parent) // 1009)]
         weights = np.array([_tabulate(self._linear, p) for p in _children(self._cell)])

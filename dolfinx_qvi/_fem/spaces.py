@@ -1,13 +1,13 @@
 """Function spaces and the arrays of their functions."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -48,7 +48,7 @@ def function_like(f: fem.Function, values: Array | float, name: str) -> fem.Func
     return new
 
 
-def owned_cells(mesh: Any) -> Array:
+def owned_cells(mesh: Mesh) -> Array:
     """The indices of the cells that this rank owns."""
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
@@ -100,7 +100,7 @@ def same_layout(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     return not count(V.mesh.comm, not same)
 
 
-def bounding_box(mesh: Any) -> tuple[Array, Array]:
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     """The lowest and highest coordinates on all ranks."""
     x = mesh.geometry.x
     highest = np.array([(-x).max(axis=0, initial=-np.inf), x.max(axis=0, initial=-np.inf)])

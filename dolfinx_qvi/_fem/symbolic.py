@@ -2,40 +2,41 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
+from dolfinx_qvi._fem.types import Datum, Expr
 from dolfinx_qvi._runtime.parallel import Array
 
 
-def is_ufl(value: Any) -> bool:
+def is_ufl(value: object) -> bool:
     """Whether this is a UFL expression, as ``Function`` and ``Constant`` are."""
     return isinstance(value, ufl.core.expr.Expr)
 
 
-def data_of(form: Any) -> list[Any]:
+def data_of(form: object) -> list[Datum]:
     """The functions and constants in a form or expression. Anything else has none."""
     if isinstance(form, ufl.Form):
         return [*form.coefficients(), *form.constants()]
     return [*extract_coefficients(form), *extract_constants(form)] if is_ufl(form) else []
 
 
-def contains(form: Any, datum: Any) -> bool:
+def contains(form: object, datum: Datum) -> bool:
     """Whether a function or constant occurs in a form or expression."""
     return any(item is datum for item in data_of(form))
 
 
-def under(form: Any, kind: type, datum: Any) -> bool:
+def under(form: ufl.Form | Expr, kind: type, datum: Datum) -> bool:
     """Whether a function occurs inside an operator of the given class."""
     return any(contains(node, datum) for node in extract_type(form, kind))
 
 
-def derivative(form: ufl.Form, f: Any) -> ufl.Form | None:
+def derivative(form: ufl.Form, f: fem.Function) -> ufl.Form | None:
     """The derivative of a form with respect to a function, or ``None`` if it vanishes."""
     if not contains(form, f):
         return None
@@ -43,7 +44,9 @@ def derivative(form: ufl.Form, f: Any) -> ufl.Form | None:
     return None if not isinstance(result, ufl.Form) or result.empty() else result
 
 
-def along_constant(form: Any, constant: Any, direction: Array) -> Any:
+def along_constant(
+    form: ufl.Form | Expr, constant: fem.Constant, direction: Array
+) -> ufl.Form | Expr | None:
     """The derivative of a form or expression as a constant moves, or ``None`` if it vanishes."""
     if not contains(form, constant):
         return None
@@ -81,6 +84,6 @@ def _fix(group: list[ufl.Integral]) -> Iterator[ufl.Integral]:
     return (integral.reconstruct(metadata=metadata) for integral in group)
 
 
-def fitting_measure(mesh: Any) -> ufl.Measure:
+def fitting_measure(mesh: Mesh) -> ufl.Measure:
     """The cheapest rule that integrates products of two basis functions on affine cells."""
     return ufl.dx(domain=mesh, degree=2)

@@ -1,12 +1,11 @@
 """Names for coefficients that do not depend on the partition, and looking values up by them."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import bounding_box, cell_dofs, components, owned, owned_cells
 from dolfinx_qvi._runtime.parallel import Array, mix
@@ -45,7 +44,7 @@ def coefficient_keys(f: fem.Function) -> Array:
     return (high << _HALF) + low
 
 
-def _vertex_keys(mesh: Any) -> Array:
+def _vertex_keys(mesh: Mesh) -> Array:
     low, high = bounding_box(mesh)
     # The offset keeps round coordinates away from the points where rounding could go either way.
     grid = np.floor((mesh.geometry.x - low) / (high - low).max() * 2.0**32 + 0.381966)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._files.msh import read_msh
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, cleaned
@@ -79,7 +80,7 @@ def _emptied(block: Block | None) -> Block | None:
     return block and Block(block.shape, block.nodes[:0], block.tags[:0])
 
 
-def _tags(mesh: Any, block: Block | None, name: str) -> dolfinx.mesh.MeshTags | None:
+def _tags(mesh: Mesh, block: Block | None, name: str) -> dolfinx.mesh.MeshTags | None:
     if block is None or not mesh.comm.bcast(bool((block.tags != UNTAGGED).any())):
         return None
     dimension, tagged = block.shape.dimension, block.tags != UNTAGGED

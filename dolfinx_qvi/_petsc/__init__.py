@@ -1,1 +1,1 @@
-"""PETSc and MPI plumbing: matrices, multigrid, options and object lifetime."""
+"""PETSc plumbing: matrices, multigrid, options and object lifetime."""

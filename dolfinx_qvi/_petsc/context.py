@@ -2,7 +2,7 @@
 
 import ctypes
 import weakref
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -29,7 +29,7 @@ class Context:
         self.options = options or Options("qvi_")
         self.meter = Meter()
         self.weakly_coupled = False  # As coarser meshes have shown.
-        self._objects: dict[int, Any] = {}
+        self._objects: dict[int, PETSc.Object] = {}
         self._filler = np.empty(0)
         if comm.size > 1:
             _adopt(self)
@@ -46,7 +46,7 @@ class Context:
         filler = self._filler[: sizes[0]]
         return self.own(PETSc.Vec().createWithArray(filler, sizes, block_size, self.comm))
 
-    def release(self, *petsc_objects: Any) -> None:
+    def release(self, *petsc_objects: PETSc.Object) -> None:
         """Destroy owned objects now. Collective."""
         for petsc_object in petsc_objects:
             self._objects.pop(id(petsc_object)).destroy()
@@ -58,7 +58,7 @@ class Context:
 
 
 # By the ranks that share them, in the order of their creation.
-_contexts: dict[tuple[int, ...], list[tuple[weakref.ref[Context], dict[int, Any]]]] = {}
+_contexts: dict[tuple[int, ...], list[tuple[weakref.ref[Context], dict[int, PETSc.Object]]]] = {}
 
 
 def _adopt(context: Context) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -65,7 +64,9 @@ class Matrix:
         for name in ("diagonal", "symmetric"):
             self.__dict__.pop(name, None)
 
-    def lend(self, call: Callable[[PETSc.Vec, PETSc.Vec], Any], left: Array, right: Array) -> None:
+    def lend(
+        self, call: Callable[[PETSc.Vec, PETSc.Vec], object], left: Array, right: Array
+    ) -> None:
         """Run ``call(left, right)`` with the arrays standing in vectors."""
         self._left.placeArray(left)
         self._right.placeArray(right)
@@ -91,7 +92,7 @@ class Matrix:
         self.lend(self.mat.multTranspose, y, x)
         return x
 
-    def through(self, solve: Callable[[PETSc.Vec, PETSc.Vec], Any], b: Array) -> Array:
+    def through(self, solve: Callable[[PETSc.Vec, PETSc.Vec], object], b: Array) -> Array:
         """The ``x`` that ``solve(b, x)`` writes."""
         x = np.zeros(len(b))
         self.lend(solve, b, x)
@@ -130,7 +131,7 @@ class Action:
         self.function: Callable[[Array], Array | float] | None = None
         self.error: Exception | None = None
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec, plus: Array | float = 0.0) -> None:
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, plus: Array | float = 0.0) -> None:
         try:
             if self.function is not None and self.error is None:
                 np.add(self.function(x.array_r.copy()), plus, out=y.array_w)
@@ -141,7 +142,7 @@ class Action:
 
     apply = mult
 
-    def multAdd(self, _: Any, x: PETSc.Vec, b: PETSc.Vec, y: PETSc.Vec) -> None:
+    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's default would allocate a vector each time."""
         self.mult(_, x, y, b.array_r)
 

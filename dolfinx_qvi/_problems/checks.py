@@ -3,28 +3,29 @@
 import math
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
-from dolfinx_qvi._problems.obstacle_maps import ObstacleMap
+from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._problems.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._runtime.parallel import count
 
 
-def check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: object) -> None:
     """Raise unless this is a mesh in double precision."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
+        raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}")
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"the mesh must have float64 coordinates, not {mesh.geometry.x.dtype}")
 
 
-def check_unknown(name: str, f: Any, *, bounded: bool) -> None:
+def check_unknown(name: str, f: object, *, bounded: bool) -> None:
     """Raise unless this function can be solved for, within nodal bounds if ``bounded``."""
     if not isinstance(f, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(f).__name__}")
@@ -42,7 +43,7 @@ def check_unknown(name: str, f: Any, *, bounded: bool) -> None:
         )
 
 
-def check_form(name: str, form: Any, unknown: fem.Function) -> None:
+def check_form(name: str, form: object, unknown: fem.Function) -> None:
     """Raise unless this is a residual form for the unknown."""
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}")
@@ -60,7 +61,7 @@ def check_form(name: str, form: Any, unknown: fem.Function) -> None:
         raise ValueError(f"{name} does not contain its unknown")
 
 
-def check_domain(name: str, form: Any, mesh: Any) -> None:
+def check_domain(name: str, form: ufl.Form | Expr, mesh: Mesh) -> None:
     """Raise unless everything in a form or expression lives on this mesh."""
     domains = list(ufl.domain.extract_domains(form))
     domains += [
@@ -70,7 +71,9 @@ def check_domain(name: str, form: Any, mesh: Any) -> None:
         raise ValueError(f"{name} is defined on another mesh than the unknown")
 
 
-def checked_bcs(bcs: Iterable[Any] | None, unknown: fem.Function) -> tuple[fem.DirichletBC, ...]:
+def checked_bcs(
+    bcs: Iterable[fem.DirichletBC] | None, unknown: fem.Function
+) -> tuple[fem.DirichletBC, ...]:
     """The conditions as a tuple, if they belong to the unknown's space."""
     if not isinstance(bcs, Iterable | None):
         raise TypeError(f"bcs must be a list of DirichletBC, not {type(bcs).__name__}")
@@ -91,7 +94,7 @@ def checked_bcs(bcs: Iterable[Any] | None, unknown: fem.Function) -> tuple[fem.D
     return bcs
 
 
-def check_scalar(name: str, value: Any, mesh: Any) -> None:
+def check_scalar(name: str, value: Expr, mesh: Mesh) -> None:
     """Raise unless this is a number or a scalar UFL expression on the mesh."""
     if isinstance(value, Real):
         if math.isnan(value):
@@ -109,7 +112,7 @@ def check_scalar(name: str, value: Any, mesh: Any) -> None:
         check_domain(name, value, mesh)
 
 
-def check_bound(name: str, bound: Any, mesh: Any) -> None:
+def check_bound(name: str, bound: Bound, mesh: Mesh) -> None:
     """Raise unless this is a bound."""
     if bound is None or (not symbolic.is_ufl(bound) and isinstance(bound, ObstacleMap)):
         return

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
@@ -16,8 +16,9 @@ from dolfinx_qvi._fem.boundary import boundary_nodes
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.spaces import function_like, is_linear_lagrange, load
+from dolfinx_qvi._fem.types import Expr, Field, Scalar
 from dolfinx_qvi._problems import checks
-from dolfinx_qvi._problems.obstacle_maps import ObstacleMap
+from dolfinx_qvi._problems.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._problems.problem import Problem, State
 from dolfinx_qvi._runtime.parallel import collective, count
 
@@ -32,21 +33,21 @@ def clamped(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
 class _Data:
     """Turns the data of a model into UFL, on a new P1 or Q1 function ``u``."""
 
-    def __init__(self, mesh: Any, compiler: Compiler) -> None:
+    def __init__(self, mesh: Mesh, compiler: Compiler) -> None:
         checks.check_mesh(mesh)
         self.V = fem.functionspace(mesh, ("Lagrange", 1))
         self.u = fem.Function(self.V, name="u")
         self.interpolants: list[tuple[fem.Function, NodalExpression]] = []
         self._mesh, self._compiler = mesh, compiler
 
-    def given(self, name: str, value: Any) -> Any:
+    def given(self, name: str, value: Field) -> Expr:
         """UFL as it is, a number as a constant, and a callable interpolated."""
         if callable(value) and not symbolic.is_ufl(value):
             return function_like(self.u, nodal_values(value, self.u, self._compiler, name), name)
         checks.check_scalar(name, value, self._mesh)
         return fem.Constant(self._mesh, float(value)) if isinstance(value, Real) else value
 
-    def nodal(self, name: str, value: Any) -> Any:
+    def nodal(self, name: str, value: Field) -> Expr:
         """The same, but always equal to its own interpolant."""
         value = self.given(name, value)
         if isinstance(value, fem.Constant) or (
@@ -61,7 +62,7 @@ class _Data:
         self.interpolants.append((f, expression))
         return f
 
-    def applied(self, name: str, law: Callable[[Any], Any], argument: Any) -> Any:
+    def applied(self, name: str, law: Callable[[Expr], Scalar], argument: Expr) -> Expr:
         """A user's function of a UFL expression."""
         if not callable(law) or symbolic.is_ufl(law):
             raise TypeError(f"{name} must be a function that maps a UFL expression to another")
@@ -120,15 +121,15 @@ class Thermoforming(Problem):
 
     def __init__(
         self,
-        mesh: dolfinx.mesh.Mesh,
+        mesh: Mesh,
         *,
-        force: Any,
-        mould: Any,
-        expansion: Any,
-        heating: Callable[[Any], Any],
-        cooling: Any = 1.0,
-        gap_offset: Any = None,
-        gap_expansion: Any = None,
+        force: Field,
+        mould: Field,
+        expansion: Field,
+        heating: Callable[[Expr], Scalar],
+        cooling: Field = 1.0,
+        gap_offset: Field | None = None,
+        gap_expansion: Field | None = None,
         bcs: Conditions | None = None,
         temperature_bcs: Conditions = (),
         quadrature_degree: int | None = None,
@@ -162,7 +163,7 @@ class Thermoforming(Problem):
         self._cooling = NodalExpression(self.cooling, u, self._compiler)
         self._check_cooling()
 
-    def _expressions(self) -> dict[str, Any]:
+    def _expressions(self) -> dict[str, ufl.Form | Bound]:
         names = "force", "cooling", "mould", "expansion", "gap_offset", "gap_expansion"
         return {name: getattr(self, name) for name in names} | super()._expressions()
 
@@ -191,11 +192,11 @@ class SemilinearVI(Problem):
 
     def __init__(
         self,
-        mesh: dolfinx.mesh.Mesh,
+        mesh: Mesh,
         *,
-        source: Callable[[Any], Any],
-        lower: Any = None,
-        upper: Any = None,
+        source: Callable[[Expr], Scalar],
+        lower: Field | Bound = None,
+        upper: Field | Bound = None,
         quadrature_degree: int | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,

@@ -1,13 +1,14 @@
 """Bounds that depend on the whole of u."""
 
 import math
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 
 
@@ -24,6 +25,9 @@ class ObstacleMap(Protocol):
 
     def derivative(self, u: fem.Function, h: fem.Function) -> fem.Function | float:
         """Its Newton derivative at u in the direction h. It must be linear in h."""
+
+
+Bound: TypeAlias = Scalar | ObstacleMap | None
 
 
 class ImpulseControl:

@@ -12,7 +12,9 @@ from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.spaces import load
+from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._problems import checks
+from dolfinx_qvi._problems.obstacle_maps import Bound
 from dolfinx_qvi._runtime.parallel import Array, count
 
 
@@ -33,8 +35,8 @@ class State:
         T: fem.Function,
         *,
         bcs: Iterable[fem.DirichletBC] | None = (),
-        lower: Any = None,
-        upper: Any = None,
+        lower: Bound = None,
+        upper: Bound = None,
     ) -> None:
         checks.check_unknown("the state", T, bounded=lower is not None or upper is not None)
         checks.check_form("G", G, T)
@@ -70,8 +72,8 @@ class Problem:
         u: fem.Function,
         *,
         bcs: Iterable[fem.DirichletBC] | None = (),
-        lower: Any = None,
-        upper: Any = None,
+        lower: Bound = None,
+        upper: Bound = None,
         state: State | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
@@ -100,7 +102,7 @@ class Problem:
     def _unknowns(self) -> list[fem.Function]:
         return [self.u] if self.state is None else [self.u, self.state.T]
 
-    def _nodal(self, name: str, value: Any) -> Array:
+    def _nodal(self, name: str, value: Field) -> Array:
         """The finite nodal values of a number, UFL expression or NumPy callable of x."""
         if symbolic.is_ufl(value) or not callable(value):
             checks.check_scalar(name, value, self.mesh)
@@ -109,7 +111,7 @@ class Problem:
             raise ValueError(f"{name} contains NaN or infinity")
         return values
 
-    def _expressions(self) -> dict[str, Any]:
+    def _expressions(self) -> dict[str, ufl.Form | Bound]:
         """Everything that can hold data, by name."""
         named = {"F": self.F, "the lower bound": self.lower, "the upper bound": self.upper}
         if (state := self.state) is not None:
@@ -126,9 +128,9 @@ class Problem:
     def _refresh(self) -> None:
         """Take in data that have changed, and refuse NaN, which ``max_value`` would hide."""
         comm = self.mesh.comm
-        for f, expression in self._interpolants:
-            self._check_data(f.name, expression.expression)
-            load(f, expression.values())
+        for f, nodal in self._interpolants:
+            self._check_data(f.name, nodal.expression)
+            load(f, nodal.values())
         for f in self._unknowns():
             if count(comm, ~np.isfinite(f.x.array)):
                 which = "u" if f is self.u else "the state"
@@ -140,7 +142,7 @@ class Problem:
             if count(comm, ~np.isfinite(values)):
                 raise ValueError("the Dirichlet boundary values contain NaN or infinity")
 
-    def _check_data(self, name: str, expression: Any) -> None:
+    def _check_data(self, name: str, expression: ufl.Form | Bound) -> None:
         for datum in symbolic.data_of(expression):
             if datum is self._frozen_u:
                 continue

@@ -33,7 +33,7 @@ def length(comm: MPI.Comm, a: Array) -> float:
     return dot(comm, a, a) ** 0.5
 
 
-def count(comm: MPI.Comm, flags: Any) -> int:
+def count(comm: MPI.Comm, flags: npt.ArrayLike) -> int:
     """The number of true entries."""
     return comm.allreduce(int(np.count_nonzero(flags)))
 
@@ -43,9 +43,9 @@ def largest(comm: MPI.Comm, a: Array, default: float = 0.0) -> float:
     return comm.allreduce(float(a.max(initial=default)), op=MPI.MAX)
 
 
-def offset(comm: Any, size: int) -> int:
+def offset(comm: MPI.Comm, size: int) -> int:
     """The sum of ``size`` over the lower ranks."""
-    return comm.exscan(size) or 0
+    return MPI.Intracomm(comm).exscan(size) or 0
 
 
 def seeded(comm: MPI.Comm) -> np.random.Generator:

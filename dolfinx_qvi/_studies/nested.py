@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import dolfinx
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
@@ -34,7 +35,7 @@ _CHEAP = 10_000  # Levels with fewer nodes cost next to nothing.
 
 def solve_nested(
     make_problem: Callable[..., Problem],
-    mesh: dolfinx.mesh.Mesh,
+    mesh: Mesh,
     refinements: int,
     *,
     cell_tags: dolfinx.mesh.MeshTags | None = None,
@@ -83,7 +84,7 @@ class _Level:
     """The problem on the current mesh. Of the coarser ones, only the prolongators are kept."""
 
     def __init__(
-        self, context: Context, make_problem: Callable[..., Problem], mesh: Any, **tags: Any
+        self, context: Context, make_problem: Callable[..., Problem], mesh: Mesh, **tags: Any
     ) -> None:
         self._context, self._make_problem = context, make_problem
         self._tags = {name: value for name, value in tags.items() if value is not None}
@@ -185,7 +186,7 @@ class _Level:
     def _solver(self, options: dict[str, Any]) -> Solver:
         return Solver(self._problem, **options, _prolongators=self._prolongators)
 
-    def _make(self, mesh: Any) -> None:
+    def _make(self, mesh: Mesh) -> None:
         with self._context.meter.phase("problem"), collective(mesh.comm):
             self._problem = self._make_problem(mesh, **self._tags)
             if not isinstance(self._problem, Problem):

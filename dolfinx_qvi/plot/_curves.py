@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import bounding_box, owned_cells
 from dolfinx_qvi._runtime.parallel import Array
@@ -104,7 +105,7 @@ def contact_set(result: Result, path: Target = None) -> Any:
     return draw_gathered(result, draw)
 
 
-def _sample(mesh: Any, fields: list[Any], points: Array) -> Array:
+def _sample(mesh: Mesh, fields: list[dolfinx.fem.Function], points: Array) -> Array:
     """The values at the points, on every rank. They are NaN outside the mesh."""
     values, cells = np.full((len(fields), len(points)), -np.inf), owned_cells(mesh)
     if len(cells):
