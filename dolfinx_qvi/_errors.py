@@ -1,6 +1,8 @@
 """The package's exceptions, and the checks on plain numbers that raise them."""
 
+import dataclasses
 import math
+import pickle
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -10,12 +12,31 @@ class ConvergenceError(RuntimeError):
     """The iteration ended without a solution.
 
     Attributes:
-        result: The last good iterate, with the history and the reason.
+        result: The last good iterate, with the history and the reason. In a pickled copy its
+            fields are ``None``.
     """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+    def __reduce__(self) -> tuple[type, tuple[str, Any], dict[str, Any]]:
+        """The fields of a result live on a mesh and cannot travel. They become ``None``."""
+        others = {name: value for name, value in vars(self).items() if name != "result"}
+        return type(self), (str(self), _portable(self.result)), others
+
+    def __copy__(self) -> "ConvergenceError":
+        return type(self)(str(self), self.result)
+
+
+def _portable(value: Any) -> Any:
+    try:
+        pickle.dumps(value)
+    except (TypeError, pickle.PicklingError):
+        if not dataclasses.is_dataclass(value) or isinstance(value, type):
+            return None
+        return dataclasses.replace(value, **{k: _portable(v) for k, v in vars(value).items()})
+    return value
 
 
 class InfeasibleError(ValueError):
@@ -29,12 +50,15 @@ class StepFailure(Exception):
         super().__init__(message)
         self.reason = reason
 
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.reason, str(self))
+
 
 class Interrupted(Exception):
     """Every rank has agreed to stop."""
 
 
-def require_number(name: str, value: Any, *, positive: bool = False) -> None:
+def require_number(name: str, value: object, *, positive: bool = False) -> None:
     """Raise unless ``value`` is a finite number that is non-negative, or positive."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
@@ -43,7 +67,7 @@ def require_number(name: str, value: Any, *, positive: bool = False) -> None:
         raise ValueError(f"{name} must be {kind} and finite, not {value!r}")
 
 
-def require_count(name: str, value: Any, least: int = 0) -> None:
+def require_count(name: str, value: object, least: int = 0) -> None:
     """Raise unless ``value`` is an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
@@ -51,7 +75,7 @@ def require_count(name: str, value: Any, least: int = 0) -> None:
         raise ValueError(f"{name} must be at least {least}, not {value!r}")
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(map(repr, choices))}")
