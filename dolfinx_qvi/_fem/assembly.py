@@ -24,7 +24,8 @@ def values_of(datum: Datum) -> Array:
     return datum.x.array if isinstance(datum, fem.Function) else np.atleast_1d(datum.value)
 
 
-def _digest(arrays: Iterable[Array]) -> bytes:
+def digest(arrays: Iterable[Array]) -> bytes:
+    """A short stand-in for the arrays' contents, to tell later whether they have changed."""
     state = hashlib.sha1(usedforsecurity=False)
     for array in arrays:
         state.update(np.ascontiguousarray(array).ravel().data)
@@ -38,11 +39,11 @@ class Assembler:
         self.context, self.compiler, self.u = context, compiler, u
         self.mesh = u.function_space.mesh
         self.geometry_version = 0
-        self._geometry = _digest([self.mesh.geometry.x])
+        self._geometry = digest([self.mesh.geometry.x])
 
     def refresh(self) -> None:
         """Notice a mesh that has moved."""
-        geometry = _digest([self.mesh.geometry.x])
+        geometry = digest([self.mesh.geometry.x])
         self.geometry_version += bool(count(self.context.comm, geometry != self._geometry))
         self._geometry = geometry
 
@@ -133,7 +134,7 @@ class BilinearForm:
     def current(self) -> Matrix:
         """The matrix for the present values of the form's data. It is always the same object."""
         assembler = self._assembler
-        data = assembler.geometry_version, _digest(map(values_of, self._data))
+        data = assembler.geometry_version, digest(map(values_of, self._data))
         if count(assembler.context.comm, data != self._assembled_for) or self._matrix is None:
             self._matrix = assembler.matrix(self._form, self._pieces, self._matrix)
             self._assembled_for = data

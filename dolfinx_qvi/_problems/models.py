@@ -15,9 +15,10 @@ from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.boundary import boundary_nodes
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
-from dolfinx_qvi._fem.spaces import function_like, is_linear_lagrange, load
+from dolfinx_qvi._fem.spaces import function_like, is_linear_lagrange
 from dolfinx_qvi._fem.types import Expr, Field, Scalar
 from dolfinx_qvi._problems import checks
+from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._problems.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._problems.problem import Problem, State
 from dolfinx_qvi._runtime.parallel import collective, count
@@ -37,7 +38,7 @@ class _Data:
         checks.check_mesh(mesh)
         self.V = fem.functionspace(mesh, ("Lagrange", 1))
         self.u = fem.Function(self.V, name="u")
-        self.interpolants: list[tuple[fem.Function, NodalExpression]] = []
+        self.interpolants: list[Interpolant] = []
         self._mesh, self._compiler = mesh, compiler
 
     def given(self, name: str, value: Field) -> Expr:
@@ -54,12 +55,8 @@ class _Data:
             isinstance(value, fem.Function) and is_linear_lagrange(value.function_space)
         ):
             return value
-        f, expression = (
-            function_like(self.u, 0.0, name),
-            NodalExpression(value, self.u, self._compiler),
-        )
-        load(f, expression.values())
-        self.interpolants.append((f, expression))
+        f = function_like(self.u, 0.0, name)
+        self.interpolants.append(Interpolant(f, NodalExpression(value, self.u, self._compiler)))
         return f
 
     def applied(self, name: str, law: Callable[[Expr], Scalar], argument: Expr) -> Expr:

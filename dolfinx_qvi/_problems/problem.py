@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.compiler import Compiler
-from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
-from dolfinx_qvi._fem.spaces import load
+from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._problems import checks
+from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._problems.obstacle_maps import Bound
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -92,8 +92,7 @@ class Problem:
         self.F, self.u, self.lower, self.upper, self.state = F, u, lower, upper, state
         self.bcs = checks.checked_bcs(bcs, u)
         self._compiler = Compiler(form_compiler_options, jit_options)
-        # Functions that hold the nodal values of an expression, which may change.
-        self._interpolants: list[tuple[fem.Function, NodalExpression]] = []
+        self._interpolants: list[Interpolant] = []
         # A function in F that H holds at its argument, as it does the state.
         self._frozen_u: fem.Function | None = None
         # The tolerance that the last solve reached, for `gradient`.
@@ -128,9 +127,9 @@ class Problem:
     def _refresh(self) -> None:
         """Take in data that have changed, and refuse NaN, which ``max_value`` would hide."""
         comm = self.mesh.comm
-        for f, nodal in self._interpolants:
-            self._check_data(f.name, nodal.expression)
-            load(f, nodal.values())
+        for interpolant in self._interpolants:
+            self._check_data(interpolant.function.name, interpolant.source.expression)
+            interpolant.refresh()
         for f in self._unknowns():
             if count(comm, ~np.isfinite(f.x.array)):
                 which = "u" if f is self.u else "the state"

@@ -45,11 +45,15 @@ class Lagrangian:
 
     def derivative(self, control: fem.Constant | fem.Function) -> Any:
         """The derivative of the sum, through any functions that interpolate the control."""
-        terms = self._terms + [
-            (expression, self._by_function(self.forms, self._terms, f))
-            for f, expression in self._H.problem._interpolants
-            if symbolic.contains(expression.expression, control)
-        ]
+        terms = list(self._terms)
+        for interpolant in self._H.problem._interpolants:
+            f, source = interpolant.function, interpolant.source
+            if symbolic.contains(source.expression, control):
+                if interpolant.edited:
+                    raise ValueError(
+                        f"problem.{f.name} was changed in place, and no longer follows the control"
+                    )
+                terms.append((source, self._by_function(self.forms, self._terms, f)))
         holders = [*self.forms, *(expression.expression for expression, _ in terms)]
         hidden = self._in_obstacle_map(control)
         if not hidden and not any(symbolic.contains(holder, control) for holder in holders):
