@@ -1,7 +1,7 @@
 """Checks on what the user gives a problem."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 
 import dolfinx
@@ -14,7 +14,7 @@ from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._problems.obstacle_maps import Bound, ObstacleMap
-from dolfinx_qvi._runtime.parallel import count
+from dolfinx_qvi._runtime.parallel import collective, count
 
 
 def check_mesh(mesh: object) -> None:
@@ -71,13 +71,16 @@ def check_domain(name: str, form: ufl.Form | Expr, mesh: Mesh) -> None:
         raise ValueError(f"{name} is defined on another mesh than the unknown")
 
 
-def checked_bcs(
-    bcs: Iterable[fem.DirichletBC] | None, unknown: fem.Function
-) -> tuple[fem.DirichletBC, ...]:
-    """The conditions as a tuple, if they belong to the unknown's space."""
+def as_conditions(bcs: Iterable[fem.DirichletBC] | None) -> tuple[fem.DirichletBC, ...]:
+    """The conditions as a tuple, which nobody can change behind a solver's back."""
     if not isinstance(bcs, Iterable | None):
         raise TypeError(f"bcs must be a list of DirichletBC, not {type(bcs).__name__}")
-    bcs, V = tuple(bcs or ()), unknown.function_space
+    return tuple(bcs or ())
+
+
+def check_conditions(bcs: Iterable[fem.DirichletBC], unknown: fem.Function) -> None:
+    """Raise unless the conditions belong to the unknown's space."""
+    V = unknown.function_space
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must hold only DirichletBC, not {type(bc).__name__}")
@@ -91,7 +94,25 @@ def checked_bcs(
             or count(V.mesh.comm, not np.array_equal(W.dofmap.map(), V.dofmap.list))
         ):
             raise ValueError("a boundary condition is not on the function space of its unknown")
-    return bcs
+
+
+def check_unchanged(
+    before: Mapping[str, object], now: Mapping[str, object], mesh: Mesh, consequence: str
+) -> None:
+    """Raise on every rank if any rank has reassigned one of these attributes of a problem."""
+    with collective(mesh.comm):
+        for name, old in before.items():
+            if not _same(old, now[name]):
+                raise ValueError(
+                    f"problem.{name} was reassigned, but {consequence}. To change a datum, give "
+                    "it as a Constant or Function, and change its values in place."
+                )
+
+
+def _same(a: object, b: object) -> bool:
+    if isinstance(a, tuple) and isinstance(b, tuple | list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return a is b or (isinstance(a, Real) and isinstance(b, Real) and a == b)
 
 
 def check_scalar(name: str, value: Expr, mesh: Mesh) -> None:

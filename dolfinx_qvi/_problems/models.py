@@ -25,6 +25,8 @@ from dolfinx_qvi._runtime.parallel import collective, count
 
 Conditions = Iterable[fem.DirichletBC] | Callable[[fem.FunctionSpace], Iterable[fem.DirichletBC]]
 
+_DATA = "force", "cooling", "mould", "expansion", "gap_offset", "gap_expansion"
+
 
 def clamped(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """The condition u = 0 on the whole boundary, as a list for ``bcs``."""
@@ -159,12 +161,15 @@ class Thermoforming(Problem):
         self._interpolants = data.interpolants
         self._cooling = NodalExpression(self.cooling, u, self._compiler)
         self._check_cooling()
+        self._in_forms = {name: getattr(self, name) for name in (*_DATA, "heating", "T")}
 
     def _expressions(self) -> dict[str, ufl.Form | Bound]:
-        names = "force", "cooling", "mould", "expansion", "gap_offset", "gap_expansion"
-        return {name: getattr(self, name) for name in names} | super()._expressions()
+        return {name: getattr(self, name) for name in _DATA} | super()._expressions()
 
     def _refresh(self) -> None:
+        checks.check_unchanged(
+            self._in_forms, vars(self), self.mesh, "the forms still hold the old one"
+        )
         super()._refresh()
         self._check_cooling()
 

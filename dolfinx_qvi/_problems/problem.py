@@ -38,14 +38,22 @@ class State:
         lower: Bound = None,
         upper: Bound = None,
     ) -> None:
-        checks.check_unknown("the state", T, bounded=lower is not None or upper is not None)
-        checks.check_form("G", G, T)
-        for name, bound in (("lower", lower), ("upper", upper)):
+        self.G, self.T, self.lower, self.upper = G, T, lower, upper
+        self.bcs = checks.as_conditions(bcs)
+        self._check()
+
+    def _check(self) -> None:
+        T = self.T
+        checks.check_unknown(
+            "the state", T, bounded=self.lower is not None or self.upper is not None
+        )
+        checks.check_form("G", self.G, T)
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
             checks.check_bound(f"the state's {name} bound", bound, T.function_space.mesh)
             if symbolic.contains(bound, T):
                 raise ValueError(f"the state's {name} bound may depend on u, but not on the state")
-        self.G, self.T, self.lower, self.upper = G, T, lower, upper
-        self.bcs = checks.checked_bcs(bcs, T)
+        self.bcs = checks.as_conditions(self.bcs)
+        checks.check_conditions(self.bcs, T)
 
 
 class Problem:
@@ -78,25 +86,40 @@ class Problem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        checks.check_unknown("u", u, bounded=True)
-        checks.check_form("F", F, u)
-        self.mesh = u.function_space.mesh
-        for name, bound in (("lower", lower), ("upper", upper)):
-            checks.check_bound(f"the {name} bound", bound, self.mesh)
-        if state is not None:
-            if not isinstance(state, State):
-                raise TypeError(f"state must be a State, not {type(state).__name__}")
-            if state.T is u:
-                raise ValueError("the state must be another Function than u")
-            checks.check_domain("the state", state.T, self.mesh)
         self.F, self.u, self.lower, self.upper, self.state = F, u, lower, upper, state
-        self.bcs = checks.checked_bcs(bcs, u)
+        self.bcs = checks.as_conditions(bcs)
+        self._check()
         self._compiler = Compiler(form_compiler_options, jit_options)
         self._interpolants: list[Interpolant] = []
         # A function in F that H holds at its argument, as it does the state.
         self._frozen_u: fem.Function | None = None
         # The tolerance that the last solve reached, for `gradient`.
         self._solved_to = 0.0
+
+    def _check(self) -> None:
+        """Raise unless the attributes, which may have been reassigned, make a problem."""
+        u, state = self.u, self.state
+        checks.check_unknown("u", u, bounded=True)
+        checks.check_form("F", self.F, u)
+        self.mesh = u.function_space.mesh
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+            checks.check_bound(f"the {name} bound", bound, self.mesh)
+        if state is not None:
+            if not isinstance(state, State):
+                raise TypeError(f"state must be a State, not {type(state).__name__}")
+            state._check()
+            if state.T is u:
+                raise ValueError("the state must be another Function than u")
+            checks.check_domain("the state", state.T, self.mesh)
+        self.bcs = checks.as_conditions(self.bcs)
+        checks.check_conditions(self.bcs, u)
+
+    def _parts(self) -> dict[str, object]:
+        """The attributes that a solver is built from, by name."""
+        parts = {name: getattr(self, name) for name in ("state", "F", "u", "bcs", "lower", "upper")}
+        for name in ("G", "T", "bcs", "lower", "upper"):
+            parts[f"state.{name}"] = getattr(self.state, name, None)
+        return parts
 
     def _unknowns(self) -> list[fem.Function]:
         return [self.u] if self.state is None else [self.u, self.state.T]

@@ -17,6 +17,7 @@ from dolfinx_qvi._maps.newton import Solution
 from dolfinx_qvi._maps.newton_system import NewtonSystem
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._problems.checks import check_unchanged
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import Array, dot, length
 from dolfinx_qvi._solver.strategy import choose_strategy
@@ -59,6 +60,8 @@ class QVIMap:
         prolongators: Prolongators,
     ) -> None:
         self.problem, self.context, self.comm = problem, context, context.comm
+        problem._check()
+        self._parts = problem._parts()
         u, state = problem.u, problem.state
         self.assembler = assembler = Assembler(context, problem._compiler, u)
         self.norms = Norms(assembler)
@@ -90,6 +93,8 @@ class QVIMap:
 
     def refresh(self) -> None:
         """Take in the present data and initial state."""
+        consequence = "this Solver was built from the old one. Make a new Solver"
+        check_unchanged(self._parts, self.problem._parts(), self.assembler.mesh, consequence)
         self.problem._refresh()
         self.assembler.refresh()
         self.obstacle.refresh()
