@@ -1,8 +1,9 @@
 """Values of a UFL expression at the nodes of a P1 or Q1 space, and their derivatives.
 
-Pointwise operations run in NumPy, once per node and with infinities intact. Whatever else the
-expression holds (other elements, components, gradients) is compiled. Where that part jumps
-between cells, a node gets the mean of its cells' values.
+Pointwise operations run in NumPy, with infinities intact. Whatever else the expression holds
+(other elements, components, gradients) is compiled, and may jump between cells. Such an expression
+is evaluated whole at the corners of each cell, and a node gets the mean of its cells' values. Its
+derivative is then the mean of theirs.
 """
 
 import operator
@@ -30,6 +31,8 @@ from dolfinx_qvi._fem.types import Expr, Field, Scalar
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, collective
+
+_NO_WEIGHT = 1e-12  # A basis function that vanishes at a corner does so only up to rounding.
 
 _POINTWISE: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -67,6 +70,7 @@ class NodalExpression:
     def __init__(self, expression: Scalar, like: fem.Function, compiler: Compiler) -> None:
         self.expression = ufl.as_ufl(expression)
         self._like, self._V, self._compiler = like, like.function_space, compiler
+        self._by_cell = False  # Translating finds out.
         self._evaluate = self._translate(self.expression)
         self._derivatives: dict[int, NodalExpression | fem.Expression | None] = {}
 
@@ -74,6 +78,8 @@ class NodalExpression:
         """The values for the present data. They may be read-only."""
         with np.errstate(all="ignore"):
             values = np.array(self._evaluate(), dtype=float)
+            if self._by_cell:
+                values = self._sum_by_node(values) / self._cells_by_node
         return np.broadcast_to(values, owned_size(self._V))
 
     def sibling(self, expression: Expr) -> "NodalExpression":
@@ -110,7 +116,7 @@ class NodalExpression:
         if isinstance(node, fem.Constant):
             return lambda: np.float64(node.value)
         if isinstance(node, fem.Function) and same_layout(self._V, node.function_space):
-            return lambda: owned(node)
+            return lambda: node.x.array[self._corners] if self._by_cell else owned(node)
         if isinstance(node, classes.Variable):
             return self._translate(node.ufl_operands[0])
         if isinstance(node, classes.Indexed):
@@ -118,11 +124,35 @@ class NodalExpression:
             if isinstance(whole, classes.SpatialCoordinate):
                 geometry, axis = self._V.mesh.geometry, int(index[0])
                 return lambda: geometry.x[:, axis][self._vertices]
+            if isinstance(whole, fem.Constant):
+                return lambda: np.float64(whole.value[tuple(map(int, index))])
         if type(node) in _POINTWISE:
             operands = [self._translate(operand) for operand in node.ufl_operands]
             return lambda: _POINTWISE[type(node)](*(operand() for operand in operands))
-        compiled = self._compile(node)
-        return lambda: self._sum_by_node(self._on_cells(compiled)) / self._cells_by_node
+        self._by_cell, compiled = True, self._compile(node)
+        whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
+        if isinstance(whole, fem.Function):
+            return lambda: self._with_infinities(compiled, whole)
+        return lambda: self._at_corners(compiled)
+
+    def _at_corners(self, compiled: fem.Expression) -> Array:
+        return self._on_cells(compiled).reshape(self._corners.shape)
+
+    def _with_infinities(self, compiled: fem.Expression, f: fem.Function) -> Array:
+        """The values of f or a component. Compiled code would make NaN of 0·∞."""
+        coefficients = f.x.array
+        infinite = np.isinf(coefficients)
+        if not infinite.any():
+            return self._at_corners(compiled)
+        kept = coefficients.copy()
+        try:
+            coefficients[:] = np.where(infinite, 0.0, kept)
+            values = self._at_corners(compiled)
+            coefficients[:] = np.where(infinite, np.sign(kept), 0.0)
+            weights = self._at_corners(compiled)
+        finally:
+            coefficients[:] = kept
+        return np.where(np.abs(weights) > _NO_WEIGHT, weights * np.inf, values)
 
     def _compile(self, expression: Expr) -> fem.Expression:
         mesh = self._V.mesh
@@ -141,19 +171,25 @@ class NodalExpression:
 
     def _sum_by_node(self, values: Array) -> Array:
         total = self._like.copy()
-        nodes = self._V.dofmap.list[: len(values)].ravel()
+        nodes = self._corners.ravel()
         total.x.array[:] = np.bincount(nodes, values.ravel(), len(total.x.array))
         total.x.scatter_reverse(la.InsertMode.add)
         return owned(total)
 
     @cached_property
+    def _corners(self) -> Array:
+        return self._V.dofmap.list[: len(owned_cells(self._V.mesh))]
+
+    @cached_property
     def _vertices(self) -> Array:
+        if self._by_cell:
+            cells, corners = self._corners.shape
+            return self._V.mesh.geometry.dofmaps[0][:cells, :corners]
         return _vertices(self._V)
 
     @cached_property
     def _cells_by_node(self) -> Array:
-        shape = len(owned_cells(self._V.mesh)), self._V.dofmap.list.shape[1]
-        return self._sum_by_node(np.ones(shape))
+        return self._sum_by_node(np.ones(self._corners.shape))
 
     def _matrix(self, compiled: fem.Expression, W: fem.FunctionSpace, context: Context) -> Matrix:
         values = self._on_cells(compiled)
