@@ -9,21 +9,22 @@ from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_soluti
 from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._fixed_point.ball import Ball
-from dolfinx_qvi._fixed_point.loop import Record
 from dolfinx_qvi._fixed_point.methods import (
     Armijo,
     FixedPoint,
     Globalized,
     MoreauYosida,
     Newton,
-    Watchdog,
 )
+from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.remedies import Watchdog
+from dolfinx_qvi._fixed_point.verdict import Certificate
+from dolfinx_qvi._maps.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming, clamped
-from dolfinx_qvi._problems.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._problems.problem import Problem, State
 from dolfinx_qvi._runtime.work import Work
 from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import Solver, solve
+from dolfinx_qvi._solver.solver import Solver, solve, verify
 from dolfinx_qvi._studies.deflation import find_solutions
 from dolfinx_qvi._studies.estimate import error_estimate
 from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution
@@ -35,6 +36,7 @@ from dolfinx_qvi._version import __version__
 __all__ = [
     "Armijo",
     "Ball",
+    "Certificate",
     "Checkpoint",
     "ConvergenceError",
     "FixedPoint",
@@ -72,5 +74,6 @@ __all__ = [
     "solve",
     "solve_fixed_point",
     "solve_nested",
+    "verify",
     "write_fields",
 ]

@@ -43,6 +43,10 @@ class InfeasibleError(ValueError):
     """No function satisfies the bounds and the boundary values together."""
 
 
+class UndefinedError(ValueError):
+    """A residual or a bound is NaN or infinite for the initial guess."""
+
+
 class StepFailure(Exception):
     """An evaluation or a Newton step failed, on every rank. A method may try another step."""
 
@@ -52,6 +56,10 @@ class StepFailure(Exception):
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
         return type(self), (self.reason, str(self))
+
+
+class EquationFailure(StepFailure):
+    """The obstacle or state equation was not solved. Other tactics may solve it."""
 
 
 class Interrupted(Exception):

@@ -89,6 +89,7 @@ def test_the_projection_is_non_expansive(seed):
 
     class Space:
         comm, norm = WORLD, staticmethod(lambda x: (x @ (weights * x)) ** 0.5)
+        reported_norm = norm
 
     ball = Localized(
         Space, qvi.Ball(random.uniform(0.1, 5)), center, lambda a, b: a @ (weights * b)

@@ -57,7 +57,7 @@ def test_taylor_remainder_of_the_derivative(kind):
     h = owned(function(problem.u.function_space, lambda x: np.sin(3 * x[0] + 0.3) * (1 + x[1])))
     with qvi.Solver(problem) as solver:
         x = 0.85 * owned(solver.solve().u)
-        with solver._running() as H:
+        with solver.fixed_point_map() as H:
             point = H.evaluate(x, 1e-12)
             slope = H.linearize(point).apply(h)
             remainders = [

@@ -12,7 +12,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._petsc import blocks
-from dolfinx_qvi._petsc.multigrid import Levels
+from dolfinx_qvi._petsc.levels import Levels
 from dolfinx_qvi.cases import steep, thermoforming
 
 
@@ -69,7 +69,7 @@ def test_a_useless_coarse_level_does_no_harm(coarse_roof):
 
 @pytest.mark.parametrize("kind", ["upper_of_state", "advection"])
 def test_patched_coarse_operators_equal_fresh_ones(kind, monkeypatch):
-    patch, errors = Levels.patch, []
+    patch, errors = Levels._patch, []
 
     def checked(levels, rows, change):
         patch(levels, rows, change)
@@ -79,25 +79,25 @@ def test_patched_coarse_operators_equal_fresh_ones(kind, monkeypatch):
             fresh.axpy(-1, levels._operators[k + 1])
             errors.append(fresh.norm() / size)
 
-    monkeypatch.setattr(Levels, "patch", checked)
+    monkeypatch.setattr(Levels, "_patch", checked)
     qvi.solve(KINDS[kind](n=110))
     assert errors and max(errors) < 1e-13
 
 
 @pytest.mark.parametrize("geometric", [False, True])
 def test_a_lumped_penalty_has_the_right_row_sums_and_leaves_no_trace(geometric, monkeypatch):
-    shift, errors = Levels.shift, []
+    shift, errors = Levels._shift, []
 
     def checked(levels, diagonal):
         before = levels._operators[1].copy()
         shift(levels, diagonal)
         sums = levels._operators[0].ptap(levels._prolongators[0]).getRowSum()
         errors.append((sums - levels._operators[1].getRowSum()).norm() / before.norm())
-        levels.unshift()
+        levels._unshift()
         assert before.equal(levels._operators[1])
         shift(levels, diagonal)
 
-    monkeypatch.setattr(Levels, "shift", checked)
+    monkeypatch.setattr(Levels, "_shift", checked)
     if geometric:
         qvi.solve_nested(thermoforming, square(32), 1, obstacle_solver="path_following")
     else:
@@ -106,8 +106,8 @@ def test_a_lumped_penalty_has_the_right_row_sums_and_leaves_no_trace(geometric, 
 
 
 def test_a_penalty_path_needs_no_galerkin_products(monkeypatch):
-    renew, calls = Levels.renew, []
-    monkeypatch.setattr(Levels, "renew", lambda levels: calls.append(renew(levels)))
+    renew, calls = Levels._renew, []
+    monkeypatch.setattr(Levels, "_renew", lambda levels: calls.append(renew(levels)))
     work = qvi.solve(Sheet(square(256)).problem(upper=0.3)).work
     assert len(calls) <= 2 < work.penalty_steps
 
@@ -169,8 +169,8 @@ def test_large_weakly_coupled_solves_start_without_a_krylov_basis(sweeps, last, 
     usual = qvi.solve_nested(thermoforming, square(16), 4)
     iterate, used = blocks.BlockSolver._iterate, []
 
-    def recorded(solver, ksp, b, x):
-        iterations = iterate(solver, ksp, b, x)
+    def recorded(solver, ksp, *arguments):
+        iterations = iterate(solver, ksp, *arguments)
         used.append(ksp.getType())
         return iterations
 

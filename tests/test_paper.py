@@ -171,7 +171,7 @@ def test_the_forcing_inequality_holds_for_the_steps_taken(forcing):
         rtol=1e-9,
         monitor=lambda _: iterates.append(owned(problem.u).copy()),
     )
-    with qvi.Solver(problem, linear_solver="direct") as exact, exact._running() as H:
+    with qvi.Solver(problem, linear_solver="direct") as exact, exact.fixed_point_map() as H:
         for x, y, record in zip(iterates, iterates[1:], result.history[1:], strict=False):
             point = H.evaluate(x, 1e-12)
             left = y - point.image - H.linearize(point).apply(y - x)
@@ -189,7 +189,7 @@ def test_evaluations_are_as_accurate_as_asked(tau):
         rtol=1e-5,
         monitor=lambda _: iterates.append(owned(problem.u).copy()),
     )
-    with qvi.Solver(problem, linear_solver="direct") as exact, exact._running() as H:
+    with qvi.Solver(problem, linear_solver="direct") as exact, exact.fixed_point_map() as H:
         for x, y in pairwise(iterates):
             point = H.evaluate(x, 1e-12)
             assert H.norm(y - point.image) <= 2 * tau * point.residual_norm

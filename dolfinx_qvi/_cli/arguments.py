@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 
 from dolfinx_qvi._cli.model import CASES, CELLS
-from dolfinx_qvi._fixed_point.methods import METHODS
+from dolfinx_qvi._fixed_point.names import METHODS
 from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS
 from dolfinx_qvi._version import __version__
@@ -59,7 +59,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--linear-solver", choices=LINEAR_SOLVERS, default="auto")
     add("--rtol", type=float, default=1e-10, help="relative tolerance (default: 1e-10)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
-    add("--max-it", type=int, default=100, metavar="N", help="most outer steps (default: 100)")
+    add("--max-it", type=int, metavar="N", help="most outer steps (default: 100, or 500 for auto)")
     add("--out", type=Path, metavar="DIR", help="folder for the results (default: results/CASE)")
     add("--plot", action="store_true", help="also save a picture")
     add("--checkpoint", action="store_true", help="save each step, and stop cleanly on SIGTERM")

@@ -18,7 +18,7 @@ from dolfinx_qvi._files.checkpoint import Checkpoint, save_solution
 from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import read_mesh
 from dolfinx_qvi._files.signals import watching
-from dolfinx_qvi._fixed_point.loop import Stopping
+from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._runtime.parallel import collective
 from dolfinx_qvi._solver.result import Result
@@ -57,7 +57,7 @@ def _say(text: str, *, error: bool = False) -> None:
 def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
     out: Path = arguments.out
     require_count("--refine", arguments.refine)
-    Stopping(arguments.rtol, arguments.atol, arguments.max_it)
+    Stopping(arguments.rtol, arguments.atol, arguments.max_it or 0)
     with collective(comm):
         if comm.rank == 0:
             _check_folder(out, arguments)

@@ -33,6 +33,7 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "format_version": VERSION,
         "converged": result.converged,
         "reason": result.reason,
+        "certificate": result.certificate and asdict(result.certificate),
         "iterations": result.iterations,
         "residual_norm": result.residual_norm,
         "dofs": global_size(V),

@@ -24,6 +24,11 @@ def values_of(datum: Datum) -> Array:
     return datum.x.array if isinstance(datum, fem.Function) else np.atleast_1d(datum.value)
 
 
+def boundary_values_of(bc: fem.DirichletBC) -> Array:
+    """The local values of the ``Function`` or ``Constant`` that a condition reads."""
+    return bc.g.x.array if hasattr(bc.g, "x") else np.atleast_1d(bc.g.value)
+
+
 def digest(arrays: Iterable[Array]) -> bytes:
     """A short stand-in for the arrays' contents, to tell later whether they have changed."""
     state = hashlib.sha1(usedforsecurity=False)
@@ -72,38 +77,40 @@ class Assembler:
         form = ufl.TestFunction(like.function_space) * symbolic.fitting_measure(self.mesh)
         return self.vector(self.compile(form), like)
 
-    def matrix(self, form: ufl.Form, pieces: Sequence[fem.Form], matrix: Matrix | None) -> Matrix:
-        """Assemble a bilinear form, into ``matrix`` if there is one yet."""
-        V = self.u.function_space
-        shares_pattern = not form.integrals_by_type("interior_facet") and all(
-            same_layout(V, a.ufl_function_space()) for a in form.arguments()
-        )
+    def allocate(self, form: ufl.Form) -> Matrix:
+        """A zero matrix with room for a bilinear form."""
         with self.context.meter.phase("assembly"):
-            if shares_pattern:
-                matrix = matrix or Matrix(self.context, self._pattern)
+            if self._shares_pattern(form):
+                return Matrix(self.context, self._pattern)
+            with self.context.meter.phase("compilation"):
+                compiled = self.compiler.form(form)
+            return Matrix(self.context, dolfinx.fem.petsc.create_matrix(compiled, "aij"))
+
+    def matrix(self, form: ufl.Form, pieces: Sequence[fem.Form], matrix: Matrix) -> None:
+        """Assemble a bilinear form into the matrix allocated for it."""
+        with self.context.meter.phase("assembly"):
+            if self._shares_pattern(form):
                 self._scratch.data[:] = 0.0
                 for piece in pieces:
                     fem.assemble_matrix(self._scratch, piece)
                 self._scratch.scatter_reverse()
                 matrix.fill(self._scratch.data)
             else:
-                matrix = matrix or self._allocate(form)
                 matrix.mat.zeroEntries()
                 for piece in pieces:
                     dolfinx.fem.petsc.assemble_matrix(matrix.mat, piece)
                 matrix.mat.assemble()
         matrix.changed()
         self.context.meter.work.matrix_assemblies += 1
-        return matrix
 
     def free_scratch(self) -> None:
         """Give up a matrix's worth of memory until the next assembly. Collective."""
         self.__dict__.pop("_scratch", None)
 
-    def _allocate(self, form: ufl.Form) -> Matrix:
-        with self.context.meter.phase("compilation"):
-            compiled = self.compiler.form(form)
-        return Matrix(self.context, dolfinx.fem.petsc.create_matrix(compiled, "aij"))
+    def _shares_pattern(self, form: ufl.Form) -> bool:
+        return not form.integrals_by_type("interior_facet") and all(
+            same_layout(self.u.function_space, a.ufl_function_space()) for a in form.arguments()
+        )
 
     @cached_property
     def _scratch(self) -> la.MatrixCSR:
@@ -128,14 +135,27 @@ class BilinearForm:
         self._assembler, self._form = assembler, form
         self._pieces = assembler.compile(form)
         self._data = symbolic.data_of(form)
-        self._assembled_for: tuple[int, bytes] | None = None
-        self._matrix: Matrix | None = None
+        self._assembled_for: tuple[tuple[int, bytes], int] | None = None
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """The matrix, with the entries that were last assembled."""
+        return self._assembler.allocate(self._form)
+
+    def is_current(self) -> bool:
+        """Whether the matrix is that for the present values of the form's data. Collective."""
+        return self._holds(self._stamp())
 
     def current(self) -> Matrix:
-        """The matrix for the present values of the form's data. It is always the same object."""
-        assembler = self._assembler
-        data = assembler.geometry_version, digest(map(values_of, self._data))
-        if count(assembler.context.comm, data != self._assembled_for) or self._matrix is None:
-            self._matrix = assembler.matrix(self._form, self._pieces, self._matrix)
-            self._assembled_for = data
-        return self._matrix
+        """The matrix for the present values of the form's data."""
+        if not self._holds(stamp := self._stamp()):
+            self._assembler.matrix(self._form, self._pieces, self.matrix)
+            self._assembled_for = stamp, self.matrix.version
+        return self.matrix
+
+    def _stamp(self) -> tuple[int, bytes]:
+        return self._assembler.geometry_version, digest(map(values_of, self._data))
+
+    def _holds(self, stamp: tuple[int, bytes]) -> bool:
+        stale = self._assembled_for != (stamp, self.matrix.version)
+        return not count(self._assembler.context.comm, stale)

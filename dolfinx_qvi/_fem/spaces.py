@@ -70,6 +70,37 @@ def components(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from components(V.sub(i))
 
 
+def fields_of(V: fem.FunctionSpace) -> list[Array | slice]:
+    """The owned coefficients of each part that may have its own units. A vector is one part."""
+    if not V.ufl_element().is_mixed:
+        return [slice(None)]
+
+    def leaves(W: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+        if not W.ufl_element().is_mixed:
+            yield W
+        else:
+            for i in range(W.num_sub_spaces):
+                yield from leaves(W.sub(i))
+
+    found = (np.unique(W.dofmap.list) for W in leaves(V))
+    return [dofs[dofs < owned_size(V)] for dofs in found]
+
+
+def position(V: fem.FunctionSpace, index: int) -> tuple[float, ...]:
+    """The node of a local coefficient or, if it has none, the centre of one of its cells."""
+    mesh = V.mesh
+    vertices = basix.geometry(mesh.basix_cell())
+    for part in components(V):
+        if len(places := np.argwhere(part.dofmap.list == index)):
+            cell, local = places[0]
+            nodal = part.element.interpolation_ident
+            X = part.element.interpolation_points[local] if nodal else vertices.mean(axis=0)
+            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
+            x = mesh.geometry.cmaps[0].push_forward(X[None], nodes)[0]
+            return tuple(x[: mesh.geometry.dim].tolist())
+    raise IndexError(f"no cell has the coefficient {index}")
+
+
 def is_lagrange(V: fem.FunctionSpace) -> bool:
     """Whether every coefficient is the value of one component at one point."""
     return all(

@@ -13,7 +13,8 @@ from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._files.archive import Archive, read_header
 from dolfinx_qvi._files.fingerprint import fingerprint, same_model
 from dolfinx_qvi._files.signals import watching
-from dolfinx_qvi._fixed_point.loop import CONVERGED, Record
+from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.verdict import CONVERGED
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap

@@ -8,6 +8,8 @@ from dolfinx_qvi._errors import StepFailure, require_choice, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Linearization, Point
 from dolfinx_qvi._runtime.parallel import Array
 
+_ON_THE_SPHERE = 1e-12  # The rounding of an integrated norm.
+
 
 @dataclass(frozen=True)
 class Ball:
@@ -32,7 +34,7 @@ class Ball:
         require_choice("derivative", self.derivative, ("exact", "scaled"))
 
 
-def check_ball(ball: Any) -> None:
+def check_ball(ball: object) -> None:
     """Raise unless this is a value for the option ``ball``."""
     if ball is not None and not isinstance(ball, Ball):
         raise TypeError(f"ball must be a Ball or None, not {ball!r}")
@@ -44,12 +46,12 @@ class Localized:
     def __init__(
         self, H: FixedPointMap, ball: Ball, center: Array, inner: Callable[[Array, Array], float]
     ) -> None:
-        self.comm, self.norm = H.comm, H.norm
+        self.comm, self.norm, self.reported_norm = H.comm, H.norm, H.reported_norm
         self._H, self._ball, self._center, self._inner = H, ball, center, inner
 
     def contains(self, x: Array) -> bool:
         """Whether x is in the closed ball, up to round-off."""
-        return self._distance(x) <= self._ball.radius * (1 + 1e-12)
+        return self._distance(x) <= self._ball.radius * (1 + _ON_THE_SPHERE)
 
     def project(self, x: Array) -> Array:
         """P(x)."""

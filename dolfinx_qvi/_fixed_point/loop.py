@@ -1,27 +1,26 @@
-"""The one outer loop: stopping, history and failure."""
+"""The one outer loop. A method proposes iterates, and the verdict decides on them."""
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
-
-from mpi4py import MPI
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
     InfeasibleError,
     Interrupted,
     StepFailure,
-    require_count,
-    require_number,
+    UndefinedError,
 )
 from dolfinx_qvi._fixed_point.methods import Method
+from dolfinx_qvi._fixed_point.monitor import Record
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
 from dolfinx_qvi._fixed_point.run import Run, Step
-from dolfinx_qvi._runtime.parallel import EPSILON, Array, collective, seeded
+from dolfinx_qvi._fixed_point.verdict import CONVERGED, Certificate, Judge, Stopping, Verdict
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import VANISHED
 
-_REMEDIES = {
+_ADVICE = {
     "max_it": "Raise max_it if the residual is still falling. Otherwise try another method, a "
     "better initial guess, or changing the data in small steps.",
     "stalled": "There may be no solution near this iterate. Try another initial guess, or change "
@@ -30,63 +29,36 @@ _REMEDIES = {
     "not_finite": "Check the data for roots, logarithms and divisions that an iterate can break, "
     "or try method='auto', which rejects such steps.",
     "infeasible": "Try another initial guess, or method='auto', which rejects such steps.",
-    "inner_solver": "Check petsc_options, or try linear_solver='direct'.",
+    "inner_solver": "Check that the equation has a solution, and any petsc_options.",
+    "refused": "Check the data near that point, and that the problem has only one solution.",
     "interrupted": "Resume from the checkpoint.",
 }
-CONVERGED = ("tolerance", "round-off")
 
-
-@dataclass(frozen=True)
-class Record:
-    """One line of the history.
-
-    Attributes:
-        iteration: The number of updates so far.
-        residual_norm: ‖x − H(x)‖.
-        step_norm: The distance from the previous iterate; 0 at the start.
-        step: "start", "newton", "damped" or "fixed_point".
-        forcing: The forcing term of a Newton step.
-        seconds: Wall time since the start, on rank 0.
-    """
-
-    iteration: int
-    residual_norm: float
-    step_norm: float
-    step: str
-    forcing: float | None
-    seconds: float
-
-
-Monitor = bool | Callable[[Record], Any] | None
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """When to stop."""
-
-    rtol: float
-    atol: float
-    max_it: int
-
-    def __post_init__(self) -> None:
-        require_number("rtol", self.rtol)
-        require_number("atol", self.atol)
-        require_count("max_it", self.max_it)
-
-    def tolerance(self, point: Point, first_size: float) -> float:
-        """The residual to reach. Without ``atol``, a zero solution gets the first image's scale."""
-        negligible = 0.0 if self.atol else 1e-3 * min(self.rtol, 1e-10) * first_size
-        return max(self.atol, self.rtol * point.size, negligible if point.size <= negligible else 0)
+# An iterate, and an evaluated point near it, if there is one.
+Start = tuple[Array, Point | None]
 
 
 @dataclass
 class Outcome:
-    """How a run ended. ``point`` is ``None`` if even the start could not be evaluated."""
+    """How a solve stands.
+
+    Attributes:
+        history: The records so far.
+        point: The last iterate, or ``None`` if no start could be evaluated.
+        best: The iterate with the smallest residual.
+        reason: Why the last run ended.
+        failure: What ended it, if it failed.
+        certificate: The judge's, if it converged.
+        tried: For each run that has ended without a solution, its name and its failure.
+    """
 
     history: list[Record] = field(default_factory=list)
     point: Point | None = None
+    best: Point | None = None
     reason: str = "max_it"
-    detail: str = "the iterations ran out"
+    failure: StepFailure | None = None
+    certificate: Certificate | None = None
+    tried: list[tuple[str, StepFailure]] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
@@ -98,116 +70,124 @@ class Outcome:
 
     @property
     def residual_norm(self) -> float:
-        return self.point.residual_norm if self.point else math.inf
+        return self.history[-1].residual_norm if self.point else math.inf
+
+    def fail(self, name: str, failure: StepFailure) -> None:
+        """End a run. Until a start has been evaluated, the first failure says most about why."""
+        self.tried.append((name, failure))
+        self.failure = failure
+        self.reason = (failure if self.point else self.tried[0][1]).reason
 
     def refuse_bad_start(self) -> None:
         """Raise if H is not defined at the start: that is the fault of the data."""
         if self.point is None and self.reason in ("infeasible", "not_finite"):
-            raise (InfeasibleError if self.reason == "infeasible" else ValueError)(self.detail)
+            kind = InfeasibleError if self.reason == "infeasible" else UndefinedError
+            raise kind(str(self.tried[0][1]))
 
-    def error(self, result: Any) -> ConvergenceError:
-        """The exception that reports this failure."""
+    def error(self, result: object) -> ConvergenceError:
+        """The exception that reports this failure, and all that was tried."""
+        failures = [failure for _, failure in self.tried if failure.reason == self.reason]
+        lines = [f"\n  {name}: {failure} ({failure.reason})" for name, failure in self.tried]
         return ConvergenceError(
-            f"No convergence ({self.reason}) after {self.iterations} iterations: {self.detail}. "
-            f"The last residual is {self.residual_norm:.3e}. {_REMEDIES[self.reason]}",
+            f"No convergence ({self.reason}) after {self.iterations} iterations: "
+            f"{failures[-1 if self.point else 0]}. The last residual is "
+            f"{self.residual_norm:.3e}. {_ADVICE[self.reason]} Tried:{''.join(lines)}",
             result,
         )
 
 
-def as_callback(monitor: Monitor, comm: MPI.Comm) -> Callable[[Record], Any]:
-    """The function that the option ``monitor`` stands for. Ranks may differ in the option."""
-    if not callable(monitor) and monitor not in (True, False, None):
-        raise TypeError(f"monitor must be True, False or a callable, not {monitor!r}")
+class Loop:
+    """Runs methods one after another, with one history and one budget of iterations.
 
-    def report(record: Record) -> None:
-        with collective(comm):
-            if callable(monitor):
-                monitor(record)
-            elif monitor and comm.rank == 0:
-                _print_row(record)
+    Args:
+        H: The map.
+        stopping: The tolerances and the budget.
+        observe: Called with each iterate and the history up to it.
+        judge: Examines an iterate whose residual is small.
+        earlier: A history to continue, whose last iterate is the start.
+    """
 
-    return report
+    def __init__(
+        self,
+        H: FixedPointMap,
+        stopping: Stopping,
+        observe: Callable[[Point, list[Record]], object],
+        judge: Judge | None = None,
+        earlier: Sequence[Record] = (),
+    ) -> None:
+        self.outcome = Outcome(list(earlier[:-1]))
+        self._H, self._stopping, self._observe, self._judge = H, stopping, observe, judge
+        self._first = earlier[-1].iteration if earlier else 0
+        self._started = time.perf_counter() - (earlier[-1].seconds if earlier else 0.0)
 
+    def run(self, method: Method, x: Array) -> None:
+        """Iterate from x, until the verdict ends it or a failure does."""
+        self.run_from(method, lambda: (x, None), "start")
 
-def _print_row(record: Record) -> None:
-    start = record.step == "start"
-    if start:
-        print(f"{'iteration':>9}  {'residual':>10}  {'step size':>10}  {'seconds':>8}  step")
-    size = "" if start else f"{record.step_norm:.3e}"
-    print(
-        f"{record.iteration:9d}  {record.residual_norm:10.3e}  {size:>10}  "
-        f"{record.seconds:8.2f}  {record.step}",
-        flush=True,
-    )
+    def run_from(self, method: Method, start: Callable[[], Start], name: str) -> None:
+        """The same from a start that has yet to be found. ``name`` labels its record."""
+        outcome, verdict = self.outcome, Verdict(self._H, self._judge)
+        run = Run(self._H, method.accuracy)
+        run.iteration = outcome.iterations if outcome.point else self._first
+        try:
+            if outcome.point:
+                self._require_budget(run)
+            reason = self._iterate(run, method, Step(run.evaluate(*start()), name), verdict)
+        except StepFailure as failure:
+            outcome.fail(name, failure)
+        except Interrupted:
+            outcome.fail(name, StepFailure("interrupted", "the process was asked to stop"))
+            outcome.reason = "interrupted"
+        else:
+            outcome.reason, outcome.failure, outcome.certificate = reason, None, verdict.certificate
 
-
-def iterate(
-    H: FixedPointMap,
-    x: Array,
-    method: Method,
-    stopping: Stopping,
-    observe: Callable[[Point, list[Record]], Any],
-    earlier: Sequence[Record] = (),
-) -> Outcome:
-    """Run a method from ``x``, continuing the history ``earlier``, whose last iterate it is."""
-    run, outcome = Run(H, method.accuracy), Outcome(list(earlier[:-1]))
-    history, first = outcome.history, earlier[-1].iteration if earlier else 0
-    started = time.perf_counter() - (earlier[-1].seconds if earlier else 0.0)
-    round_off, run.iteration = _RoundOff(H), first
-    try:
-        step = Step(run.evaluate(x, None), "start")
-        first_size, steps = step.point.size, method._steps(run, step.point)
+    def _iterate(self, run: Run, method: Method, step: Step, verdict: Verdict) -> str:
+        steps, previous = self._proposals(run, method, step.point), None
         while True:
-            previous, point = outcome.point, step.point
-            if previous:
-                run.iteration += 1
-                run.step_norm = H.norm(point.x - previous.x)
-            outcome.point, run.tolerance = point, stopping.tolerance(point, first_size)
-            moved = run.step_norm if previous else 0.0
-            seconds = H.comm.bcast(time.perf_counter() - started)
-            history.append(
-                Record(run.iteration, point.residual_norm, moved, step.kind, step.forcing, seconds)
-            )
-            observe(point, history)
-            if point.residual_norm <= run.tolerance:
-                outcome.reason = "tolerance"
-                break
-            slow = previous and point.residual_norm > 0.5 * previous.residual_norm
-            if slow and round_off.explains(point, first_size):
-                outcome.reason = "round-off"
-                break
-            if run.iteration - first >= stopping.max_it:
-                break
-            step = next(steps)
-    except StepFailure as failure:
-        outcome.reason, outcome.detail = failure.reason, str(failure)
-        stuck = outcome.point if failure.reason in ("stalled", "singular") else None
-        if stuck and round_off.explains(stuck, first_size):
-            outcome.reason = "round-off"
-    except Interrupted:
-        outcome.reason, outcome.detail = "interrupted", "the process was asked to stop"
-    return outcome
-
-
-class _RoundOff:
-    """Measures how much the residual changes when x changes in its last bits."""
-
-    def __init__(self, H: FixedPointMap) -> None:
-        self._H = H
-        self._noise: float | None = None
-
-    def explains(self, point: Point, first_size: float) -> bool:
-        H, residual = self._H, point.residual_norm
-        if point.size <= 10 * residual <= 1e3 * EPSILON * first_size:
-            return True
-        # The cap keeps a jump in H from passing for noise.
-        if residual > 1e-7 * point.size:
-            return False
-        if self._noise is None:
-            jitter = 1 + EPSILON * seeded(H.comm).choice([-1.0, 1.0], len(point.x))
+            self._record(run, step)
+            if reason := verdict.on(step.point, run.tolerance, previous):
+                return reason
+            self._require_budget(run)
+            previous = step.point
             try:
-                a, b = (H.evaluate(x, 1e-4, point) for x in (point.x, point.x * jitter))
+                step = next(steps)
             except StepFailure:
-                return False
-            self._noise = H.norm((a.image - a.x) - (b.image - b.x))
-        return residual <= 4 * self._noise
+                # A method may be stuck because only rounding is left.
+                if reason := verdict.on(previous, run.tolerance, previous):
+                    return reason
+                raise
+
+    def _proposals(self, run: Run, method: Method, point: Point) -> Iterator[Step]:
+        """The method's steps, and zero if they lead there: no relative tolerance is met before."""
+        peak = max(point.size, point.residual_norm)
+        for step in method._steps(run, point):
+            yield step
+            if not self._stopping.atol and step.point.size <= VANISHED * peak:
+                zero = run.attempt(_zero_step, step.point)
+                if zero and zero.point.residual_norm == 0:
+                    yield zero
+                peak = step.point.size
+            peak = max(peak, step.point.size)
+
+    def _require_budget(self, run: Run) -> None:
+        if run.iteration - self._first >= self._stopping.max_it:
+            raise StepFailure("max_it", "the iterations ran out")
+
+    def _record(self, run: Run, step: Step) -> None:
+        H, outcome, point, moved = self._H, self.outcome, step.point, 0.0
+        if outcome.point:
+            run.iteration += 1
+            run.step_norm = moved = H.reported_norm(point.x - outcome.point.x)
+        residual = H.reported_norm(point.x - point.image, point.residual_norm)
+        outcome.point = point
+        run.tolerance = self._stopping.tolerance(point, residual)
+        if outcome.best is None or point.residual_norm < outcome.best.residual_norm:
+            outcome.best = point
+        seconds = H.comm.bcast(time.perf_counter() - self._started)
+        record = Record(run.iteration, residual, moved, step.kind, step.forcing, seconds)
+        outcome.history.append(record)
+        self._observe(point, outcome.history)
+
+
+def _zero_step(run: Run, near: Point) -> Step:
+    return Step(run.evaluate(0 * near.x, near), "zero")

@@ -1,14 +1,16 @@
-"""The methods. Each yields its iterates, and the loop decides when to stop."""
+"""The paper's methods. Each yields its iterates, and the loop decides when to stop."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from dolfinx_qvi._errors import StepFailure, require_choice, require_count, require_number
+from dolfinx_qvi._errors import StepFailure, require_number
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Forcing, Run, Sequence, Step, check_forcing, check_sequence
 from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import DECREASE
+
+_HALVINGS = 30  # A billionth of a step is lost in the error of evaluating H.
 
 
 def fixed_point_step(run: Run, point: Point) -> Step:
@@ -36,12 +38,12 @@ def armijo_step(run: Run, point: Point, forcing: Forcing, halvings: int) -> Step
         step = run.attempt(trial, z, t)
         if step is None:
             hindrance = f", and a trial failed because {run.rejection}"
-        elif step.point.residual_norm <= (1 - 1e-4 * t) * point.residual_norm:
+        elif step.point.residual_norm <= (1 - DECREASE * t) * point.residual_norm:
             return step
     raise StepFailure("stalled", f"no part of the Newton step lowers the residual{hindrance}")
 
 
-def _best(run: Run, *steps: Step | None) -> Step:
+def best_of(run: Run, *steps: Step | None) -> Step:
     """The first of the steps with the smallest residual."""
     taken = [step for step in steps if step]
     if not taken and run.rejection:
@@ -107,7 +109,7 @@ class Globalized(Newton):
         while True:
             newton = run.attempt(newton_step, point, self.forcing)
             banach = run.attempt(fixed_point_step, point)
-            yield (step := _best(run, newton, banach))
+            yield (step := best_of(run, newton, banach))
             point = step.point
 
 
@@ -117,7 +119,7 @@ class Armijo(Newton):
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         while True:
-            yield (step := armijo_step(run, point, self.forcing, halvings=30))
+            yield (step := armijo_step(run, point, self.forcing, _HALVINGS))
             point = step.point
 
 
@@ -136,72 +138,3 @@ class MoreauYosida(Newton):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_number("rho", self.rho, positive=True)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Watchdog(Method):
-    """Full Newton steps, which may raise the residual for a while. This is ``"auto"``.
-
-    When they fail, the method returns to the best iterate and takes a fixed-point or damped
-    step. For a contraction that step lowers the best residual, so convergence is global.
-
-    Attributes:
-        patience: Newton steps in a row that may go by without a clearly better residual.
-    """
-
-    accuracy: Sequence = 1e-2
-    patience: int = 8
-    _least_forcing: float = field(default=0.0, repr=False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("patience", self.patience, 1)
-
-    def _newton_step(self, run: Run, point: Point, previous: float) -> Step:
-        """Far out, a step after one that gained little is not worth solving for accurately."""
-        rough = point.residual_norm > max(0.01 * point.size, 0.05 * previous)
-        rho = 0.03 if rough else max(run.forcing_term("adaptive", point), self._least_forcing)
-        z = run.correction(point, rho, verify=False)
-        return Step(run.evaluate(point.x + z, point, roughly=rough), "newton", rho)
-
-    def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        best, patience, escapes = point, self.patience, 0
-        while True:
-            mark, waited, previous = best.residual_norm, 0, math.inf
-            while waited < patience and (step := run.attempt(self._newton_step, point, previous)):
-                yield step
-                point, waited, previous = step.point, waited + 1, point.residual_norm
-                best = min(best, point, key=lambda p: p.residual_norm)
-                if point.residual_norm < 0.9 * mark:
-                    mark, waited = point.residual_norm, 0
-            patience = max(1, patience // 2)
-
-            step = run.attempt(fixed_point_step, best)
-            if not step or step.point.residual_norm > 0.5 * best.residual_norm:
-                step = _best(run, step, run.attempt(armijo_step, best, "adaptive", 10))
-            yield step
-            if step.point.residual_norm > 0.999 * best.residual_norm:
-                # A local minimum of the residual. Fixed-point iteration can climb out of it.
-                if (escapes := escapes + 1) > 3:
-                    raise StepFailure("stalled", "no step lowers the residual any more")
-                for _ in range(4 * escapes):
-                    yield (step := fixed_point_step(run, step.point))
-                patience = self.patience
-            best = point = step.point
-
-
-METHODS: dict[str, type[Watchdog | Newton | FixedPoint]] = {
-    "auto": Watchdog,
-    "newton": Newton,
-    "globalized": Globalized,
-    "armijo": Armijo,
-    "fixed_point": FixedPoint,
-}
-
-
-def as_method(method: str | Method) -> Method:
-    """The settings object for a name."""
-    if isinstance(method, Method):
-        return method
-    require_choice("method", method, METHODS)
-    return METHODS[method]()

@@ -57,4 +57,7 @@ class FixedPointMap(Protocol):
         """The derivative where ``point`` was evaluated."""
 
     def norm(self, x: Array) -> float:
-        """The norm of the space."""
+        """The norm of the space, which the methods work in."""
+
+    def reported_norm(self, x: Array, norm: float | None = None) -> float:
+        """That of the history and of ``atol``. ``norm`` is :meth:`norm` of x, if it is known."""

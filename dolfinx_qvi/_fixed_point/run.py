@@ -12,6 +12,14 @@ Sequence = float | Callable[[int], float]
 Forcing = Sequence | str
 
 _FORCINGS = ("adaptive", "step", "safeguarded")
+_DIGIT = 0.1
+_NEAR_THE_END = 1e-3  # From this relative residual on, the next Newton step needs every digit.
+_LOOSEST_FORCING = 0.9  # The zero step satisfies a forcing term of 1.
+_LOOSEST_STEP = 0.5  # The paper's ρ = ‖xᵢ − xᵢ₋₁‖ has units, and may be anything at first.
+# The adaptive term lies between these: three digits for any step, and what rounding allows.
+_LOOSEST_ADAPTIVE, _FINEST_ADAPTIVE = 1e-3, 1e-11
+_SAFELY = 0.95  # The measured forcing inequality has an error of its own.
+_STAGNANT = 0.5  # A refinement that leaves this share has met rounding.
 
 
 def check_sequence(name: str, sequence: Sequence) -> None:
@@ -62,9 +70,9 @@ class Run:
         """
         index = 0 if near is None else self.iteration + 1
         accuracy = self._term("accuracy", self._accuracy, index)
-        if roughly and accuracy < 0.1:
-            near = self.H.evaluate(x, min(10 * accuracy, 0.1), near)
-            if near.residual_norm > 1e-3 * near.size + 2 * self.tolerance:
+        if roughly and accuracy < _DIGIT:
+            near = self.H.evaluate(x, min(accuracy / _DIGIT, _DIGIT), near)
+            if near.residual_norm > _NEAR_THE_END * near.size + 2 * self.tolerance:
                 return near
         return self.H.evaluate(x, accuracy, near)
 
@@ -77,18 +85,22 @@ class Run:
             return None
 
     def forcing_term(self, forcing: Forcing, point: Point) -> float:
-        """The term ρ_i. It is capped below 1, since the zero step satisfies any larger one."""
+        """The term ρ_i."""
         if not isinstance(forcing, str):
-            return min(self._term("forcing", forcing, self.iteration), 0.9)
+            return min(self._term("forcing", forcing, self.iteration), _LOOSEST_FORCING)
         if forcing == "step":
-            return min(self.step_norm, 0.5)
+            return min(self.step_norm, _LOOSEST_STEP)
         if forcing == "safeguarded":
-            return min(self.step_norm, 0.1 * 0.5**self.iteration)
+            return min(self.step_norm, _DIGIT / 2**self.iteration)
         # Below the error that the linearisation leaves, but not far below the tolerance.
         relative = point.residual_norm / max(point.size, point.residual_norm)
-        useful, final = 1e-3 * relative**2, 0.1 * self.tolerance / point.residual_norm
+        useful, final = (
+            _LOOSEST_ADAPTIVE * relative**2,
+            _DIGIT * self.tolerance / point.residual_norm,
+        )
         # Where two more digits could end the solve, they cost less than another step.
-        return min(1e-3, max(final if useful < 100 * final else useful, 1e-11))
+        wanted = final if useful * _DIGIT**2 < final else useful
+        return min(_LOOSEST_ADAPTIVE, max(wanted, _FINEST_ADAPTIVE))
 
     def correction(self, point: Point, rho: float, *, verify: bool = True) -> Array:
         """A z with ‖R(x) + G_R(x)z‖ ≤ ρ‖R(x)‖, as far as round-off allows.
@@ -102,13 +114,13 @@ class Run:
         while verify:
             left = rhs - z + G.apply(z, corrected=True)
             achieved = self.H.norm(left) / point.residual_norm
-            if achieved <= 0.95 * rho:
+            if achieved <= _SAFELY * rho:
                 break
-            if not achieved < 0.5 * previous:
+            if not achieved < _STAGNANT * previous:
                 if not achieved < 1:
                     raise StepFailure("singular", "the Newton system is singular")
                 break
-            z, previous = z + G.solve(left, min(0.1, 0.1 * rho / achieved)), achieved
+            z, previous = z + G.solve(left, _DIGIT * min(1, rho / achieved)), achieved
         return z
 
     def _term(self, name: str, sequence: Sequence, index: int) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 
 from dolfinx_qvi._runtime.parallel import Array, dot, length, seeded
 
-_STEPS = 30
+_STEPS = 30  # Each keeps a vector, and G_H is compact, so its eigenvalues thin out fast.
+_RTOL = 1e-5  # One digit more than is promised.
 
 
 def spectral_radius(comm: MPI.Comm, apply: Callable[[Array], Array], size: int) -> float:
@@ -26,6 +27,6 @@ def spectral_radius(comm: MPI.Comm, apply: Callable[[Array], Array], size: int) 
         values, vectors = np.linalg.eig(hessenberg[: k + 1, : k + 1])
         top = np.abs(values).argmax()
         radius, error = comm.bcast((float(abs(values[top])), norm * abs(vectors[k, top])))
-        if error <= 1e-5 * radius:
+        if error <= _RTOL * radius:
             break
     return radius

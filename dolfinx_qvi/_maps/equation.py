@@ -1,6 +1,6 @@
 """A residual form with its Dirichlet conditions, as arrays and matrices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +9,15 @@ from dolfinx import fem
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import Assembler, BilinearForm
-from dolfinx_qvi._fem.spaces import load, owned_size
+from dolfinx_qvi._fem.assembly import Assembler, BilinearForm, boundary_values_of
+from dolfinx_qvi._fem.spaces import fields_of, load, owned_size
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import Operator
-from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
+
+# Far enough from a point without a derivative to get past rounding, and near enough to spoil no
+# more than the last half of the digits of a Newton step.
+_ASIDE = 1e-8
 
 
 class Equation:
@@ -22,6 +26,7 @@ class Equation:
     Attributes:
         fixed: The Dirichlet nodes.
         linear: Whether the residual is affine in the unknown.
+        fields: The coefficients of each part of the unknown that may have its own units.
     """
 
     def __init__(
@@ -34,6 +39,7 @@ class Equation:
         assembler: Assembler,
     ) -> None:
         self.name, self.unknown, self.assembler = name, unknown, assembler
+        self.comm, self.fields = assembler.context.comm, fields_of(unknown.function_space)
         self.inputs = {key: f for key, f in inputs.items() if symbolic.contains(form, f)}
         with assembler.context.meter.phase("compilation"):
             self.form = symbolic.with_fixed_quadrature(form)
@@ -59,6 +65,17 @@ class Equation:
             self._mass = self.assembler.geometry_version, self.assembler.lumped_mass(self.unknown)
         return self._mass[1]
 
+    def sizes(self, x: Array) -> list[float]:
+        """The largest magnitude in each field."""
+        return [largest(self.comm, np.abs(x[field])) for field in self.fields]
+
+    def spread(self, by_field: Sequence[float]) -> Array:
+        """Give each coefficient the number of its field."""
+        values = np.empty(len(self.fixed))
+        for field, value in zip(self.fields, by_field, strict=True):
+            values[field] = value
+        return values
+
     def with_boundary_values(self, x: Array) -> Array:
         """A copy of x that satisfies the Dirichlet conditions."""
         padded = np.zeros(len(self.unknown.x.array))
@@ -67,32 +84,53 @@ class Equation:
             bc.set(padded)
         return padded[: len(x)]
 
+    def boundary_data(self) -> Iterator[Array]:
+        """The values of the functions and constants that the Dirichlet conditions read."""
+        for bc in self._bcs:
+            yield boundary_values_of(bc)
+
     def residual(self, x: Array) -> Array:
-        """The residual at x, Dirichlet rows included. Leaves x in the unknown."""
-        load(self.unknown, x)
-        context = self.assembler.context
-        context.meter.work.vector_assemblies += 1
-        r = self.assembler.vector(self._residual, self.unknown)
-        if count(context.comm, ~np.isfinite(r)):
+        """The finite residual at x, Dirichlet rows included. Leaves x in the unknown."""
+        r = self.unchecked_residual(x)
+        if count(self.comm, ~np.isfinite(r)):
             raise StepFailure(
                 "not_finite", f"the {self.name} equation's residual is NaN or infinite"
             )
         return r
 
-    def update_jacobian(self, x: Array) -> Matrix:
-        """Bring the Jacobian up to date at x. Leaves x in the unknown."""
+    def unchecked_residual(self, x: Array) -> Array:
+        """The same, finite or not."""
         load(self.unknown, x)
-        matrix = self.jacobian.current()
-        if count(matrix.context.comm, ~np.isfinite(matrix.diagonal)):
-            raise StepFailure(
-                "not_finite", f"the {self.name} equation's Jacobian is NaN or infinite"
-            )
-        return matrix
+        self.assembler.context.meter.work.vector_assemblies += 1
+        return self.assembler.vector(self._residual, self.unknown)
+
+    def update_jacobian(self, x: Array) -> Matrix:
+        """Bring the Jacobian up to date at x. Leaves x in the unknown.
+
+        Where it is not defined, as for |∇u| on a flat cell, that at a point nearby serves.
+        """
+        for side in (0, 1, -1):
+            load(self.unknown, x + side * self._aside(x) if side else x)
+            matrix = self.jacobian.current()
+            if side:
+                load(self.unknown, x)
+            if not count(self.comm, ~np.isfinite(matrix.diagonal)):
+                return matrix
+        raise StepFailure("not_finite", f"the {self.name} equation's Jacobian is NaN or infinite")
+
+    def _aside(self, x: Array) -> Array:
+        sizes = self.spread([size or 1.0 for size in self.sizes(x)])
+        return _ASIDE * sizes * (1 + seeded(self.comm).random(len(x)))
 
     def coupling(self, name: str) -> Operator:
         """The residual's derivative by one input, at the present values."""
+        matrix = self.coupling_matrix(name)
+        return Operator() if matrix is None else Operator.of(matrix)
+
+    def coupling_matrix(self, name: str) -> Matrix | None:
+        """The same, or ``None`` if it vanishes."""
         form = self._couplings.get(name)
-        return Operator.of(form.current()) if form else Operator()
+        return form.current() if form else None
 
     @cached_property
     def _couplings(self) -> dict[str, BilinearForm]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_qvi._maps.bounds import Box
+from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._runtime.parallel import Array
 
 PATH = tuple(10.0**-j for j in range(7))

@@ -10,16 +10,21 @@ for thermoforming. In general each solution map adds one unknown and one row by 
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
+from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps.solution_map import Derivative
-from dolfinx_qvi._petsc.blocks import BlockSolver
+from dolfinx_qvi._petsc.blocks import BlockSolver, is_large
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
 _FIELDS = {"u": "du", "state": "xi", "obstacle": "mu"}
+_ADJOINT_ERROR = 1e-4  # Beyond this, an optimiser would take a gradient's error for a slope.
+_WEAK = 0.2  # With a G_H this small, sweeps converge about as fast as GMRES.
 
 # A linear combination of the system's unknowns, by their position.
 _Combination = dict[int, Operator]
@@ -66,13 +71,31 @@ class NewtonSystem:
             self._rows[i] = _combine((chi @ K, lift), (chi, coupling))
             self._changes[name] = lift | {i: chi}
 
+    @cached_property
+    def is_lean(self) -> bool:
+        """Whether to spare the memory of a Krylov basis, because sweeps will do as well.
+
+        That takes a large system, the fast cycles of geometric multigrid, and a weak coupling,
+        which one sweep on a smooth field measures.
+        """
+        comm, solvers = self._context.comm, self._solvers
+        if not is_large(comm, self._sizes) or not all(
+            s.strategy.hierarchy.geometric for s in solvers
+        ):
+            return False
+        fields = [np.ones(self._sizes[0])]
+        for i, solver in enumerate(solvers, start=1):
+            fields.append(-solver.precondition(_value(self._rows[i], fields, self._sizes[i])))
+        image = _value(self._changes["obstacle"], fields, self._sizes[0])
+        return length(comm, image) < _WEAK * length(comm, fields[0])
+
     def apply(self, h: Array, *, corrected: bool = False) -> Array:
         """G_H h, by forward substitution."""
         with self._context.meter.phase("newton"):
             fields = [h]
             for i, d in enumerate(self.derivatives.values(), start=1):
                 b = _value(self._rows[i], fields, self._sizes[i])
-                fields.append(-d.solver.solve(b - d.defect if corrected else b, 1e-13))
+                fields.append(-d.solver.solve(b - d.defect if corrected else b, BEST_RTOL))
             return _value(self._changes["obstacle"], fields, len(h))
 
     def solve(
@@ -89,7 +112,7 @@ class NewtonSystem:
                 self._solvers,
                 self._sizes,
             )
-            fields = system.solve([rhs, *defects], self._scales(), rtol)
+            fields = system.solve([rhs, *defects], self._scales(), rtol, sweeps=self.is_lean)
             if corrected and "state" in self._changes:
                 self._step[:] = fields[0], _value(self._changes["state"], fields, self._sizes[1])
             return fields[0]
@@ -114,7 +137,13 @@ class NewtonSystem:
             names, sizes = [self._names[i] for i in order], [self._sizes[i] for i in order]
             rhs = [rhs[i] for i in order]
             system = BlockSolver(self._context, "adjoint_", names, blocks, solvers, sizes)
-            fields = system.solve(rhs, system.magnitudes(rhs), rtol)
+            scales = system.magnitudes(rhs)
+            fields = system.solve(rhs, scales, rtol)
+            if not (error := system.error(rhs, fields, scales)) <= _ADJOINT_ERROR:
+                prefix = f"-{self._context.options.prefix}adjoint_"
+                raise StepFailure(
+                    "inner_solver", f"its KSP ({prefix}) left an error of {error:.1e}"
+                )
         finally:
             for solver in solvers:
                 if solver not in self._solvers:

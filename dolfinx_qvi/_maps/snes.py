@@ -1,47 +1,184 @@
-"""The linear obstacle problem by PETSc's SNES VI."""
+"""PETSc's SNES VI: as a back end for the linear obstacle problem, and for a whole equation."""
 
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._maps.active_set import ActiveSet, Complementarity
+from dolfinx_qvi._maps.active_set import ActiveSet, step_limit
+from dolfinx_qvi._maps.box import Box, Solution
+from dolfinx_qvi._maps.complementarity import Complementarity
+from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.krylov import factorization_options, reason_name
-from dolfinx_qvi._petsc.options import reading_options
-from dolfinx_qvi._runtime.parallel import Array, largest, length
+from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._runtime.parallel import Array, count, largest, length
+from dolfinx_qvi._runtime.precision import ROUNDING
 
-_PART = "obstacle_vi_"
+_WORTH_SOLVING = 100  # Times the rounding of the answer. On a smaller step SNES VI sees only noise.
+_RESIDUAL_SHARE = 1e-4  # A residual understates a smooth error by about this factor.
+_FINEST = 1e-12  # The relative residual or step at which rounding would stall SNES VI.
+_LINEAR_STEPS = 50  # After the penalty path, more steps than this mean a cycle.
+_ON_THE_BOUND = 1e-10  # Relative to the solution: the gap that SNES VI takes for contact.
+_NEARLY = 1e-6  # However SNES VI ends, with rows this near to balance it has met rounding.
+_REASONS = PETSc.SNES.ConvergedReason
 
 
 class SnesVI(ActiveSet):
     """SNES VI, between the penalty path and an active-set step that checks its answer.
 
-    The check means that no option can make a wrong answer pass, and that both back ends decide
-    alike which nodes are active.
+    The check means that both back ends decide alike which nodes are active.
     """
 
     def solve(self, lcp: Complementarity, guessed: bool, reduction: float, floor: float) -> None:
         self.start(lcp, guessed)
-        # SNES VI compares with the bounds absolutely, so it gets a problem without units.
-        unit = largest(lcp.comm, np.abs(lcp.d))
-        if lcp.size() > 100 * floor:
-            with ExitStack() as cleanup:
-                lcp.move_to(unit * self._run(lcp, unit, reduction, cleanup))
+        if lcp.size() > _WORTH_SOLVING * floor:
+            jacobian = lcp.linear.matrix.like()
+            try:
+                lcp.move_to(self._solved(lcp, jacobian, reduction))
+            finally:
+                jacobian.release()
             lcp.side = lcp.box.side(lcp.relaxed())
         super().solve(lcp, True, reduction, floor)
 
-    def _run(
-        self, lcp: Complementarity, unit: float, reduction: float, cleanup: ExitStack
-    ) -> Array:
-        matrix, context = lcp.linear.matrix, lcp.linear.matrix.context
+    def _solved(self, lcp: Complementarity, jacobian: Matrix, reduction: float) -> Array:
+        """SNES VI compares with the bounds absolutely, so it gets a problem without units."""
+        matrix, context, part = lcp.linear.matrix, jacobian.context, f"{lcp.linear.name}_vi_"
+        unit = largest(lcp.comm, np.abs(lcp.d))
         stiffness = largest(lcp.comm, np.abs(matrix.diagonal))
-        free = (~lcp.fixed).astype(float)
-        jacobian = matrix.like()
-        cleanup.callback(jacobian.release)
-        matrix.mat.copy(jacobian.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        jacobian.lend(jacobian.mat.diagonalScale, free / stiffness, free)
-        jacobian.set_diagonal(np.where(lcp.fixed, 1.0, matrix.diagonal / stiffness))
+        _copy_free_rows(matrix, jacobian, lcp.fixed, 1 / stiffness)
+        load = ~lcp.fixed * lcp.r0 / (unit * stiffness)
+        scale = length(lcp.comm, jacobian @ (lcp.d / unit)) + length(lcp.comm, load)
+        defaults = {
+            "snes_linesearch_type": "basic",
+            "snes_vi_zero_tolerance": ROUNDING,
+            "snes_atol": max(_RESIDUAL_SHARE * reduction, _FINEST) * scale,
+            "snes_max_it": _LINEAR_STEPS,
+        }
+        if lcp.linear.direct:
+            defaults |= _factorizing(jacobian, part)
+        else:
+            defaults |= {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": _RESIDUAL_SHARE}
+        box = Box(lcp.box.lower / unit, lcp.box.upper / unit)
+        run = _run(part, jacobian, lambda d: jacobian @ d + load, None, lcp.d / unit, box, defaults)
+        for _ in range(run.steps):
+            context.meter.step(lcp.linear.name)
+        if not lcp.linear.direct:
+            context.meter.work.inner_krylov_iterations += run.krylov_iterations
+        # SNES VI has no safeguard against cycling. The active-set steps that follow have one.
+        cycled = run.code == _REASONS.DIVERGED_MAX_IT
+        if run.code < 0 and not (cycled and not context.options.chosen(part + "snes_max_it")):
+            raise run.failure()
+        return unit * ~lcp.fixed * run.x
+
+
+class NonlinearSnesVI:
+    """SNES VI with LU and its own line search on the equation as it stands."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation = equation
+
+    def solve(self, x: Array, box: Box, side: Array | None, accuracy: float) -> Solution:
+        """Solve from x, which has the boundary values, as accurately as rounding allows."""
+        equation, fixed = self._equation, self._equation.fixed
+        held = Box(np.where(fixed, -np.inf, box.lower), np.where(fixed, np.inf, box.upper))
+        x, part = held.clip(x), f"{equation.name}_vi_"
+        jacobian = equation.update_jacobian(x).like()
+
+        def renew(y: Array) -> None:
+            jacobian.context.meter.step(equation.name)
+            _copy_free_rows(equation.update_jacobian(y), jacobian, fixed, 1.0)
+
+        try:
+            renew(x)
+            defaults = _factorizing(jacobian, part) | {
+                "snes_atol": 0.0,
+                "snes_max_it": step_limit(equation),
+                "snes_vi_zero_tolerance": _ON_THE_BOUND * min(equation.sizes(x)),
+            }
+            run = _run(
+                part, jacobian, lambda y: ~fixed * equation.residual(y), renew, x, held, defaults
+            )
+        finally:
+            jacobian.release()
+
+        x = np.where(fixed, x, run.x)
+        r, stiffness = equation.residual(x), np.abs(equation.update_jacobian(x).diagonal)
+        relaxed = np.where(fixed | (stiffness == 0), x, held.relaxed(x, r, stiffness))
+        unbalanced = np.abs(relaxed - x) > _NEARLY * equation.spread(equation.sizes(x))
+        if count(equation.comm, unbalanced):
+            raise run.failure()
+        side = ((relaxed >= held.upper) & (r < 0)).astype(np.int8) - (
+            (relaxed <= held.lower) & (r > 0)
+        )
+        return Solution(held.snap(x, side), r, side, box)
+
+    def linearize(self, x: Array) -> None:
+        """Bring the Jacobian up to date at a solution."""
+        self._equation.update_jacobian(x)
+
+
+@dataclass(frozen=True)
+class _Run:
+    x: Array
+    code: int
+    steps: int
+    krylov_iterations: int
+    prefix: str
+
+    def failure(self) -> StepFailure:
+        name = reason_name(_REASONS, self.code)
+        return StepFailure("inner_solver", f"SNES VI (-{self.prefix}) ended with {name}")
+
+
+def _factorizing(jacobian: Matrix, part: str) -> dict[str, object]:
+    return {"ksp_type": "preonly", **factorization_options(jacobian.context, part, jacobian.mat)}
+
+
+def _copy_free_rows(source: Matrix, target: Matrix, fixed: Array, factor: float) -> None:
+    free = (~fixed).astype(float)
+    source.mat.copy(target.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    target.lend(target.mat.diagonalScale, factor * free, free)
+    target.set_diagonal(np.where(fixed, 1.0, factor * source.diagonal))
+
+
+def _run(
+    part: str,
+    jacobian: Matrix,
+    residual: Callable[[Array], Array],
+    renew: Callable[[Array], None] | None,
+    start: Array,
+    box: Box,
+    defaults: Mapping[str, object],
+) -> _Run:
+    """One solve. An exception cannot unwind through PETSc, so a NaN ends it instead."""
+    context, last = jacobian.context, start.copy()
+    errors: list[Exception] = []
+
+    def function(_: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
+        try:
+            r.array_w[:] = np.nan if errors else residual(x.array_r.copy())
+        except StepFailure:
+            r.array_w[:] = np.inf  # The line search may yet find a shorter step.
+
+    def derivative(_: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+        try:
+            if renew is not None:
+                renew(x.array_r.copy())
+        except Exception as error:
+            errors.append(error)
+
+    def stop_if_still(snes: PETSc.SNES, step: int, _: float) -> None:
+        """PETSc measures a step before the bounds cut it back, and so can miss that it is none."""
+        x = snes.getSolution().array_r
+        still = largest(context.comm, np.abs(x - last)) <= _FINEST * largest(context.comm, abs(x))
+        if step and still and not snes.getConvergedReason():
+            snes.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)
+        last[:] = x
+
+    with context.options.blamed(part), ExitStack() as cleanup:
 
         def vector(values: Array) -> PETSc.Vec:
             vec = jacobian.mat.createVecRight()
@@ -49,46 +186,29 @@ class SnesVI(ActiveSet):
             vec.array_w[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
             return vec
 
-        x, load = vector(lcp.d / unit), vector(free * lcp.r0 / (unit * stiffness))
-        snes = PETSc.SNES().create(context.comm)
+        x, snes = vector(start), PETSc.SNES().create(context.comm)
         cleanup.callback(snes.destroy)
-        snes.setOptionsPrefix(context.options.prefix + _PART)
+        snes.setOptionsPrefix(prefix := context.options.prefix + part)
         snes.setType("vinewtonrsls")
-        snes.setFunction(lambda _, d, r: jacobian.mat.multAdd(d, load, r), vector(free))
-        snes.setJacobian(lambda *_: None, jacobian.mat)
-        snes.setVariableBounds(vector(lcp.box.lower / unit), vector(lcp.box.upper / unit))
-        scale = length(lcp.comm, jacobian @ (lcp.d / unit)) + length(lcp.comm, load.array_r)
-        snes.setTolerances(rtol=0, atol=max(1e-4 * reduction, 1e-12) * scale, stol=1e-12, max_it=50)
-        defaults = {"snes_linesearch_type": "basic", "snes_vi_zero_tolerance": 1e-14}
-        if lcp.linear.direct:
-            defaults |= {
-                "ksp_type": "preonly",
-                **factorization_options(context, _PART, jacobian.mat),
-            }
-        else:
-            defaults |= {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-4}
-        context.options.suggest(_PART, defaults)
-        with reading_options(snes.getOptionsPrefix()):
-            snes.setFromOptions()
+        snes.setFunction(function, vector(start))
+        snes.setJacobian(derivative, jacobian.mat)
+        snes.setMonitor(stop_if_still)
+        snes.setVariableBounds(vector(box.lower), vector(box.upper))
+        snes.setTolerances(rtol=0, stol=_FINEST)
+        snes.setDivergenceTolerance(PETSc.UNLIMITED)
+        context.options.suggest(part, defaults)
+        snes.setFromOptions()
         if not snes.getType().startswith("vi"):
             raise ValueError(
-                f"-{snes.getOptionsPrefix()}snes_type {snes.getType()} would ignore the bounds: "
+                f"-{prefix}snes_type {snes.getType()} would ignore the bounds: "
                 "use vinewtonrsls or vinewtonssls"
             )
-        snes.solve(None, x)
-
-        for _ in range(snes.getIterationNumber()):
-            context.meter.step(lcp.linear.name)
-        if not lcp.linear.direct:
-            context.meter.work.inner_krylov_iterations += snes.getLinearSolveIterations()
-        code, reasons = snes.getConvergedReason(), PETSc.SNES.ConvergedReason
-        # SNES VI has no safeguard against cycling. The active-set steps that follow have one.
-        cycled = code == reasons.DIVERGED_MAX_IT and not context.options.chosen(
-            _PART + "snes_max_it"
-        )
-        if code < 0 and not cycled:
-            raise StepFailure(
-                "inner_solver",
-                f"SNES VI (-{snes.getOptionsPrefix()}) ended with {reason_name(reasons, code)}",
-            )
-        return free * x.array_r
+        try:
+            snes.solve(None, x)
+        except PETSc.Error:
+            context.abandon(snes, x)
+            raise
+        if errors:
+            raise errors[0]
+        steps, iterations = snes.getIterationNumber(), snes.getLinearSolveIterations()
+        return _Run(x.array_r.copy(), snes.getConvergedReason(), steps, iterations, prefix)

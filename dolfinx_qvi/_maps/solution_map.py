@@ -2,20 +2,41 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
+from dolfinx_qvi._errors import EquationFailure, StepFailure
 from dolfinx_qvi._maps import huber
 from dolfinx_qvi._maps.active_set import ActiveSet
 from dolfinx_qvi._maps.bounds import Bounds
+from dolfinx_qvi._maps.box import Box, Solution
 from dolfinx_qvi._maps.equation import Equation
-from dolfinx_qvi._maps.newton import InnerNewton, Solution
-from dolfinx_qvi._maps.snes import SnesVI
-from dolfinx_qvi._petsc.masked import MaskedSolver, Strategy
+from dolfinx_qvi._maps.feasibility import admissible
+from dolfinx_qvi._maps.linearized import Linearized
+from dolfinx_qvi._maps.newton import InnerNewton
+from dolfinx_qvi._maps.pseudo_time import PseudoTime
+from dolfinx_qvi._maps.snes import NonlinearSnesVI, SnesVI
+from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._petsc.operators import Operator
+from dolfinx_qvi._petsc.setup import Strategy
 from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import VANISHED
 
 BACKENDS = ("auto", "active_set", "snes", "path_following")
+
+_CAREFUL = 1e-6  # The accuracy of a remedy, so that inexact solves cannot be the trouble.
+_ON_THE_PATH = 1e-6  # That of each stage of the paper's path, which is its last width.
+_PENALIZED = 1e-4  # A stiff penalty makes Newton's estimate of its error too low by this factor.
+
+
+class Tactic(Enum):
+    """How an equation is solved."""
+
+    FAST = auto()
+    FRESH_JACOBIANS = auto()
+    SNES_VI = auto()
+    PSEUDO_TIME = auto()
 
 
 @dataclass(frozen=True)
@@ -59,20 +80,42 @@ class SolutionMap:
         backend: str = "auto",
         rho: float | None = None,
     ) -> None:
-        self.equation, self.bounds = equation, bounds
+        self.equation, self.bounds, self._backend = equation, bounds, backend
         self._context = equation.assembler.context
         self._rho = rho if bounds else None
-        self._follows_path = bool(bounds) and backend == "path_following"
         masked = bool(bounds) or count(self._context.comm, equation.fixed) > 0
-        self.linear = MaskedSolver(self._context, equation.name, strategy, masked=masked)
-        kind = SnesVI if backend == "snes" else ActiveSet
-        solver = kind(equation, accelerated=not self._follows_path) if bounds else None
-        self._newton = InnerNewton(equation, self.linear, solver)
+        self.linear = MaskedSolver(equation.name, equation.jacobian.matrix, strategy, masked=masked)
+        self.refresh()
 
-    def refresh(self) -> None:
-        """Forget whatever was computed from the data."""
+    def refresh(self, tactic: Tactic = Tactic.FAST, *, factorize: bool = False) -> None:
+        """Forget whatever was computed from the data, and choose how to solve from now on."""
+        equation, linear, fast = self.equation, self.linear, tactic is Tactic.FAST
         self.bounds.refresh()
-        self._newton.refresh()
+        linear.insist_on_factorization(factorize and linear.may_factorize)
+        self._follows_path = fast and bool(self.bounds) and self._backend == "path_following"
+        self._loosest = 1.0 if fast else _CAREFUL
+        self._peaks = [0.0] * len(equation.fields)
+        kind = SnesVI if self._backend == "snes" else ActiveSet
+        backend = kind(equation, accelerated=fast and not self._follows_path)
+        steps = Linearized(equation, linear, backend if self.bounds else None)
+        self._penalized = InnerNewton(Linearized(equation, linear, None), lags=fast)
+        self._solver: InnerNewton | NonlinearSnesVI | PseudoTime = InnerNewton(steps, lags=fast)
+        if self._rho is not None:
+            self._solver = self._penalized
+        elif tactic is Tactic.SNES_VI:
+            self._solver = NonlinearSnesVI(equation)
+        elif tactic is Tactic.PSEUDO_TIME:
+            self._solver = PseudoTime(steps)
+
+    def accepts(self, tactic: Tactic) -> bool:
+        """Whether the user's choice of a back end or of a penalty leaves room for this tactic."""
+        if tactic is Tactic.SNES_VI and self._backend not in ("auto", "snes"):
+            return False
+        return self._rho is None or tactic is Tactic.FRESH_JACOBIANS
+
+    def penalty(self, box: Box) -> huber.Huber | None:
+        """The penalty that replaces these bounds, if one does."""
+        return None if self._rho is None else huber.Huber(self._rho, box, self.equation.mass)
 
     def solve(
         self,
@@ -92,20 +135,51 @@ class SolutionMap:
             without: Bounds to leave out: "lower", "upper".
             again: Whether x and ``side`` come from a solve for the same inputs.
         """
-        with self._context.meter.phase(self.equation.name):
-            x = self.equation.with_boundary_values(x)
-            box = self.bounds.checked(x, self.equation.fixed, without)
-            if self._rho is not None:
-                penalty = huber.Huber(self._rho, box, self.equation.mass)
-                return self._newton.solve(x, box, None, 1e-4 * accuracy, penalty)
-            if self._follows_path and not again:
-                y = x
-                for rho in huber.PATH:
-                    y = self._newton.solve(
-                        y, box, None, 1e-6, huber.Huber(rho, box, self.equation.mass)
-                    ).x
-                side = box.side(y)
-            return self._newton.solve(x, box, side, accuracy)
+        equation = self.equation
+        with self._context.meter.phase(equation.name):
+            x, given = equation.with_boundary_values(x), self.bounds.evaluate(without)
+            box = admissible(equation, given, x) if self.bounds else given
+            try:
+                solution = self._solve(x, box, side, min(accuracy, self._loosest), again)
+            except StepFailure as failure:
+                raise EquationFailure(failure.reason, str(failure)) from None
+            sizes = equation.sizes(solution.x)
+            if self.bounds:
+                admissible(equation, given, x, sizes[0])
+            self._peaks = list(map(max, self._peaks, equation.sizes(x), sizes))
+            return self._exactly_zero(solution, sizes) or solution
+
+    def _solve(
+        self, x: Array, box: Box, side: Array | None, accuracy: float, again: bool
+    ) -> Solution:
+        if penalty := self.penalty(box):
+            return self._penalized.solve(x, box, None, _PENALIZED * accuracy, penalty)
+        if self._follows_path and not again:
+            y = x
+            for rho in huber.PATH:
+                penalty = huber.Huber(rho, box, self.equation.mass)
+                y = self._penalized.solve(y, box, None, _ON_THE_PATH, penalty).x
+            side = box.side(y)
+        return self._solver.solve(x, box, side, accuracy)
+
+    def _exactly_zero(self, solution: Solution, sizes: list[float]) -> Solution | None:
+        """Zero for the fields that have vanished, if it solves their rows exactly.
+
+        An iteration only approaches zero, and its error relative to zero never falls.
+        """
+        equation, box = self.equation, solution.box
+        vanished = [0 < a <= VANISHED * b for a, b in zip(sizes, self._peaks, strict=True)]
+        if not any(vanished) or self._rho is not None:
+            return None
+        rows = (equation.spread(vanished) > 0) & ~equation.fixed
+        x = np.where(rows, 0.0, solution.x)
+        try:
+            r = equation.residual(x)
+        except StepFailure:
+            return None
+        if count(equation.comm, rows & ((box.reduced(x, r) != 0) | (box.side(x) != 0))):
+            return None
+        return Solution(x, r, np.where(rows, -np.sign(r), solution.side).astype(np.int8), box)
 
     def linearize(self, solution: Solution) -> Derivative:
         """The derivative at a solution, whose inputs must be the present ones."""
@@ -120,10 +194,9 @@ class SolutionMap:
                 {k: w * ~free for k, w in weights.items()} if own and not self._rho else weights
             )
             lift[name] = self.bounds.derivative(name, shares)
-        self._newton.update_jacobian(solution.x, unless_within=1e-5)
+        self._solver.linearize(solution.x)
         shift, defect = None, solution.residual
-        if self._rho is not None:
-            penalty = huber.Huber(self._rho, solution.box, equation.mass)
+        if penalty := self.penalty(solution.box):
             shift, defect = penalty.slope(solution.x), defect + penalty.force(solution.x)
         self.linear.restrict(free, shift)
         coupling = {name: equation.coupling(name) for name in equation.inputs}

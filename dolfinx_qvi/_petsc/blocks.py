@@ -4,22 +4,34 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._petsc.context import Context, return_free_memory
-from dolfinx_qvi._petsc.krylov import create_ksp, failure
+from dolfinx_qvi._petsc.krylov import BEST_RTOL, create_ksp, failure
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._petsc.matrix import Action
 from dolfinx_qvi._petsc.operators import Operator
-from dolfinx_qvi._petsc.options import reading_options
+from dolfinx_qvi._petsc.setup import FACTORIZATIONS
 from dolfinx_qvi._runtime.parallel import Array, count, length
 
-_LARGE = 10**6  # Rows on one rank.
-_BASIS, _SWEEPS = 50, 12
+_LARGE = 10**6  # Rows on one rank, from which the Krylov basis decides the peak of memory.
+_BASIS = 50  # GMRES restarts beyond the iterations that even strong couplings need.
+_SWEEPS = 12  # A weak coupling gains a digit a sweep, so more would mean that it is not weak.
+# Sweeps leave a smooth error, which weighs this much less in H¹ than in the KSP's norm. A solve
+# that is loose anyway gains nothing from that.
+_SMOOTH, _LOOSE = 10, 1e-3
+_NO_PIVOT = 1e-8  # Block (0, 0) is the identity less a slope, and has no units.
 
 Blocks = Mapping[tuple[int, int], Operator]
+
+
+def is_large(comm: MPI.Comm, sizes: Sequence[int]) -> bool:
+    """Whether memory matters more than a few iterations, for fields of these sizes."""
+    return count(comm, sum(sizes) > _LARGE) > 0
 
 
 class BlockSolver:
@@ -48,25 +60,33 @@ class BlockSolver:
     ) -> None:
         self._context, self._part, self._names = context, part, names
         self._blocks, self._solvers, self._sizes = blocks, solvers, sizes
-        self._large = count(context.comm, sum(sizes) > _LARGE) > 0
 
-    def solve(self, rhs: Sequence[Array], scales: Sequence[float], rtol: float) -> list[Array]:
-        """Solve, measuring the error of field i in units of ``scales[i]``."""
-        context = self._context
+    def solve(
+        self, rhs: Sequence[Array], scales: Sequence[float], rtol: float, *, sweeps: bool = False
+    ) -> list[Array]:
+        """Solve, measuring the error of field i in units of ``scales[i]``.
+
+        With ``sweeps``, the preconditioner is first tried alone, which needs no Krylov basis.
+        """
+        context, names = self._context, ("ksp_type", "ksp_rtol", "ksp_max_it", "ksp_gmres")
+        sweeps = sweeps and not context.options.chosen(*(self._part + name for name in names))
         blocks = {
             (i, j): scales[j] / scales[i] * block for (i, j), block in self._blocks.items() if block
         }
-        direct = all(solver.direct for solver in self._solvers) and all(
-            block.has_entries for block in blocks.values()
+        pc_type = context.options.chosen(self._part + "pc_type").get(self._part + "pc_type")
+        direct = all(block.has_entries for block in blocks.values()) and (
+            pc_type in FACTORIZATIONS if pc_type else all(s.direct for s in self._solvers)
         )
         values, solution = np.concatenate(rhs), np.zeros(sum(self._sizes))
         starts = np.cumsum(self._sizes)[:-1]
         for field, scale in zip(np.split(values, starts), scales, strict=True):
             field /= scale
-        with ExitStack() as cleanup:
-            ksp = (self._factorize if direct else self._split)(blocks, cleanup)
+        with context.options.blamed(self._part), ExitStack() as cleanup:
+            ksp = (
+                self._factorize(blocks, cleanup) if direct else self._split(blocks, sweeps, cleanup)
+            )
             if not context.options.chosen(self._part + "ksp_rtol"):
-                ksp.setTolerances(rtol=max(rtol, 1e-13))
+                ksp.setTolerances(rtol=max(rtol, BEST_RTOL))
             sizes = (sum(self._sizes), PETSc.DETERMINE)
             b, x = (
                 PETSc.Vec().createWithArray(a, sizes, comm=context.comm) for a in (values, solution)
@@ -76,7 +96,7 @@ class BlockSolver:
             if direct:
                 ksp.solve(b, x)
             else:
-                context.meter.work.krylov_iterations += self._iterate(ksp, b, x)
+                context.meter.work.krylov_iterations += self._iterate(ksp, b, x, sweeps)
             problem = failure(ksp, "Newton")
         if problem is not None:
             raise problem
@@ -84,6 +104,22 @@ class BlockSolver:
             raise StepFailure("singular", "the Newton system is singular")
         fields = np.split(solution, starts)
         return [field * scale for field, scale in zip(fields, scales, strict=True)]
+
+    def error(
+        self, rhs: Sequence[Array], fields: Sequence[Array], scales: Sequence[float]
+    ) -> float:
+        """The largest relative correction that a row calls for, whatever the KSP has reported."""
+        worst = 0.0
+        for i, (b, scale) in enumerate(zip(rhs, scales, strict=True)):
+            left = b - sum(
+                op(fields[j]) for (row, j), op in self._blocks.items() if row == i and op
+            )
+            if i:
+                solver = self._solvers[i - 1]
+                left = solver.solve_roughly(left - solver.operator @ fields[i])
+            comm = self._context.comm
+            worst = max(worst, length(comm, left) / max(scale, length(comm, fields[i])))
+        return worst
 
     def magnitudes(self, rhs: Sequence[Array]) -> list[float]:
         """The size that each field could have, from preconditioner sweeps in which nothing cancels.
@@ -98,31 +134,23 @@ class BlockSolver:
                 fields[i] = cycle(sum(map(np.abs, others), np.abs(rhs[i])))
         return [length(self._context.comm, field) or 1.0 for field in fields]
 
-    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int:
+    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, sweeps: bool) -> int:
         """Solve, and count the iterations. GMRES takes over from sweeps that are too slow."""
-        if not self._starts_with_sweeps():
+        if not sweeps:
             ksp.solve(b, x)
             return ksp.getIterationNumber()
         rtol, max_it = ksp.rtol, ksp.max_it
-        # Sweeps leave a smooth error, which weighs less in H¹ than in the KSP's norm.
-        ksp.setTolerances(rtol=10 * rtol if rtol < 1e-3 else rtol, max_it=_SWEEPS)
+        ksp.setTolerances(rtol=_SMOOTH * rtol if rtol < _LOOSE else rtol, max_it=_SWEEPS)
         ksp.solve(b, x)
         spent = ksp.getIterationNumber()
         if ksp.is_converged:
             return spent
-        self._context.weakly_coupled = False
         ksp.setInitialGuessNonzero(ksp.reason == ksp.ConvergedReason.DIVERGED_MAX_IT)
         ksp.setType("gmres")
         ksp.setGMRESRestart(_BASIS)
         ksp.setTolerances(rtol=rtol, max_it=max_it)
         ksp.solve(b, x)
         return spent + ksp.getIterationNumber()
-
-    def _starts_with_sweeps(self) -> bool:
-        """Where the preconditioner alone converges fast, a large solve can spare the basis."""
-        context, names = self._context, ("ksp_type", "ksp_rtol", "ksp_max_it", "ksp_gmres")
-        configured = any(context.options.chosen(self._part + name) for name in names)
-        return self._large and context.weakly_coupled and not configured
 
     def _unless_zero(self, block: Operator, x: Array) -> Array | float:
         """A multiplicative split also multiplies by the fields that it has not reached yet."""
@@ -150,16 +178,16 @@ class BlockSolver:
         whole = self._nest(mats, cleanup).convert("aij", PETSc.Mat())
         cleanup.callback(whole.destroy)
         ksp = self._ksp(whole, "preonly", "lu", cleanup)
-        with reading_options(ksp.getOptionsPrefix()), self._context.meter.phase("factorization"):
+        with self._context.meter.phase("factorization"):
             ksp.setFromOptions()
             ksp.setUp()
         return ksp
 
-    def _split(self, blocks: Blocks, cleanup: ExitStack) -> PETSc.KSP:
+    def _split(self, blocks: Blocks, sweeps: bool, cleanup: ExitStack) -> PETSc.KSP:
         context, mats = self._context, {}
-        if self._large:
+        if is_large(context.comm, self._sizes):
             return_free_memory()
-        if not any(context.options.chosen(self._part + name) for name in ("fieldsplit_", "pc_")):
+        if not context.options.chosen(self._part + "fieldsplit_", self._part + "pc_"):
             # Nests copy the index maps of assembled blocks, which only a user's PC would need.
             diagonal = enumerate((Operator.of(s.operator) for s in self._solvers), start=1)
             blocks = {**blocks, **{(i, i): block for i, block in diagonal}}
@@ -172,22 +200,20 @@ class BlockSolver:
         nest = self._nest(mats, cleanup)
 
         # Left preconditioning, because the rows' plain residuals have unrelated scales.
-        method = "richardson" if self._starts_with_sweeps() else "gmres"
-        ksp = self._ksp(nest, method, "fieldsplit", cleanup)
+        ksp = self._ksp(nest, "richardson" if sweeps else "gmres", "fieldsplit", cleanup)
         ksp.setGMRESRestart(_BASIS)
         pc = ksp.getPC()
         pc.setFieldSplitType(PETSc.PC.CompositeType.MULTIPLICATIVE)
         pc.setFieldSplitIS(*zip(self._names, nest.getNestISs()[0], strict=True))
         pivots = blocks[0, 0].diagonal_terms(self._sizes[0])
-        pivots[np.abs(pivots) < 1e-8] = 1.0
+        pivots[np.abs(pivots) < _NO_PIVOT] = 1.0
         cycles = [lambda b: b / pivots, *(solver.precondition for solver in self._solvers)]
-        with reading_options(ksp.getOptionsPrefix()):
-            for sub, cycle in zip(pc.getFieldSplitSubKSP(), cycles, strict=True):
-                action = Action()
-                action.function = cycle
-                cleanup.callback(action.finish)
-                sub.getPC().setType("python")
-                sub.getPC().setPythonContext(action)
-            ksp.setFromOptions()
-            ksp.setUp()
+        for sub, cycle in zip(pc.getFieldSplitSubKSP(), cycles, strict=True):
+            action = Action()
+            action.function = cycle
+            cleanup.callback(action.finish)
+            sub.getPC().setType("python")
+            sub.getPC().setPythonContext(action)
+        ksp.setFromOptions()
+        ksp.setUp()
         return ksp

@@ -2,6 +2,7 @@
 
 import ctypes
 import weakref
+from collections.abc import Callable
 from typing import TypeVar
 
 from mpi4py import MPI
@@ -28,7 +29,7 @@ class Context:
         self.comm = comm
         self.options = options or Options("qvi_")
         self.meter = Meter()
-        self.weakly_coupled = False  # As coarser meshes have shown.
+        self.notify: Callable[[str], None] = lambda news: None  # Tells the monitor.
         self._objects: dict[int, PETSc.Object] = {}
         self._filler = np.empty(0)
         if comm.size > 1:
@@ -50,6 +51,11 @@ class Context:
         """Destroy owned objects now. Collective."""
         for petsc_object in petsc_objects:
             self._objects.pop(id(petsc_object)).destroy()
+
+    def abandon(self, *petsc_objects: PETSc.Object) -> None:
+        """Never destroy these. An error inside PETSc leaves borrowed pointers in them."""
+        for petsc_object in petsc_objects:
+            petsc_object.incRef()
 
     def close(self) -> None:
         """Destroy everything. Collective."""

@@ -9,6 +9,9 @@ from dolfinx_qvi._petsc.context import Context
 
 # Each rank factorises so small a matrix itself, in less time than MUMPS spends on messages.
 _TINY = 7000
+_MAX_ITERATIONS = 300  # Multigrid that needs more does not suit the matrix.
+BEST_RTOL = 1e-13
+"""The most that a Krylov method can be asked for before rounding stalls it."""
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -23,7 +26,7 @@ def create_ksp(
     ksp = context.own(PETSc.KSP().create(context.comm))
     ksp.setOptionsPrefix(context.options.prefix + part)
     ksp.setType(ksp_type)
-    ksp.setTolerances(atol=0.0, max_it=300)
+    ksp.setTolerances(atol=0.0, max_it=_MAX_ITERATIONS)
     ksp.setOperators(mat)
     ksp.getPC().setType(pc_type)
     context.options.suggest(
@@ -38,7 +41,7 @@ def factorization_options(context: Context, part: str, mat: PETSc.Mat) -> dict[s
     if PETSc.Sys.hasExternalPackage("mumps"):
         # Room for the pivots that change with the active set, after the analysis.
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-    configured = any(context.options.chosen(part + name) for name in ("pc_", "mat_"))
+    configured = context.options.chosen(part + "pc_", part + "mat_")
     if context.comm.size == 1 or mat.getSize()[0] > _TINY or configured:
         return options
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}

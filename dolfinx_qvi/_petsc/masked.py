@@ -1,153 +1,153 @@
-"""Solves with a matrix restricted to the free nodes, on a sparsity pattern that never changes."""
+"""Solves with a matrix restricted to the free nodes, and estimates the error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._petsc import multigrid
+from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.krylov import create_ksp, failure
+from dolfinx_qvi._petsc.krylov import BEST_RTOL, failure
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.options import reading_options
-from dolfinx_qvi._runtime.parallel import Array, count, dot, length, seeded
+from dolfinx_qvi._petsc.restriction import Restriction
+from dolfinx_qvi._petsc.setup import Setup, Strategy, build, users_choices
+from dolfinx_qvi._runtime.parallel import Array, count, dot, length
 
-# Galerkin products with so small a diagonal on the masked rows see only the free nodes, and
-# remain invertible.
-_MASKED_DIAGONAL = 1e-8
-_WORTH_PATCHING = 10_000  # Rows.
-# Preconditioners whose preconditioned residual is a fair estimate of the error.
-_OPTIMAL = {"mg", "gamg", "hypre", "ml", "lu", "cholesky", "redundant"}
+# The energy norm misses errors in rows that are softer than others by the root of their ratio.
+# Up to this ratio, rounding in the stiff rows hides no more than 1e-12 in the soft ones.
+_MOST_CONTRAST = 1e8
+# The residual of a weak preconditioner says little about the error, so it must fall this far.
+_WEAK_RTOL = 1e-9
+# The Euclidean norm makes this light of the rough error that a cycle leaves.
+_ROUGH_SHARE = 0.03
+_ONE_DIGIT = 0.1  # Enough for an estimate.
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
-class Strategy:
-    """How to solve the systems of one equation.
+class _Learnt:
+    """What failures have shown about a matrix."""
 
-    Attributes:
-        direct: Factorise instead of iterating.
-        may_switch: Factorise after all if multigrid fails.
-        hierarchy: The prolongators.
-        split: For a mixed space without them, sets up a PCFIELDSPLIT.
-    """
-
-    direct: bool
-    may_switch: bool
-    hierarchy: multigrid.Hierarchy
-    split: Callable[[PETSc.PC, str], None] | None = None
-
-
-def _mask(matrix: Matrix, free: Array, diagonal: Array) -> None:
-    keep = free.astype(float)
-    matrix.lend(matrix.mat.diagonalScale, keep, keep)
-    _set_diagonal(matrix, free, diagonal)
-
-
-def _set_diagonal(matrix: Matrix, free: Array, diagonal: Array) -> None:
-    diagonal = np.where(free, diagonal, _MASKED_DIAGONAL * np.abs(diagonal))
-    diagonal[~free & (diagonal == 0)] = 1.0
-    matrix.set_diagonal(diagonal)
+    definite: bool = True
+    needs_factorization: bool = False
 
 
 class MaskedSolver:
     """Solves (χKχ + diag(shift)) x = χb, where χ marks the free nodes.
 
+    Args:
+        name: That of the equation, which is also the sub-prefix of its options.
+        matrix: K. Its entries may change at any time before :meth:`restrict`.
+        strategy: How to solve.
+        masked: Whether any node can be other than free.
+
     Attributes:
-        matrix: K. Set it before the first solve, and always to the same object.
         error: An estimate, in :meth:`norm`, of the error of the last solve.
     """
 
-    matrix: Matrix
-
-    def __init__(self, context: Context, name: str, strategy: Strategy, *, masked: bool) -> None:
-        self.name = name
-        self.strategy = strategy
+    def __init__(self, name: str, matrix: Matrix, strategy: Strategy, *, masked: bool) -> None:
+        self.name, self.matrix, self.strategy = name, matrix, strategy
         self._masked = masked
-        self.free = np.ones(0, dtype=bool)
-        self.shift: Array | None = None
         self.error = 0.0
-        self.ksp: PETSc.KSP | None = None
-        self.direct = strategy.direct
-        self._context = context
-        self._original: Matrix | None = None
-        self._definite = True
-        self._uses_cg = False
-        self._masked_version = -1
-        self._ready_version = -1
-        self._levels: multigrid.Levels | None = None
-        self._coarsened: tuple[int, Array] | None = None
-        self._rtol_is_fixed = self._is_users = False
+        self._context: Context = matrix.context
+        self._system = Restriction(matrix, -1, np.ones(matrix.shape[0], dtype=bool))
+        self._setup: Setup | None = None
+        self._learnt, self._factorizes = _Learnt(), False
+        self._like = matrix  # The matrix whose multigrid hierarchy suits this one.
 
     @cached_property
     def operator(self) -> Matrix:
         """χKχ + diag(shift), with a small diagonal on the other rows."""
         return self.matrix.like() if self._masked else self.matrix
 
+    @property
+    def free(self) -> Array:
+        """χ."""
+        return self._system.free
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        """The KSP, once it has been used."""
+        return self._setup.ksp if self._setup else None
+
+    @property
+    def direct(self) -> bool:
+        """Whether the systems are factorised."""
+        wanted = self.strategy.direct or self._factorizes or self._learnt.needs_factorization
+        return wanted and not users_choices(self._context, self.name).iterative_pc
+
+    @property
+    def may_factorize(self) -> bool:
+        """Whether the user has left the choice of a factorisation to us, or asked for one."""
+        allowed = self.strategy.direct or self.strategy.may_switch
+        return allowed and not users_choices(self._context, self.name).own_solver
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether xᵀKx is a norm that sees all rows, as far as is known."""
+        matrix = self.matrix
+        return self._learnt.definite and matrix.symmetric and matrix.contrast < _MOST_CONTRAST
+
+    def insist_on_factorization(self, wanted: bool) -> None:
+        """Factorise from now on, or return to the strategy."""
+        before, self._factorizes = self.direct, wanted
+        if self.direct != before:
+            self._discard()
+
     def restrict(self, free: Array, shift: Array | None = None) -> None:
         """Choose the free nodes, and a diagonal to add. Does nothing if nothing has changed."""
-        matrix, operator = self.matrix, self.operator
-        if operator is matrix:
-            self.free = free
-            return
-        same = np.array_equal(free, self.free) and shift is self.shift
-        if self._masked_version == matrix.version and not count(self._context.comm, not same):
-            return
-        self.free, self.shift, self._masked_version = free, shift, matrix.version
-        matrix.mat.copy(operator.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        _mask(operator, free, matrix.diagonal if shift is None else matrix.diagonal + shift)
+        system = Restriction(self.matrix, self.matrix.version, free, shift)
+        if not system.same_as(self._system):
+            self._system = system
+            if self.operator is not self.matrix:
+                system.write(self.operator)
 
     def norm(self, x: Array, product: Array | None = None) -> float:
         """The energy norm where there is one, else the Euclidean. ``product`` is Kx, if known."""
         comm = self._context.comm
-        if not self._has_energy():
+        if not self.has_energy:
             return length(comm, x)
         return abs(dot(comm, x, self.matrix @ x if product is None else product)) ** 0.5
 
     def rough_norm(self, x: Array) -> float:
         """The :meth:`norm` of entries of these sizes with random signs."""
-        weighted = x * self.matrix.diagonal if self._has_energy() else x
+        weighted = x * self.matrix.diagonal if self.has_energy else x
         return abs(dot(self._context.comm, x, weighted)) ** 0.5
 
     def solve(self, b: Array, rtol: float, atol: float = 0.0) -> Array:
         """Reduce the error by ``rtol``, or to ``atol`` in :meth:`norm`."""
         b = b * self.free
-        while True:
-            ksp = self._ready()
-            self._set_tolerances(ksp, rtol, atol)
-            x = self.operator.through(ksp.solve, b)
-            if not self.direct:
-                self._context.meter.work.inner_krylov_iterations += ksp.getIterationNumber()
-            problem = failure(ksp, self.name)
-            if problem is None:
-                break
-            if not self._try_another_way():
-                raise problem
-        x *= self.free
-        self.error = self._estimate_error(ksp, b, x)
+        x = self._persistently(lambda setup: self._solve(setup, b, rtol, atol)) * self.free
+        self.error = self._estimate_error(self._ready(), b, x)
         return x
 
     def precondition(self, b: Array) -> Array:
         """One multigrid cycle, or a direct solve."""
-        return self.operator.through(self._ready().getPC().apply, b)
+        return self._persistently(lambda setup: self._through(setup.ksp.getPC().apply, b))
+
+    def solve_roughly(self, b: Array) -> Array:
+        """A solution that has about the right size, at the least cost."""
+        if self._persistently(lambda setup: setup.optimal or setup.pc_type == "fieldsplit"):
+            return self.precondition(b * self.free) * self.free
+        return self.solve(b, _ONE_DIGIT)
 
     def estimate(self, residual: Array) -> float:
         """About the :meth:`norm` of the correction that this residual calls for."""
-        residual = residual * self.free
-        if self._ready().getPC().getType() in _OPTIMAL | {"fieldsplit"}:
-            return self.norm(self.precondition(residual), residual)
-        return self.norm(self.solve(residual, 0.1), residual)
+        return self.norm(self.solve_roughly(residual), residual)
 
     def transposed(self) -> "MaskedSolver":
         """A solver for the transpose. Unless it is ``self``, :meth:`release` it."""
         if self.matrix.symmetric:
             return self
-        solver = MaskedSolver(self._context, self.name, self.strategy, masked=True)
-        solver.matrix = Matrix(self._context, self.matrix.mat.transpose(PETSc.Mat()))
-        solver.direct = self.direct
-        solver._original = self.matrix
-        solver.restrict(self.free, self.shift)
+        matrix = Matrix(self._context, self.matrix.mat.transpose(PETSc.Mat()))
+        solver = MaskedSolver(self.name, matrix, self.strategy, masked=True)
+        solver._learnt, solver._factorizes = self._learnt, self._factorizes
+        solver._like = self.matrix
+        solver.restrict(self.free, self._system.shift)
         return solver
 
     def release(self) -> None:
@@ -156,143 +156,83 @@ class MaskedSolver:
         self.operator.release()
         self.matrix.release()
 
-    def _has_energy(self) -> bool:
-        return self._definite and self.matrix.symmetric
+    def _persistently(self, use: Callable[[Setup], _T]) -> _T:
+        """After a failure, go from CG to GMRES to a factorisation, as far as the user allows."""
+        known = self._learnt
+        while True:
+            try:
+                return use(self._ready())
+            except StepFailure:
+                used_cg = self._setup is not None and self._setup.assumes_energy
+                self._discard()
+                if used_cg:
+                    self._learnt = _Learnt(definite=False)
+                elif self.may_factorize and not self.direct:
+                    self._learnt = _Learnt(self._learnt.definite, needs_factorization=True)
+                    self._context.notify(f"multigrid fails on the {self.name} system: factorising")
+                else:
+                    self._learnt = known  # The matrix was at fault, not the method.
+                    raise
 
-    def _ready(self) -> PETSc.KSP:
-        if self._uses_cg and not self._has_energy():
+    def _ready(self) -> Setup:
+        if self._setup and self._setup.assumes_energy and not self.has_energy:
             self._discard()
-        if self.ksp is None or self._ready_version != self.operator.version:
+        if self._setup is None or self._setup.system is not self._system:
             with self._context.meter.phase("factorization" if self.direct else "multigrid"):
-                if self._levels:
-                    self._update_levels(self._levels)
-                self.ksp = self.ksp or self._create()
-                self.ksp.setUp()
-            self._ready_version = self.operator.version
-        return self.ksp
+                self._setup = self._setup or build(
+                    self.name,
+                    self.operator,
+                    self._system,
+                    self.strategy,
+                    like=self._like,
+                    direct=self.direct,
+                    energy=self.has_energy,
+                )
+                self._setup.prepare(self._system)
+        return self._setup
 
-    def _update_levels(self, levels: multigrid.Levels) -> None:
-        """The products leave out the shift, so that a penalty path needs them only once."""
-        matrix, free, shift = self.matrix, self.free, self.shift
-        levels.unshift()
-        if not self._patch_levels(levels):
-            if shift is not None:
-                _set_diagonal(self.operator, free, matrix.diagonal)
-            levels.renew()
-            if shift is not None:
-                _set_diagonal(self.operator, free, matrix.diagonal + shift)
-        self._coarsened = matrix.version, free
-        if shift is not None:
-            levels.shift(shift * free)
+    def _through(self, call: Callable[[PETSc.Vec, PETSc.Vec], object], b: Array) -> Array:
+        with self._context.options.blamed(f"{self.name}_"):
+            try:
+                return self.operator.through(call, b)
+            except PETSc.Error:
+                self._context.abandon(self.ksp)
+                self._discard()
+                raise
 
-    def _patch_levels(self, levels: multigrid.Levels) -> bool:
-        """Update the products if at most a few nodes have changed sides, and say whether so."""
-        context, matrix = self._context, self.matrix
-        if self._coarsened is None or self._coarsened[0] != matrix.version:
-            return False
-        was_free = self._coarsened[1]
-        changed = was_free != self.free
-        size, changes = matrix.mat.getSize()[0], count(context.comm, changed)
-        if not changes:
-            return True
-        if changes >= size / 20 or size < _WORTH_PATCHING:
-            return False
-        probe = np.zeros(len(changed))
-        probe[changed] = 1 + seeded(context.comm).random(np.count_nonzero(changed))
-        near = np.flatnonzero(
-            changed | (matrix @ probe != 0) | (matrix.transposed_times(probe) != 0)
-        )
-        numbers = (near + matrix.mat.getOwnershipRange()[0]).astype(PETSc.IntType)
-        rows = context.own(PETSc.IS().createGeneral(numbers, comm=context.comm))
-        new = Matrix(context, matrix.mat.createSubMatrix(rows, rows))
-        old = Matrix(context, new.mat.copy())
-        _mask(new, self.free[near], matrix.diagonal[near])
-        _mask(old, was_free[near], matrix.diagonal[near])
-        new.mat.axpy(-1.0, old.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        levels.patch(rows, new.mat)
-        new.release()
-        old.release()
-        context.release(rows)
-        return True
-
-    def _create(self) -> PETSc.KSP:
-        options, part = self._context.options, f"{self.name}_"
-        self._rtol_is_fixed = options.chosen(part + "ksp_rtol")
-        self._is_users = any(
-            options.chosen(part + name) for name in ("ksp_type", "ksp_max_it", "pc_")
-        )
-        self._uses_cg = not self.direct and self._has_energy()
-        if self.direct:
-            ksp = create_ksp(self._context, part, self.operator.mat, "preonly", "lu")
-        else:
-            ksp = create_ksp(
-                self._context, part, self.operator.mat, "cg" if self._uses_cg else "gmres", "mg"
-            )
-            if self._uses_cg and not options.chosen(part + "ksp_type"):
-                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        if not self.direct and not options.chosen(part + "pc_type"):
-            self._add_multigrid(ksp.getPC(), part)
-        with reading_options(ksp.getOptionsPrefix()):
-            ksp.setFromOptions()
-            if ksp.getPC().getType() == "mg" and not ksp.getPC().getMGLevels() > 1:
-                self._add_multigrid(ksp.getPC(), part)
-                ksp.setFromOptions()
-            ksp.setUp()
-        return ksp
-
-    def _add_multigrid(self, pc: PETSc.PC, part: str) -> None:
-        if self.strategy.split is not None:
-            self.strategy.split(pc, part)
-            return
-        prolongators = self.strategy.hierarchy.prolongators(self._original or self.matrix, part)
-        if prolongators:
-            self._context.options.suggest(part, multigrid.CYCLE)
-            self._levels = multigrid.Levels(self._context, pc, prolongators, self.operator.mat)
-            self._coarsened = (self.matrix.version, self.free) if self.shift is None else None
-        else:
-            pc.setType("redundant")
-
-    def _set_tolerances(self, ksp: PETSc.KSP, rtol: float, atol: float) -> None:
-        if self._rtol_is_fixed:
-            return
-        if ksp.getPC().getType() not in _OPTIMAL:
-            rtol, atol = min(rtol, 1e-9), 0.0
+    def _solve(self, setup: Setup, b: Array, rtol: float, atol: float) -> Array:
+        ksp = setup.ksp
+        if not setup.optimal:
+            rtol, atol = min(rtol, _WEAK_RTOL), 0.0
         elif ksp.getNormType() != PETSc.KSP.NormType.NATURAL:
-            # The Euclidean norm makes light of the rough error that a cycle leaves.
-            rtol, atol = 0.03 * rtol, 0.0 if self._has_energy() else 0.03 * atol
-        ksp.setTolerances(rtol=max(rtol, 1e-13), atol=atol)
+            rtol, atol = _ROUGH_SHARE * rtol, 0.0 if self.has_energy else _ROUGH_SHARE * atol
+        if not setup.choices.fixed_rtol:
+            ksp.setTolerances(rtol=max(rtol, BEST_RTOL), atol=atol)
+        x = self._through(ksp.solve, b)
+        if not setup.direct:
+            self._context.meter.work.inner_krylov_iterations += ksp.getIterationNumber()
+        if problem := failure(ksp, self.name):
+            raise problem
+        if count(self._context.comm, ~np.isfinite(x)):
+            raise StepFailure("singular", f"the {self.name} system is singular")
+        return x
 
-    def _estimate_error(self, ksp: PETSc.KSP, b: Array, x: Array) -> float:
-        natural = ksp.getNormType() == PETSc.KSP.NormType.NATURAL
-        measured = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        same_norm = natural if self._has_energy() else measured
-        if same_norm and ksp.getPC().getType() in _OPTIMAL:
-            return ksp.getResidualNorm()
-        if self.direct and not self._is_users:
+    def _estimate_error(self, setup: Setup, b: Array, x: Array) -> float:
+        norms = PETSc.KSP.NormType
+        ours = norms.NATURAL if self.has_energy else norms.PRECONDITIONED
+        if setup.optimal and setup.ksp.getNormType() == ours:
+            return setup.ksp.getResidualNorm()
+        if setup.direct and not setup.choices.own_solver:
             return 0.0
         comm, left = self._context.comm, b - self.operator @ x
-        if ksp.getPC().getType() in _OPTIMAL:
+        if setup.optimal:
             return self.estimate(left)
         size = self.norm(x)
         if size == 0:
             return np.inf if count(comm, b) else 0.0
         return size * length(comm, left) / length(comm, b)
 
-    def _try_another_way(self) -> bool:
-        """After a failure, go from CG to GMRES to a factorisation, if the choice was ours."""
-        used_cg = self._uses_cg
-        self._discard()
-        if self._is_users or self.direct:
-            return False
-        if used_cg:
-            self._definite = False
-            return True
-        self.direct = self.strategy.may_switch
-        return self.direct
-
     def _discard(self) -> None:
-        if self.ksp is not None:
-            self._context.release(self.ksp)
-        if self._levels is not None:
-            self._levels.release()
-        self.ksp, self._levels, self._uses_cg = None, None, False
+        if self._setup is not None:
+            self._setup.release()
+        self._setup = None

@@ -8,7 +8,9 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.pattern import Pattern
-from dolfinx_qvi._runtime.parallel import Array, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, largest, length, seeded, smallest
+
+_SYMMETRIC = 1e-12  # Assembly in another order leaves a skew part of a few hundred roundings.
 
 
 class Matrix:
@@ -27,7 +29,7 @@ class Matrix:
             mat, self.fill = self._pattern.zeros()
         self.mat = context.own(mat)
         self.version = 0
-        self._left, self._right = map(context.hollow_vector, mat.getSizes(), mat.getBlockSizes())
+        self._make_vectors()
 
     @classmethod
     def from_entries(
@@ -61,7 +63,7 @@ class Matrix:
     def changed(self) -> None:
         """Note that the entries have changed."""
         self.version += 1
-        for name in ("diagonal", "symmetric"):
+        for name in ("diagonal", "symmetric", "contrast"):
             self.__dict__.pop(name, None)
 
     def lend(
@@ -72,9 +74,17 @@ class Matrix:
         self._right.placeArray(right)
         try:
             call(self._left, self._right)
-        finally:
-            self._left.resetArray()
-            self._right.resetArray()
+        except BaseException:
+            # PETSc may have left the vectors locked, so they can neither be reset nor used.
+            self.context.abandon(self._left, self._right)
+            self._make_vectors()
+            raise
+        self._left.resetArray()
+        self._right.resetArray()
+
+    def _make_vectors(self) -> None:
+        sizes = self.mat.getSizes(), self.mat.getBlockSizes()
+        self._left, self._right = map(self.context.hollow_vector, *sizes)
 
     def set_diagonal(self, diagonal: Array) -> None:
         """Replace the diagonal."""
@@ -112,7 +122,22 @@ class Matrix:
         scale[scale == 0] = 1.0
         product = self @ x
         skew = product - self.transposed_times(x)
-        return length(comm, skew / scale) <= 1e-12 * length(comm, product / scale)
+        return length(comm, skew / scale) <= _SYMMETRIC * length(comm, product / scale)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The ratio of the largest diagonal entry to the smallest that is not zero."""
+        comm, diagonal = self.context.comm, np.abs(self.diagonal)
+        return largest(comm, diagonal) / smallest(comm, diagonal[diagonal > 0])
+
+    def largest_terms(self, weights: Array) -> Array:
+        """The largest of the |Aᵢⱼ|·weightsⱼ in each row."""
+        scaled = Matrix(self.context, self.mat.copy())
+        scaled.lend(scaled.mat.diagonalScale, np.ones(self.shape[0]), weights)
+        starts, _, values = scaled.mat.getValuesCSR()
+        scaled.release()
+        terms = np.maximum.reduceat(np.append(np.abs(values), 0.0), starts)[:-1]
+        return np.where(np.diff(starts) > 0, terms, 0.0)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,6 +7,12 @@ from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
+from dolfinx_qvi._errors import StepFailure
+
+
+class UnreadOptionsWarning(UserWarning):
+    """Some of the ``petsc_options`` had no effect."""
+
 
 class Options:
     """One solver's options. The command line and ``PETSC_OPTIONS`` take precedence."""
@@ -30,11 +36,30 @@ class Options:
         self._defaults[part] = {part + key: value for key, value in defaults.items()}
         self._insert()
 
-    def chosen(self, start: str) -> bool:
-        """Whether the user has set an option whose name starts so."""
-        ours = {self.prefix + key for key in self._inserted - self._given.keys()}
-        names = PETSc.Options().getAll().keys() - ours
-        return any(name.startswith(self.prefix + start) for name in names)
+    def chosen(self, *starts: str) -> dict[str, str]:
+        """The options that the user has set whose names start so, without the prefix."""
+        ours = self._inserted - self._given.keys()
+        named = (
+            (name.removeprefix(self.prefix), value)
+            for name, value in PETSc.Options().getAll().items()
+            if name.startswith(tuple(self.prefix + start for start in starts))
+        )
+        return {name: value for name, value in named if name not in ours}
+
+    @contextmanager
+    def blamed(self, part: str) -> Iterator[None]:
+        """Turn an error of PETSc into one that names the user's options for this part.
+
+        If there are none, the matrix is to blame, and another step or rung may do better.
+        """
+        try:
+            yield
+        except PETSc.Error as error:
+            detail = str(error).strip().splitlines()[-1].split("] ", 1)[-1].strip()
+            names = [f"-{self.prefix}{k} {v or ''}".strip() for k, v in self.chosen(part).items()]
+            if names:
+                raise ValueError(f"PETSc cannot work with {', '.join(names)}: {detail}") from error
+            raise StepFailure("inner_solver", f"PETSc (-{self.prefix}{part}): {detail}") from error
 
     def unread(self) -> list[str]:
         """The given options that no PETSc object has asked for."""
@@ -72,13 +97,3 @@ class Options:
                 self._read.add(key)
             del database[key]
         self._inserted.clear()
-
-
-@contextmanager
-def reading_options(prefix: str) -> Iterator[None]:
-    """Turn PETSc's complaint about an option into a ``ValueError``."""
-    try:
-        yield
-    except PETSc.Error as error:
-        detail = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        raise ValueError(f"PETSc refuses an option under -{prefix}: {detail}") from error

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
 from dolfinx_qvi._fem.types import Expr
-from dolfinx_qvi._problems.obstacle_maps import Bound, ObstacleMap
+from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._runtime.parallel import collective, count
 
 

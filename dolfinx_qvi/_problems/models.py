@@ -17,9 +17,9 @@ from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.spaces import function_like, is_linear_lagrange
 from dolfinx_qvi._fem.types import Expr, Field, Scalar
+from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
-from dolfinx_qvi._problems.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._problems.problem import Problem, State
 from dolfinx_qvi._runtime.parallel import collective, count
 

@@ -8,13 +8,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import values_of
+from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.types import Field
+from dolfinx_qvi._maps.obstacle_maps import Bound
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
-from dolfinx_qvi._problems.obstacle_maps import Bound
 from dolfinx_qvi._runtime.parallel import Array, count
 
 
@@ -153,20 +153,21 @@ class Problem:
         for interpolant in self._interpolants:
             self._check_data(interpolant.function.name, interpolant.source.expression)
             interpolant.refresh()
-        for f in self._unknowns():
-            if count(comm, ~np.isfinite(f.x.array)):
-                which = "u" if f is self.u else "the state"
-                raise ValueError(f"the initial guess for {which} contains NaN or infinity")
         for name, expression in self._expressions().items():
             self._check_data(name, expression)
         for bc in self._all_bcs():
-            values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
-            if count(comm, ~np.isfinite(values)):
+            if count(comm, ~np.isfinite(boundary_values_of(bc))):
                 raise ValueError("the Dirichlet boundary values contain NaN or infinity")
+
+    def _check_guess(self) -> None:
+        for f in self._unknowns():
+            if count(self.mesh.comm, ~np.isfinite(f.x.array)):
+                which = "u" if f is self.u else "the state"
+                raise ValueError(f"the initial guess for {which} contains NaN or infinity")
 
     def _check_data(self, name: str, expression: ufl.Form | Bound) -> None:
         for datum in symbolic.data_of(expression):
-            if datum is self._frozen_u:
+            if any(datum is f for f in (self._frozen_u, *self._unknowns())):
                 continue
             if is_function := isinstance(datum, fem.Function):
                 datum.x.scatter_forward()

@@ -1,5 +1,6 @@
 """Reductions over ranks, and errors that reach all of them."""
 
+import math
 import os
 import pickle
 import sys
@@ -19,8 +20,7 @@ import threadpoolctl
 Array = npt.NDArray[Any]
 """The entries of a distributed vector that this rank owns."""
 
-EPSILON = float(np.finfo(float).eps)
-_PATIENCE_SECONDS = 10.0
+_PATIENCE_SECONDS = 10.0  # After an error: long beside a collective call, short beside a job.
 
 
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
@@ -41,6 +41,11 @@ def count(comm: MPI.Comm, flags: npt.ArrayLike) -> int:
 def largest(comm: MPI.Comm, a: Array, default: float = 0.0) -> float:
     """The largest of the entries and ``default``."""
     return comm.allreduce(float(a.max(initial=default)), op=MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, a: Array, default: float = math.inf) -> float:
+    """The smallest of the entries and ``default``."""
+    return comm.allreduce(float(a.min(initial=default)), op=MPI.MIN)
 
 
 def offset(comm: MPI.Comm, size: int) -> int:

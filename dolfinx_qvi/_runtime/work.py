@@ -63,7 +63,7 @@ class Meter:
     def __init__(self) -> None:
         self.work = Work()
         self.should_stop: Callable[[], bool] = lambda: False
-        self._open: list[str] = []
+        self._open: list[tuple[str, bool]] = []
         self._since = 0.0
 
     def take(self) -> Work:
@@ -82,10 +82,10 @@ class Meter:
             self.work.penalty_steps += penalty
 
     @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Time a block, less the phases inside it, and show it in ``-log_view``."""
+    def phase(self, name: str, *, whole: bool = False) -> Iterator[None]:
+        """Time a block and show it in ``-log_view``. Unless ``whole``, leave out phases inside."""
         self._charge()
-        self._open.append(name)
+        self._open.append(self._open[-1] if self._open and self._open[-1][1] else (name, whole))
         _event(name).begin()
         try:
             yield
@@ -97,6 +97,6 @@ class Meter:
     def _charge(self) -> None:
         now = time.perf_counter()
         if self._open:
-            seconds, name = self.work.seconds, self._open[-1]
+            seconds, name = self.work.seconds, self._open[-1][0]
             seconds[name] = seconds.get(name, 0.0) + now - self._since
         self._since = now

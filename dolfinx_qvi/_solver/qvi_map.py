@@ -1,6 +1,6 @@
 """A problem as the fixed-point map H = S ∘ Φ."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,15 +12,21 @@ from dolfinx_qvi._fem.norms import Norms
 from dolfinx_qvi._fem.spaces import load, owned, same_layout
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._maps.bounds import Bounds
+from dolfinx_qvi._maps.box import Solution
 from dolfinx_qvi._maps.equation import Equation
-from dolfinx_qvi._maps.newton import Solution
 from dolfinx_qvi._maps.newton_system import NewtonSystem
-from dolfinx_qvi._maps.solution_map import SolutionMap
+from dolfinx_qvi._maps.solution_map import SolutionMap, Tactic
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._problems.checks import check_unchanged
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import Array, dot, length
-from dolfinx_qvi._solver.strategy import choose_strategy
+from dolfinx_qvi._solver.strategy import check_prolongators, choose_strategy
+
+_STATE_SHARE = 0.1  # The state's error reaches H(x) amplified, so it gets a digit more.
+_TIGHTEST = 1e-10  # One solve of the state cannot gain more digits than this.
+# The Newton step predicts the state for a move of at most this many steps, and this far aside.
+_LONGEST, _ALONG = 2.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -31,14 +37,6 @@ class Evaluation:
     state: Solution | None
     obstacle: Solution
     step: list[Array] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Prolongators:
-    """Geometric prolongators for the spaces of u and of the state, coarsest first."""
-
-    u: Sequence[PETSc.Mat] = ()
-    state: Sequence[PETSc.Mat] = ()
 
 
 class QVIMap:
@@ -57,16 +55,18 @@ class QVIMap:
         obstacle_solver: str,
         linear_solver: str,
         rho: float | None,
-        prolongators: Prolongators,
+        prolongators: Mapping[str, Sequence[PETSc.Mat]],
     ) -> None:
         self.problem, self.context, self.comm = problem, context, context.comm
-        problem._check()
+        check_prolongators(prolongators, problem)
         self._parts = problem._parts()
         u, state = problem.u, problem.state
         self.assembler = assembler = Assembler(context, problem._compiler, u)
         self.norms = Norms(assembler)
-        self.norm = self.norms.norm
-        strategy = choose_strategy(context, u.function_space, linear_solver, prolongators.u)
+        self.norm, self.reported_norm = self.norms.norm, self.norms.reported_norm
+        strategy = choose_strategy(
+            context, u.function_space, linear_solver, prolongators.get("u", ())
+        )
 
         self.state, states = None, {}
         if state is not None:
@@ -76,7 +76,7 @@ class QVIMap:
                 Bounds(state.lower, state.upper, state.T, {"u": u}, assembler),
                 strategy
                 if same_layout(u.function_space, W)
-                else choose_strategy(context, W, linear_solver, prolongators.state),
+                else choose_strategy(context, W, linear_solver, prolongators.get("state", ())),
             )
         frozen = {} if problem._frozen_u is None else {"u": problem._frozen_u}
         self.obstacle = SolutionMap(
@@ -97,20 +97,32 @@ class QVIMap:
         check_unchanged(self._parts, self.problem._parts(), self.assembler.mesh, consequence)
         self.problem._refresh()
         self.assembler.refresh()
-        self.obstacle.refresh()
+        self.norms.refresh()
+        self.use(Tactic.FAST)
         if self.state is not None:
-            self.state.refresh()
             self._state_start = owned(self.state.equation.unknown).copy()
+
+    def parts(self) -> list[SolutionMap]:
+        """The maps, in the order of evaluation."""
+        return [self.obstacle] if self.state is None else [self.state, self.obstacle]
+
+    def use(self, tactic: Tactic, *, factorize: bool = False) -> None:
+        """Choose how the equations are solved from now on."""
+        for part in self.parts():
+            part.refresh(tactic, factorize=factorize)
+
+    def hold(self, x: Array) -> None:
+        """Make x the argument that the state, the bounds and any frozen source see."""
+        load(self.problem.u, x)
+        if self.problem._frozen_u is not None:
+            load(self.problem._frozen_u, x)
 
     def show(self, x: Array, evaluation: Evaluation | None = None) -> None:
         """Put an iterate, and the state found for it, into the problem's functions."""
-        problem = self.problem
-        load(problem.u, x)
-        if problem._frozen_u is not None:
-            load(problem._frozen_u, x)
-        if problem.state is not None:
+        self.hold(x)
+        if self.state is not None:
             found = evaluation and evaluation.state
-            load(problem.state.T, found.x if found else self._state_start)
+            load(self.state.equation.unknown, found.x if found else self._state_start)
 
     def evaluate(
         self,
@@ -118,9 +130,10 @@ class QVIMap:
         accuracy: float,
         near: Point | None = None,
         at: Array | None = None,
-        without: Collection[str] = (),
+        *,
+        without_moving_bounds: bool = False,
     ) -> Point:
-        """Compare x with H(at), or H(x), leaving out the bounds named in ``without``.
+        """Compare x with H(at), or H(x).
 
         S starts from x, so the distance that it moves is the residual, and its relative
         accuracy is the residual's. The state's error is held below that, too.
@@ -133,8 +146,9 @@ class QVIMap:
         T, state, tightness = (
             self._predict_state(at, before),
             before.state if before else None,
-            0.1 * accuracy,
+            _STATE_SHARE * accuracy,
         )
+        without = self.obstacle.bounds.moving if without_moving_bounds else ()
         while True:
             self.show(at)
             if self.state is not None:
@@ -150,11 +164,11 @@ class QVIMap:
             # Both errors relative to their fields.
             left = tightness * length(self.comm, state.x - T)
             relative = residual / size if size else float(residual > 0)
-            allowed = max(accuracy * relative, 1e-13) * length(self.comm, state.x)
+            allowed = max(accuracy * relative, BEST_RTOL) * length(self.comm, state.x)
             if left <= allowed or allowed == 0:
                 return point
             T, side, again = state.x, obstacle.side, True
-            tightness = min(tightness, max(0.1 * allowed / left, 1e-10))
+            tightness = min(tightness, max(_STATE_SHARE * allowed / left, _TIGHTEST))
 
     def linearize(self, point: Point) -> NewtonSystem:
         """The Newton system at an evaluated point."""
@@ -165,9 +179,10 @@ class QVIMap:
             if self.state is not None and evaluation.state is not None:
                 derivatives["state"] = self.state.linearize(evaluation.state)
             derivatives["obstacle"] = self.obstacle.linearize(evaluation.obstacle)
-        if self.context.weakly_coupled:  # Then this is likely to be the only Newton step.
-            self.assembler.free_scratch()
-        return NewtonSystem(self.context, derivatives, evaluation.step)
+            system = NewtonSystem(self.context, derivatives, evaluation.step)
+            if system.is_lean:  # Then this is likely to be the only Newton step.
+                self.assembler.free_scratch()
+        return system
 
     def _predict_state(self, at: Array, before: Evaluation | None) -> Array:
         """T + tξ, if the argument has moved by about t times the Newton step."""
@@ -177,6 +192,7 @@ class QVIMap:
             du, xi = before.step
             move, square = at - before.at, dot(self.comm, du, du)
             t = dot(self.comm, move, du) / square if square else 0.0
-            if abs(t) < 2 and length(self.comm, move - t * du) < 0.1 * length(self.comm, move):
+            aside = length(self.comm, move - t * du)
+            if abs(t) < _LONGEST and aside < _ALONG * length(self.comm, move):
                 return before.state.x + t * xi
         return before.state.x

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._fem.spaces import function_like, owned
-from dolfinx_qvi._fixed_point.loop import Record
+from dolfinx_qvi._fixed_point.loop import Outcome
+from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.verdict import Certificate
 from dolfinx_qvi._runtime.work import Work
+from dolfinx_qvi._solver.qvi_map import QVIMap
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Result:
         active: 1 at the nodes in contact, and 0 at the others and at Dirichlet nodes.
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
-            "not_finite", "infeasible", "inner_solver" or "interrupted".
+            "not_finite", "infeasible", "inner_solver", "refused" or "interrupted".
         iterations: The number of updates of u.
         residual_norm: ‖u − H(u)‖ in H¹.
         history: One record for the start and one for each update.
@@ -31,6 +35,7 @@ class Result:
             localised equation, and need not solve the QVI.
         work: Counts and times.
         spectral_radius: From :func:`find_solutions`, an estimate of that of H's derivative.
+        certificate: The judge's. It has passed if, and only if, the solve has converged.
     """
 
     u: fem.Function = field(repr=False)
@@ -47,12 +52,49 @@ class Result:
     in_ball: bool | None
     work: Work = field(repr=False)
     spectral_radius: float | None = field(default=None, repr=False)
+    certificate: Certificate | None = field(default=None, repr=False)
 
     @property
     def attracting(self) -> bool | None:
         """From :func:`find_solutions`: whether fixed-point iteration converges from nearby."""
         return None if self.spectral_radius is None else self.spectral_radius < 1
 
-    def _with_own_fields(self) -> "Result":
-        u, state = (f and function_like(f, owned(f), f.name) for f in (self.u, self.state))
-        return replace(self, u=u, state=state)
+
+def with_own_fields(result: Result) -> Result:
+    """A result that the next solve will not overwrite."""
+    u, state = (f and function_like(f, owned(f), f.name) for f in (result.u, result.state))
+    return replace(result, u=u, state=state)
+
+
+def result_of(
+    H: QVIMap, outcome: Outcome, certificate: Certificate, in_ball: bool | None
+) -> Result:
+    """The result for the iterate that the problem holds."""
+    problem, equation, u = H.problem, H.obstacle.equation, H.problem.u
+    active = pressure = np.zeros(len(owned(u)))
+    bounds = {}
+    if outcome.point is not None:
+        solution = outcome.point.data.obstacle
+        bounds = {name: getattr(solution.box, name) for name in H.obstacle.bounds.names}
+        side = solution.side
+        if H.obstacle.penalty(solution.box):
+            side = solution.box.side(solution.x) * ~equation.fixed
+        active = side != 0
+        pressure = side * np.maximum(-side * solution.residual, 0) / equation.mass
+    problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
+    return Result(
+        u=u,
+        state=problem.state and problem.state.T,
+        lower=function_like(u, bounds["lower"], "lower") if "lower" in bounds else None,
+        upper=function_like(u, bounds["upper"], "upper") if "upper" in bounds else None,
+        multiplier=function_like(u, pressure, "multiplier"),
+        active=function_like(u, active, "active"),
+        converged=outcome.converged,
+        reason=outcome.reason,
+        iterations=outcome.iterations,
+        residual_norm=outcome.residual_norm,
+        history=outcome.history,
+        in_ball=in_ball,
+        work=H.context.meter.work,
+        certificate=certificate,
+    )

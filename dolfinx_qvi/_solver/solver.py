@@ -7,39 +7,49 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Protocol, Self, runtime_checkable
 
-import numpy as np
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
-from dolfinx_qvi._errors import require_choice
-from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._errors import require_choice, require_number
+from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._fixed_point.ball import Ball, Localized, check_ball
-from dolfinx_qvi._fixed_point.loop import Monitor, Outcome, Record, Stopping, as_callback, iterate
-from dolfinx_qvi._fixed_point.methods import FixedPoint, Method, MoreauYosida, as_method
+from dolfinx_qvi._fixed_point.loop import Loop, Outcome
+from dolfinx_qvi._fixed_point.methods import Method, MoreauYosida
+from dolfinx_qvi._fixed_point.monitor import Monitor, Record, Reporter
+from dolfinx_qvi._fixed_point.names import as_method
 from dolfinx_qvi._fixed_point.protocol import Point
+from dolfinx_qvi._fixed_point.remedies import Repeat, Watchdog
+from dolfinx_qvi._fixed_point.verdict import TRUSTED, Certificate, Stopping
 from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.options import Options
+from dolfinx_qvi._petsc.options import Options, UnreadOptionsWarning
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import one_thread_per_rank
-from dolfinx_qvi._solver.qvi_map import Prolongators, QVIMap
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.judge import certify
+from dolfinx_qvi._solver.ladder import climb
+from dolfinx_qvi._solver.qvi_map import QVIMap
+from dolfinx_qvi._solver.result import Result, result_of
 from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS
+
+# A Newton method that needs more steps is lost. The ladder needs room for its slow rungs too.
+_STEPS, _LADDER_STEPS = 100, 500
 
 # Stores the problem's unknowns, with the history and the reason for stopping or "running".
 Save = Callable[[list[Record], str], None]
 
 
-def _save_nothing(history: list[Record], reason: str) -> None:
-    pass
+def save_nothing(history: list[Record], reason: str) -> None:
+    """Stands in where there is no checkpoint."""
 
 
 @runtime_checkable
 class Store(Protocol):
     """What the solver needs of a checkpoint."""
 
-    def _watching(self, comm: Any) -> AbstractContextManager[Callable[[], bool]]: ...
+    def _watching(self, comm: MPI.Comm) -> AbstractContextManager[Callable[[], bool]]: ...
 
-    def _will_resume(self, comm: Any) -> bool: ...
+    def _will_resume(self, comm: MPI.Comm) -> bool: ...
 
     def _open(self, H: QVIMap) -> tuple[list[Record], Save]: ...
 
@@ -52,14 +62,16 @@ class Solver:
     them at a known time.
 
     Args:
-        problem: The problem.
+        problem: The problem. Its data may change in place, but its attributes must stay.
         method: ``"auto"``, ``"newton"``, ``"globalized"``, ``"armijo"``, ``"fixed_point"``, or
             a settings object such as ``Globalized(forcing=1e-2)``.
         obstacle_solver: ``"auto"``, ``"active_set"``, ``"snes"`` or ``"path_following"``.
         linear_solver: ``"auto"``, ``"multigrid"`` or ``"direct"``.
-        rtol: Stop when ‖u − H(u)‖ ≤ max(``atol``, ``rtol``·‖H(u)‖) in H¹.
-        atol: See ``rtol``.
-        max_it: The most updates of u in one solve.
+        rtol: Stop when ‖u − H(u)‖ ≤ ``rtol``·‖H(u)‖ in H¹, with the mesh's longest side as the
+            unit of length, and the judge passes u and the state.
+        atol: Or when ‖u − H(u)‖ ≤ ``atol`` in H¹, and the judge passes them.
+        max_it: The most updates of u in one solve, on all rungs of the ladder together. By
+            default 500 for ``"auto"``, and 100 for the other methods.
         ball: Localises the problem.
         monitor: ``True`` prints a table on rank 0. A callable gets each :class:`Record` on every
             rank, while the problem's functions hold that iterate.
@@ -67,6 +79,8 @@ class Solver:
         petsc_options_prefix: Their prefix on the command line, which takes precedence.
         raise_on_failure: Whether a failure raises :class:`ConvergenceError`.
         checkpoint: A :class:`Checkpoint` that saves each iterate, and may supply the first.
+        prolongators: For geometric multigrid: under ``"u"`` and ``"state"``, the ``PETSc.Mat``
+            from each coarser space to the next, coarsest first. :func:`solve_nested` makes them.
     """
 
     def __init__(
@@ -78,14 +92,14 @@ class Solver:
         linear_solver: str = "auto",
         rtol: float = 1e-10,
         atol: float = 0.0,
-        max_it: int = 100,
+        max_it: int | None = None,
         ball: Ball | None = None,
         monitor: Monitor = False,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "qvi_",
         raise_on_failure: bool = True,
         checkpoint: Store | None = None,
-        _prolongators: Prolongators | None = None,
+        prolongators: Mapping[str, Sequence[PETSc.Mat]] | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
@@ -94,45 +108,73 @@ class Solver:
         check_ball(ball)
         if checkpoint is not None and not isinstance(checkpoint, Store):
             raise TypeError(f"checkpoint must be a Checkpoint(path), not {checkpoint!r}")
+        problem._check()
         self.problem = problem
-        self._method, self._stopping = as_method(method), Stopping(rtol, atol, max_it)
+        self._method, self._max_it = as_method(method), max_it
+        self._stopping = Stopping(rtol, atol, _budget(self._method, max_it))
         self._ball, self._checkpoint, self._raises = ball, checkpoint, raise_on_failure
-        self._report = as_callback(monitor, problem.mesh.comm)
+        self._reporter = Reporter(monitor, problem.mesh.comm)
         self._context = Context(problem.mesh.comm, Options(petsc_options_prefix, petsc_options))
+        self._context.notify = self._reporter.news
         self._warned = self._closed = False
         rho = self._method.rho if isinstance(self._method, MoreauYosida) else None
         with self._context.meter.phase("other"):
             self._H = QVIMap(
-                problem,
-                self._context,
-                obstacle_solver,
-                linear_solver,
-                rho,
-                _prolongators or Prolongators(),
+                problem, self._context, obstacle_solver, linear_solver, rho, prolongators or {}
             )
 
-    def solve(self) -> Result:
+    @property
+    def rtol(self) -> float:
+        """The relative tolerance."""
+        return self._stopping.rtol
+
+    def solve(self, *, method: str | Method | None = None, max_it: int | None = None) -> Result:
         """Solve for the present data. Collective.
+
+        Args:
+            method: Another method, for this solve only.
+            max_it: Likewise another limit.
 
         Raises:
             ConvergenceError: The iteration failed. The problem holds its last good iterate.
             InfeasibleError: The bounds for the initial guess admit no function.
             ValueError: The data are invalid. The problem is left as it was.
         """
-        with self._running() as H, ExitStack() as stack:
+        chosen = self._method if method is None else as_method(method)
+        if chosen != self._method and MoreauYosida in (type(chosen), type(self._method)):
+            raise ValueError("MoreauYosida changes the problem, and so needs a Solver of its own")
+        limit = self._max_it if max_it is None else max_it
+        stopping = replace(self._stopping, max_it=_budget(chosen, limit))
+        with self._running(keep=True) as H, ExitStack() as stack:
+            self.problem._check_guess()
             local, meter = self._localized(), self._context.meter
             earlier: list[Record] = []
-            save: Save = _save_nothing
+            save: Save = save_nothing
             if self._checkpoint is not None:
                 meter.should_stop = stack.enter_context(self._checkpoint._watching(H.comm))
                 stack.callback(setattr, meter, "should_stop", lambda: False)
                 earlier, save = self._checkpoint._open(H)
-            outcome = self._iterate(self._chosen_method(), local, earlier, save)
+            outcome = self._iterate(chosen, stopping, local, earlier, save)
             outcome.refuse_bad_start()
             if outcome.point or not earlier:
                 save(outcome.history, outcome.reason)
-            result = self._result(outcome, local)
-        return self._conclude(outcome, result)
+            in_ball = local.contains(owned(self.problem.u)) if local else None
+            result = result_of(H, outcome, self._certificate(outcome), in_ball)
+        self._context.meter.take()
+        if self._raises and not outcome.converged:
+            raise outcome.error(result)
+        self._warn_of_unread_options()
+        return result
+
+    def fixed_point_map(self) -> AbstractContextManager[QVIMap]:
+        """H for the present data, to build a study on. Collective.
+
+        In the ``with`` block, ``H.evaluate(x, accuracy)`` gives a point with ``x``, ``image`` and
+        ``residual_norm``, and ``H.linearize(point)`` a derivative G with ``apply(h)`` and
+        ``solve(rhs, rtol)`` for I − G. The arrays hold the coefficients that this rank owns.
+        Afterwards, u and the state are as they were.
+        """
+        return self._running(keep=False)
 
     def ksp(self, equation: str) -> PETSc.KSP | None:
         """The live KSP of the "obstacle" or "state" equation, once it has been used.
@@ -160,14 +202,17 @@ class Solver:
     def _open_map(self) -> QVIMap:
         if self._closed:
             raise ValueError("this Solver has been closed")
+        if self.problem is not self._H.problem:
+            raise ValueError("solver.problem was reassigned: make a new Solver for a new problem")
         return self._H
 
     @contextmanager
-    def _running(self, *, keep: bool = True) -> Iterator[QVIMap]:
+    def _running(self, *, keep: bool) -> Iterator[QVIMap]:
         """H, for the present data. The unknowns are restored on an exception, or unless kept."""
         H, context = self._open_map(), self._context
         with context.options.active(), one_thread_per_rank(H.comm), context.meter.phase("other"):
-            saved = [(f, f.x.array.copy()) for f in self.problem._unknowns()]
+            unknowns = [part.equation.unknown for part in H.parts()]
+            saved = [(f, f.x.array.copy()) for f in unknowns]
             try:
                 H.refresh()
                 yield H
@@ -176,13 +221,6 @@ class Solver:
             finally:
                 for f, values in saved:
                     f.x.array[:] = values
-
-    def _chosen_method(self) -> Method:
-        if not self._H.is_constant:
-            return self._method
-        # The first evaluation solves a plain VI. Resuming it from its answer gives the residual.
-        accuracy = min(0.1 * self._stopping.rtol, 1e-4)
-        return FixedPoint(accuracy=lambda i: 1e-2 if i else accuracy)
 
     def _localized(self) -> Localized | None:
         if self._ball is None:
@@ -194,70 +232,69 @@ class Solver:
     def _iterate(
         self,
         method: Method,
-        local: Localized | None = None,
-        earlier: Sequence[Record] = (),
-        save: Save = _save_nothing,
-        max_it: int | None = None,
+        stopping: Stopping,
+        local: Localized | None,
+        earlier: Sequence[Record],
+        save: Save,
     ) -> Outcome:
-        """Run the outer loop from the problem's u, and leave the last good iterate there."""
-        H, x = self._H, owned(self.problem.u).copy()
+        """Climb the ladder from the problem's u, and leave the last good iterate there."""
+        H, guess = self._H, owned(self.problem.u).copy()
 
         def observe(point: Point, history: list[Record]) -> None:
             H.show(point.x, point.data)
             save(history, "running")
-            self._report(history[-1])
+            self._reporter.record(history[-1])
 
-        stopping = self._stopping if max_it is None else replace(self._stopping, max_it=max_it)
-        outcome = iterate(local or H, x, method, stopping, observe, earlier)
-        point = outcome.point
-        H.show(*((point.x, point.data) if point else (x,)))
-        return outcome
+        loop = Loop(local or H, stopping, observe, self._judge, earlier)
+        method = Repeat.to(stopping.rtol) if H.is_constant else method
+        climb(loop, H, method, guess, self._reporter.news)
+        point = loop.outcome.point
+        H.show(*((point.x, point.data) if point else (guess,)))
+        return loop.outcome
 
-    def _result(self, outcome: Outcome, local: Localized | None = None) -> Result:
-        problem, equation, u = self.problem, self._H.obstacle.equation, self.problem.u
-        active = pressure = np.zeros(len(owned(u)))
-        bounds = {}
-        if outcome.point is not None:
-            solution = outcome.point.data.obstacle
-            bounds = {name: getattr(solution.box, name) for name in self._H.obstacle.bounds.names}
-            side = solution.side
-            if isinstance(self._method, MoreauYosida):
-                side = solution.box.side(solution.x) * ~equation.fixed
-            active = side != 0
-            pressure = side * np.maximum(-side * solution.residual, 0) / equation.mass
-        problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
-        return Result(
-            u=u,
-            state=problem.state and problem.state.T,
-            lower=function_like(u, bounds["lower"], "lower") if "lower" in bounds else None,
-            upper=function_like(u, bounds["upper"], "upper") if "upper" in bounds else None,
-            multiplier=function_like(u, pressure, "multiplier"),
-            active=function_like(u, active, "active"),
-            converged=outcome.converged,
-            reason=outcome.reason,
-            iterations=outcome.iterations,
-            residual_norm=outcome.residual_norm,
-            history=outcome.history,
-            in_ball=local.contains(owned(u)) if local else None,
-            work=self._context.meter.work,
-        )
+    def _judge(self, point: Point, rtol: float) -> Certificate:
+        self._H.show(point.x, point.data)
+        return certify(self._H, rtol, point.data.at)
 
-    def _conclude(self, outcome: Outcome, result: Result) -> Result:
-        """Close the result's account of work, and report what went wrong."""
-        self._context.meter.take()
-        if self._raises and not outcome.converged:
-            raise outcome.error(result)
+    def _certificate(self, outcome: Outcome) -> Certificate:
+        """That of the verdict. After a failure it refuses, and says where the defect is largest."""
+        if outcome.certificate:
+            return outcome.certificate
+        at = outcome.point.data.at if outcome.point else None
+        return replace(certify(self._H, 0.0, at), passed=False)
+
+    def _warn_of_unread_options(self) -> None:
         if not self._warned and (unread := self._context.options.unread()):
             self._warned = True
             warnings.warn(
                 f"petsc_options that nothing has read: {', '.join(unread)}. Names start with "
                 "obstacle_, state_, newton_ or adjoint_.",
+                UnreadOptionsWarning,
                 stacklevel=3,
             )
-        return result
+
+
+def _budget(method: Method, max_it: int | None) -> int:
+    if max_it is not None:
+        return max_it
+    return _LADDER_STEPS if isinstance(method, Watchdog) else _STEPS
 
 
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem once. The options are those of :class:`Solver`."""
     with Solver(problem, **options) as solver:
         return solver.solve()
+
+
+def verify(problem: Problem, *, rtol: float = TRUSTED) -> Certificate:
+    """Judge whatever the problem's u and state now hold, whoever computed it. Collective.
+
+    It assembles the residuals and evaluates the bounds there, and changes nothing.
+
+    Args:
+        problem: The problem.
+        rtol: The correction that any node may call for, relative to its field's largest value.
+    """
+    require_number("rtol", rtol)
+    with Solver(problem) as solver, solver.fixed_point_map() as H:
+        return certify(H, rtol)

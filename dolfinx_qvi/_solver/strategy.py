@@ -1,19 +1,37 @@
 """Chooses how the linear systems of each unknown are solved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_qvi._errors import require_choice
 from dolfinx_qvi._fem.spaces import global_indices, global_size, is_lagrange, owned_size
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.masked import Strategy
 from dolfinx_qvi._petsc.multigrid import Hierarchy
+from dolfinx_qvi._petsc.setup import Strategy
+from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.parallel import collective
 
 LINEAR_SOLVERS = ("auto", "multigrid", "direct")
-_SMALL = 2000
+_SMALL = 2000  # Unknowns that MUMPS factorises faster than multigrid is set up.
+
+
+def check_prolongators(prolongators: Mapping[str, Sequence[PETSc.Mat]], problem: Problem) -> None:
+    """Raise unless each list of matrices leads, step by step, to the space of its unknown."""
+    if not isinstance(prolongators, Mapping):
+        raise TypeError(f"prolongators must be a dict of lists of PETSc.Mat, not {prolongators!r}")
+    unknowns = dict(zip(("u", "state"), problem._unknowns(), strict=False))
+    with collective(problem.mesh.comm):
+        for name, matrices in prolongators.items():
+            require_choice("key of prolongators", name, unknowns)
+            rows = owned_size(unknowns[name].function_space)
+            for matrix in reversed(matrices):
+                if not isinstance(matrix, PETSc.Mat) or matrix.getLocalSize()[0] != rows:
+                    raise ValueError(f"the prolongators of {name} do not lead to its space")
+                rows = matrix.getLocalSize()[1]
 
 
 def choose_strategy(
@@ -27,7 +45,7 @@ def choose_strategy(
         direct=linear_solver == "direct" or (linear_solver == "auto" and (cheap or unsuited)),
         may_switch=linear_solver == "auto",
         hierarchy=Hierarchy(context, geometric, partial(_rigid_motions, V)),
-        split=partial(_split_by_subspace, context, V) if mixed and not geometric else None,
+        split=partial(_split_by_subspace, context, V) if mixed else None,
     )
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_qvi._errors import StepFailure, require_count
+from dolfinx_qvi._errors import InfeasibleError, StepFailure, UndefinedError, require_count
 from dolfinx_qvi._fem.spaces import load, owned
-from dolfinx_qvi._fixed_point.loop import Outcome
+from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._fixed_point.methods import Method
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Step
@@ -18,17 +18,24 @@ from dolfinx_qvi._fixed_point.spectrum import spectral_radius
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import Array, dot
 from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.result import Result, with_own_fields
 from dolfinx_qvi._solver.solver import Solver
 
-_BISECTIONS = 12
-_PATIENCE = 6
+_BISECTIONS = 12  # They find a repelling solution to well within Newton's reach.
+_PATIENCE, _BETTER = 6, 0.9  # Steps that may go by without the merit falling to this share.
+# Relative to the largest solution: solutions this close are one, and a start this close to one
+# sits on its pole. The last keeps a start exactly on a pole from dividing by zero.
+_SAME, _ON_A_POLE, _NO_DISTANCE = 1e-7, 1e-6, 1e-30
+_ERROR_MARGIN = 10  # An estimated error may be too small by this factor.
+_GUESS_ACCURACY = 1e-6  # The bounds are often far from the solution, so this is cheap.
+_TWO_DIGITS = 1e-2  # Enough for the size of an error, or for the side of a point.
+_NARROW = 0.1  # A bracket this narrow beside its distance from both ends is good enough.
 
 
 def find_solutions(
     problem: Problem,
     *,
-    guesses: Iterable[Any] | None = None,
+    guesses: Iterable[Field] | None = None,
     max_solutions: int = 20,
     budget: int = 300,
     max_it: int = 30,
@@ -57,12 +64,15 @@ def find_solutions(
         raise ValueError("find_solutions takes no checkpoint")
     if guesses is not None and (hasattr(guesses, "ufl_shape") or not isinstance(guesses, Iterable)):
         raise TypeError("guesses must be a list")
-    with Solver(problem, max_it=max_it, **options) as solver, solver._running(keep=False) as H:
+    options |= {"max_it": max_it, "raise_on_failure": False}
+    with Solver(problem, **options) as solver, solver.fixed_point_map() as H:
+        problem._check_guess()
         if guesses is None:
             starts = _default_guesses(H)
         elif not (starts := [problem._nodal("a guess", guess) for guess in guesses]):
             raise ValueError("guesses is empty")
-        search = _Search(solver, H, starts, budget)
+        H.show(starts[0])
+        search = _Search(solver, H, starts, budget, max_it)
         search.run(max_solutions)
         mass = H.obstacle.equation.mass
         return [s.result for s in sorted(search.known, key=lambda s: dot(H.comm, mass, s.x))]
@@ -71,7 +81,7 @@ def find_solutions(
 def _default_guesses(H: QVIMap) -> list[Array]:
     present = owned(H.problem.u).copy()
     try:
-        free = H.evaluate(present, 1e-6, without=H.obstacle.bounds.moving).image
+        free = H.evaluate(present, _GUESS_ACCURACY, without_moving_bounds=True).image
     except StepFailure:
         return [present, 0 * present]
     return [present, 0 * present, free, free / 2]
@@ -102,13 +112,13 @@ class _Deflated(Method):
             size, merit, slope = norm(z), point.residual_norm, 0.0
             for root in self.roots:
                 offset = point.x - root
-                distance = max(norm(offset), 1e-30 * self.scale)
+                distance = max(norm(offset), _NO_DISTANCE * self.scale)
                 along = offset / distance
                 cosine = (norm(along + z / size) ** 2 - 2) / 2 if size else 0.0
                 pole = (self.scale / distance) ** 2
                 merit *= 1 + pole
                 slope -= 2 * pole / (1 + pole) * cosine * size / distance
-            best, waited = (merit, 0) if merit < 0.9 * best else (best, waited + 1)
+            best, waited = (merit, 0) if merit < _BETTER * best else (best, waited + 1)
             if waited > _PATIENCE or not size or slope == 1:
                 raise StepFailure("stalled", "the deflated residual does not fall")
             t = 1 / (1 - slope)
@@ -127,21 +137,23 @@ def _feasible_step(run: Run, point: Point, z: Array, rho: float) -> Step:
 
 
 class _Search:
-    def __init__(self, solver: Solver, H: QVIMap, starts: list[Array], budget: int) -> None:
+    def __init__(
+        self, solver: Solver, H: QVIMap, starts: list[Array], budget: int, max_it: int
+    ) -> None:
         self.known: list[_Known] = []
-        self._solver, self._H, self._budget = solver, H, budget
-        self._local = solver._localized()
+        self._solver, self._H, self._budget, self._max_it = solver, H, budget, max_it
+        self._first_state = [(f, owned(f).copy()) for f in H.problem._unknowns()[1:]]
         self._scale = max(map(H.norm, starts))
         self._starts: deque[Array] = deque()
         for x in starts:
             if all(H.norm(x - other) for other in self._starts):
                 self._starts.append(x)
         self._pairs: deque[tuple[Array, Array]] = deque()
+        self._bad_starts: list[ValueError] = []
 
     def run(self, max_solutions: int) -> None:
         """Give each start to the plain method, and then to deflation for as long as that pays."""
-        fruitful: deque[Array] = deque()
-        first, evaluated = None, False
+        H, fruitful, evaluated = self._H, deque[Array](), False
         while self._budget > 0 and len(self.known) < max_solutions:
             if self._starts or self._pairs:
                 x = (
@@ -149,59 +161,66 @@ class _Search:
                     if self._starts
                     else self._between(*self._pairs.popleft())
                 )
-                outcome = self._try(x, self._solver._chosen_method())
-                first, evaluated = first or outcome, evaluated or outcome.point is not None
-                self._admit(outcome)
-                if outcome.point is not None and not self._H.is_constant:
-                    fruitful.append(x)
+                result = self._try(x, None)
+                self._admit(result)
+                if result and result.history:
+                    evaluated = True
+                    fruitful += [] if H.is_constant else [x]
             elif fruitful:
                 x, roots = fruitful.popleft(), [known.x for known in self.known]
-                fresh = all(self._H.norm(x - root) > 1e-6 * self._scale for root in roots)
-                if fresh and self._admit(
-                    self._try(x, _Deflated(roots=roots, scale=self._scale or 1))
-                ):
+                fresh = all(H.norm(x - root) > _ON_A_POLE * self._scale for root in roots)
+                deflated = _Deflated(roots=roots, scale=self._scale or 1)
+                if fresh and self._admit(self._try(x, deflated)):
                     fruitful.append(x)
             else:
                 break
-        if first and not evaluated:
-            first.refuse_bad_start()
+        if self._bad_starts and not evaluated:
+            raise self._bad_starts[0]
 
-    def _try(self, x: Array, method: Method) -> Outcome:
-        load(self._H.problem.u, x)
-        steps = min(self._solver._stopping.max_it, max(self._budget, 0))
-        outcome = self._solver._iterate(method, self._local, max_it=steps)
-        self._budget -= max(outcome.iterations, 1)
-        return outcome
-
-    def _admit(self, outcome: Outcome) -> bool:
-        """Keep a solution that differs from the known ones by more than their errors."""
-        H, point = self._H, outcome.point
-        if (
-            not outcome.converged
-            or not point
-            or (self._local and not self._local.contains(point.x))
-        ):
-            return False
-        self._scale = max(self._scale, point.size)
-        gaps = [H.norm(point.x - known.x) - 10 * known.error for known in self.known]
-        if min(gaps, default=math.inf) <= 1e-7 * self._scale:
-            return False
-        G = H.linearize(point)
-        radius = spectral_radius(H.comm, G.apply, len(point.x))
+    def _try(self, x: Array, method: Method | None) -> Result | None:
+        for f, values in [(self._H.problem.u, x), *self._first_state]:
+            load(f, values)
         try:
-            error = H.norm(G.solve(point.image - point.x, 1e-2))
-        except StepFailure:
-            # At a fold, the error goes with the root of the residual.
-            error = (point.residual_norm * point.size) ** 0.5
-        if min(gaps, default=math.inf) <= 10 * error:
+            result = self._solver.solve(
+                method=method, max_it=min(self._max_it, max(self._budget, 0))
+            )
+        except (InfeasibleError, UndefinedError) as error:
+            self._bad_starts.append(error)
+            self._budget -= 1
+            return None
+        self._budget -= max(result.iterations, 1)
+        return result
+
+    def _admit(self, result: Result | None) -> bool:
+        """Keep a solution that differs from the known ones by more than their errors."""
+        if result is None or not result.converged or result.in_ball is False:
             return False
-        result = self._solver._result(outcome, self._local)
-        result = replace(result._with_own_fields(), spectral_radius=radius)
-        H.context.meter.take()
+        H, x = self._H, owned(result.u).copy()
+        self._scale = max(self._scale, H.norm(x))
+        gaps = [H.norm(x - known.x) - _ERROR_MARGIN * known.error for known in self.known]
+        if min(gaps, default=math.inf) <= _SAME * self._scale:
+            return False
+        result = with_own_fields(result)
+        radius, error = self._stability(x)
+        if min(gaps, default=math.inf) <= _ERROR_MARGIN * error:
+            return False
+        result = replace(result, spectral_radius=radius)
         if result.attracting:
-            self._pairs += [(known.x, point.x) for known in self.known if known.result.attracting]
-        self.known.append(_Known(point.x, error, result))
+            self._pairs += [(known.x, x) for known in self.known if known.result.attracting]
+        self.known.append(_Known(x, error, result))
         return True
+
+    def _stability(self, x: Array) -> tuple[float, float]:
+        """The spectral radius of H's derivative at a solution, and that solution's error."""
+        with self._solver.fixed_point_map() as H:
+            point = H.evaluate(x, _TWO_DIGITS)
+            G = H.linearize(point)
+            radius = spectral_radius(H.comm, G.apply, len(x))
+            try:
+                return radius, H.norm(G.solve(point.image - x, _TWO_DIGITS))
+            except StepFailure:
+                # At a fold, the error goes with the root of the residual.
+                return radius, (point.residual_norm * point.size) ** 0.5
 
     def _between(self, a: Array, b: Array) -> Array:
         """The point on the segment where H stops drawing towards a and starts towards b."""
@@ -211,10 +230,10 @@ class _Search:
             t = (low + high) / 2
             self._budget -= 1
             try:
-                point = H.evaluate(a + t * (b - a), 1e-2)
+                point = H.evaluate(a + t * (b - a), _TWO_DIGITS)
             except StepFailure:
                 break
             low, high = (low, t) if dot(H.comm, point.image - point.x, direction) > 0 else (t, high)
-            if high - low < 0.1 * min(low, 1 - high):
+            if high - low < _NARROW * min(low, 1 - high):
                 break
         return np.asarray(a + (low + high) / 2 * (b - a))

@@ -5,22 +5,35 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from dolfinx_qvi._errors import StepFailure, require_number
+from dolfinx_qvi._errors import ConvergenceError, StepFailure, require_number
 from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._fixed_point.methods import Method, Newton, fixed_point_step, newton_step
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Step
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.result import Result, with_own_fields
 from dolfinx_qvi._solver.solver import Solver
+
+_MAX_IT = 2000  # Monotone iteration converges only linearly, and slowly near a second solution.
+_EXACT = 1e-10  # A start or a finish must not be on the wrong side by its own error.
+_FAR_BEHIND = 100  # Times the solution without moving bounds: a guess at a start below all.
+# An iterate may go back by this share of the last step, on a mesh without a maximum principle,
+# and by this share of the solution, since solves are inexact.
+_OVERSHOOT, _INEXACT = 1e-2, 1e-8
+_FIRST_RISE = 1e-4  # The start has no last step, and gets only this share of the first.
+_LEAST_SCALE = 1e-3  # A solution that is zero is resolved against this share of the first image.
+_FINISHING_STEPS = 8  # From within the resolution, Newton's method needs fewer.
 
 
 def minimal_solution(
-    problem: Problem, *, start: Any = None, resolution: float = 1e-4, **options: Any
+    problem: Problem, *, start: Field | None = None, resolution: float = 1e-4, **options: Any
 ) -> Result:
     """The smallest solution above ``start``, for an H that is increasing.
 
@@ -45,28 +58,36 @@ def minimal_solution(
 
 
 def maximal_solution(
-    problem: Problem, *, start: Any = None, resolution: float = 1e-4, **options: Any
+    problem: Problem, *, start: Field | None = None, resolution: float = 1e-4, **options: Any
 ) -> Result:
     """The largest solution below ``start``: :func:`minimal_solution`, upside down."""
     return _extremal(problem, -1, start, resolution, options)
 
 
 def _extremal(
-    problem: Problem, sign: int, start: Any, resolution: float, options: dict[str, Any]
+    problem: Problem, sign: int, start: Field | None, resolution: float, options: dict[str, Any]
 ) -> Result:
     """``sign`` is the direction in which the iterates move."""
     require_number("resolution", resolution, positive=True)
     for name in {"method", "ball", "checkpoint"} & options.keys():
         raise TypeError(f"monotone iteration does not take the option {name!r}")
-    with Solver(problem, **{"max_it": 2000, **options}) as solver:
-        with solver._running() as H:
-            x = _default_start(H, sign) if start is None else problem._nodal("start", start)
-            load(problem.u, H.obstacle.equation.with_boundary_values(x))
-            monotone = _Monotone(sign=sign, resolution=resolution)
-            outcome = solver._iterate(solver._chosen_method() if H.is_constant else monotone)
-            outcome.refuse_bad_start()
-            result = solver._result(outcome)._with_own_fields()
-        return solver._conclude(outcome, result)
+    failure = None
+    with Solver(problem, **{"max_it": _MAX_IT, **options}) as solver, solver.fixed_point_map() as H:
+        problem._check_guess()
+        x = _default_start(H, sign) if start is None else problem._nodal("start", start)
+        H.show(H.obstacle.equation.with_boundary_values(x))
+        try:
+            result = with_own_fields(
+                solver.solve(method=_Monotone(sign=sign, resolution=resolution))
+            )
+        except ConvergenceError as error:
+            failure = error
+            result = error.result = with_own_fields(error.result)
+    for f, found in zip(problem._unknowns(), (result.u, result.state), strict=False):
+        load(f, owned(found))
+    if failure:
+        raise failure
+    return result
 
 
 def _default_start(H: QVIMap, sign: int) -> Array:
@@ -74,37 +95,36 @@ def _default_start(H: QVIMap, sign: int) -> Array:
     bounds, equation = H.obstacle.bounds, H.obstacle.equation
     zero = equation.with_boundary_values(np.zeros(len(owned(H.problem.u))))
 
-    def image(without: set[str]) -> Array | None:
+    def image(*, free: bool) -> Array | None:
         try:
-            return H.evaluate(zero, 1e-10, without=without).image
+            return H.evaluate(zero, _EXACT, without_moving_bounds=free).image
         except StepFailure:
             return None
 
     if H.is_constant:
         return zero
-    if bounds.moving == {behind} and not equation.inputs and (free := image({behind})) is not None:
+    if bounds.moving == {behind} and not equation.inputs and (free := image(free=True)) is not None:
         return free
     if behind not in bounds.moving:
         limit = getattr(bounds.evaluate(without={ahead}), behind)
         if not count(H.comm, ~np.isfinite(limit)):
             return np.array(limit)
-    first = image(set()) if bounds.moving == {ahead} else None
+    first = image(free=False) if bounds.moving == {ahead} else None
     if first is not None and not _goes_back(
         H.comm, sign * (first - zero), 0.0, _height(H.comm, first)
     ):
         return zero
-    free = image(bounds.moving)
+    free = image(free=True)
     size = _height(H.comm, zero if free is None else free)
-    return np.full(len(zero), -sign * 100 * size)
+    return np.full(len(zero), -sign * _FAR_BEHIND * size)
 
 
-def _height(comm: Any, x: Array) -> float:
+def _height(comm: MPI.Comm, x: Array) -> float:
     return largest(comm, np.abs(x))
 
 
-def _goes_back(comm: Any, rise: Array, last_rise: float, scale: float) -> bool:
-    """The margin allows for inexact solves, and for meshes without a maximum principle."""
-    return largest(comm, -rise) > 1e-2 * last_rise + 1e-8 * scale
+def _goes_back(comm: MPI.Comm, rise: Array, last_rise: float, scale: float) -> bool:
+    return largest(comm, -rise) > _OVERSHOOT * last_rise + _INEXACT * scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,11 +134,11 @@ class _Monotone(Method):
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         comm, last_rise, tried_at = run.H.comm, 0.0, math.inf
-        least_scale = 1e-3 * _height(comm, point.image)
+        least_scale = _LEAST_SCALE * _height(comm, point.image)
         while True:
             rise = self.sign * (point.image - point.x)
             size, scale = _height(comm, rise), max(_height(comm, point.image), least_scale)
-            if _goes_back(comm, rise, last_rise or 1e-4 * size, scale):
+            if _goes_back(comm, rise, last_rise or _FIRST_RISE * size, scale):
                 raise ValueError(self._complaint(run.iteration))
             # What is left to go, if the steps keep shrinking at this rate.
             left = size / (1 - size / last_rise) if size < last_rise else math.inf
@@ -134,13 +154,15 @@ class _Monotone(Method):
         """Newton steps to a solution so near that the extremal one, in between, is the same."""
         steps: list[Step] = []
         comm, bound = run.H.comm, point.x
-        while len(steps) < 8 and (step := run.attempt(newton_step, point, "adaptive", False)):
+        while len(steps) < _FINISHING_STEPS and (
+            step := run.attempt(newton_step, point, "adaptive", False)
+        ):
             ahead = self.sign * (step.point.x - bound)
             if _height(comm, ahead) > self.resolution * scale:
                 break
             steps.append(step)
             point = step.point
-            if point.residual_norm <= max(run.tolerance, 1e-10 * point.size):
+            if point.residual_norm <= max(run.tolerance, _EXACT * point.size):
                 return [] if _goes_back(comm, ahead, _height(comm, ahead), scale) else steps
         return []
 

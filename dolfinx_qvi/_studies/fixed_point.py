@@ -12,15 +12,22 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fixed_point.ball import Ball, Localized, check_ball
-from dolfinx_qvi._fixed_point.loop import Monitor, Record, Stopping, as_callback, iterate
-from dolfinx_qvi._fixed_point.methods import FixedPoint, Method, MoreauYosida, as_method
+from dolfinx_qvi._fixed_point.loop import Loop
+from dolfinx_qvi._fixed_point.methods import FixedPoint, Method, MoreauYosida
+from dolfinx_qvi._fixed_point.monitor import Monitor, Record, Reporter
+from dolfinx_qvi._fixed_point.names import as_method
 from dolfinx_qvi._fixed_point.protocol import Point
+from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp
 from dolfinx_qvi._petsc.matrix import Action, Matrix
-from dolfinx_qvi._petsc.options import Options, reading_options
+from dolfinx_qvi._petsc.options import Options
 from dolfinx_qvi._runtime.parallel import Array, collective, count, dot, length
 from dolfinx_qvi._runtime.work import Work
+
+_BASIS = 100  # There is no preconditioner, so GMRES needs a long memory.
+_BEST_RTOL = 1e-14  # Nor is there one to add its rounding.
+_USEFUL = 1e-2  # A Newton step that is right to two digits is still worth taking.
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,7 @@ def solve_fixed_point(
     if not callable(H) or not (callable(derivative) or isinstance(method, FixedPoint)):
         raise TypeError("H and derivative must be callables")
     comm = x0.getComm().tompi4py() if isinstance(x0, PETSc.Vec) else MPI.COMM_SELF
-    report = as_callback(monitor, comm)
+    reporter = Reporter(monitor, comm)
     options = Options(petsc_options_prefix, petsc_options)
     with closing(Context(comm, options)) as context, options.active():
         users = _UsersMap(context, x0, H, derivative, inner)
@@ -95,7 +102,9 @@ def solve_fixed_point(
                 np.full_like(start, given) if np.isscalar(given) else users.entries(given, "center")
             )
             local = Localized(users, ball, center, users.inner)
-        outcome = iterate(local or users, start, method, stopping, lambda _, h: report(h[-1]))
+        loop = Loop(local or users, stopping, lambda _, history: reporter.record(history[-1]))
+        loop.run(method, start)
+        outcome = loop.outcome
         x = outcome.point.x if outcome.point else start
         result = FixedPointResult(
             x=users.fresh(x),
@@ -156,6 +165,9 @@ class _UsersMap:
             raise ValueError(f"inner is no inner product: inner(x, x) = {square:.3g}")
         return square**0.5
 
+    def reported_norm(self, x: Array, norm: float | None = None) -> float:
+        return self.norm(x) if norm is None else norm
+
     def evaluate(
         self, x: Array, accuracy: float, near: Point | None = None, at: Array | None = None
     ) -> Point:
@@ -189,16 +201,15 @@ class _UsersMap:
             cleanup.callback(matrix.release)
             ksp = create_ksp(context, "newton_", matrix.mat, "gmres", "none")
             cleanup.callback(context.release, ksp)
-            ksp.setGMRESRestart(100)
-            ksp.setTolerances(rtol=max(rtol, 1e-14), max_it=1000)
-            with reading_options(ksp.getOptionsPrefix()):
+            ksp.setGMRESRestart(_BASIS)
+            ksp.setTolerances(rtol=max(rtol, _BEST_RTOL), max_it=10 * _BASIS)
+            with context.options.blamed("newton_"):
                 ksp.setFromOptions()
-            z = matrix.through(ksp.solve, rhs)
+                z = matrix.through(ksp.solve, rhs)
             context.meter.work.krylov_iterations += ksp.getIterationNumber()
         # GMRES can report success on a singular system, and failure just short of round-off.
-        if count(self.comm, ~np.isfinite(z)) or length(self.comm, rhs - operator(z)) > max(
-            2 * rtol, 1e-2
-        ) * length(self.comm, rhs):
+        allowed = max(2 * rtol, _USEFUL) * length(self.comm, rhs)
+        if count(self.comm, ~np.isfinite(z)) or length(self.comm, rhs - operator(z)) > allowed:
             raise StepFailure("singular", "the Newton system is singular, or too hard for GMRES")
         return z
 

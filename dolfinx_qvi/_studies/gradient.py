@@ -5,21 +5,36 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._fixed_point.protocol import Point
-from dolfinx_qvi._maps.newton import Solution
+from dolfinx_qvi._fixed_point.verdict import Stopping, allowed_defect
+from dolfinx_qvi._maps.box import Solution
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.solver import Solver
-from dolfinx_qvi._studies.lagrangian import Lagrangian
+from dolfinx_qvi._studies.lagrangian import Gradient, Lagrangian
+
+# The adjoint is solved as accurately as the problem, within what rounding allows and what makes
+# a gradient worth the name.
+_FINEST, _LOOSEST = 1e-12, 1e-6
+_TWO_DIGITS = 1e-2  # Of the residual, to tell whether the problem is solved.
+_SOLVED = 1e-9  # The relative residual of a solution that came from elsewhere.
+_MARGIN = 10  # The residual is measured anew, and may come out this much larger.
+_BIACTIVE = 1e-10  # A gap or a force this small beside the solution is below the solve's error.
 
 
 def gradient(
@@ -29,7 +44,7 @@ def gradient(
     *,
     solver: Solver | None = None,
     **options: Any,
-) -> Any:
+) -> Gradient | list[Gradient]:
     """The derivative of a functional by a control, as the present solution follows it.
 
     Warns if nodes are biactive: the result is then only a generalised derivative.
@@ -51,11 +66,12 @@ def gradient(
     with ExitStack() as stack:
         solver = solver or stack.enter_context(Solver(problem, **options))
         _check(problem, J, controls)
-        stack.callback(solver._context.meter.take)
-        H = stack.enter_context(solver._running(keep=False))
+        H = stack.enter_context(solver.fixed_point_map())
+        stack.callback(H.context.meter.take)
+        problem._check_guess()
         point = _solution(H)
         try:
-            lagrangian = _lagrangian(H, J, point, max(solver._stopping.rtol, 1e-12))
+            lagrangian = _lagrangian(H, J, point, min(max(solver.rtol, _FINEST), _LOOSEST))
         except StepFailure as failure:
             raise ConvergenceError(f"The adjoint solve failed: {failure}.") from None
         gradients = [lagrangian.derivative(item) for item in controls]
@@ -70,37 +86,64 @@ def gradient(
     return gradients if isinstance(control, list | tuple) else gradients[0]
 
 
-def _check(problem: Problem, J: Any, controls: list[Any]) -> None:
+def _check(problem: Problem, J: ufl.Form, controls: list[Datum]) -> None:
     if not isinstance(J, ufl.Form):
         raise TypeError(f"J must be a UFL form, such as u * ufl.dx, not {type(J).__name__}")
     if J.arguments():
         raise ValueError("J must be a functional, with no test or trial function")
     check_domain("J", J, problem.mesh)
+    comm = problem.mesh.comm
     for control in controls:
         if not isinstance(control, fem.Constant | fem.Function):
             raise TypeError(f"control must be a Constant or Function, not {type(control).__name__}")
-        if any(control is f for f in problem._unknowns()):
+        if any(_overlap(values_of(control), values_of(f), comm) for f in problem._unknowns()):
             raise ValueError("the control must be a datum of the problem, not one of its unknowns")
+    fed = [
+        interpolant.function
+        for interpolant in problem._interpolants
+        if any(symbolic.contains(interpolant.source.expression, control) for control in controls)
+    ]
+    for moving in (*controls, *fed, *problem._unknowns()):
         if any(
-            getattr(bc.g, "_cpp_object", bc.g) is control._cpp_object for bc in problem._all_bcs()
+            _overlap(values_of(moving), boundary_values_of(bc), comm) for bc in problem._all_bcs()
         ):
             raise ValueError(
-                "the control is a Dirichlet value, for which there is no gradient. Move it into "
-                "the forms with a lifting."
+                "the control is a Dirichlet value, or changes one, for which there is no "
+                "gradient. Move it into the forms with a lifting."
             )
+    holders = (
+        J,
+        *problem._expressions().values(),
+        *(i.source.expression for i in problem._interpolants),
+    )
+    for datum in (datum for holder in holders for datum in symbolic.data_of(holder)):
+        for moving in (*controls, *problem._unknowns()):
+            if datum is not moving and _overlap(values_of(datum), values_of(moving), comm):
+                raise ValueError(
+                    f"the Function '{datum.name}' shares its values with '{moving.name}', which "
+                    "UFL cannot see. Use the whole Function, with ufl.split or an index."
+                )
+
+
+def _overlap(a: Array, b: Array, comm: MPI.Comm) -> bool:
+    """Whether two data share memory, as ``f.sub(0)`` does with ``f``."""
+    return count(comm, np.may_share_memory(a, b)) > 0
 
 
 def _solution(H: QVIMap) -> Point:
     """The present iterate, if it solves the problem for the present data."""
     remedy = "Call solve first, and again after any change of the data."
     try:
-        point = H.evaluate(owned(H.problem.u).copy(), 1e-2)
+        point = H.evaluate(owned(H.problem.u).copy(), _TWO_DIGITS)
     except StepFailure as failure:
         raise ValueError(f"the problem is not solved: {failure}. {remedy}") from None
-    if point.residual_norm > max(10 * H.problem._solved_to, 1e-9 * point.size):
-        raise ValueError(
-            f"the problem is not solved: its residual is {point.residual_norm:.2e}. {remedy}"
-        )
+    residual = H.reported_norm(point.x - point.image, point.residual_norm)
+    tolerance = Stopping(_SOLVED, _MARGIN * H.problem._solved_to, 0).tolerance(point, residual)
+    if point.residual_norm > tolerance:
+        raise ValueError(f"the problem is not solved: its residual is {residual:.2e}. {remedy}")
+    H.show(point.x, point.data)
+    if not (certificate := certify(H, allowed_defect(point, tolerance))).passed:
+        raise ValueError(f"the problem is not solved, and is {certificate}. {remedy}")
     return point
 
 
@@ -132,7 +175,7 @@ def _lagrangian(H: QVIMap, J: ufl.Form, point: Point, rtol: float) -> Lagrangian
 
 def _biactive(part: SolutionMap, solution: Solution) -> int:
     comm, x, box = part.equation.assembler.context.comm, solution.x, solution.box
-    margin = 1e-10 * largest(comm, np.abs(x))
+    margin = _BIACTIVE * largest(comm, np.abs(x))
     touching = np.minimum(x - box.lower, box.upper - x) <= margin
     unloaded = np.abs(solution.residual) <= margin * np.abs(part.linear.matrix.diagonal)
     return count(comm, touching & unloaded & ~part.equation.fixed & (box.lower < box.upper))

@@ -1,19 +1,25 @@
 """A sum of functionals and of weighted nodal bounds, and its partial derivatives by data."""
 
-from typing import Any
+from typing import TypeAlias
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.qvi_map import QVIMap
+from dolfinx_qvi._studies.opaque import OpaqueBound
+
+Gradient: TypeAlias = float | Array | fem.Function
+
+_MATTERS = 1e-6  # Off the contact set, a node's weight is only the adjoint solve's error.
 
 # A nodal expression and the weight of each node.
 _Term = tuple[NodalExpression, Array]
@@ -30,7 +36,7 @@ class Lagrangian:
         self._H, self._assembler = H, H.assembler
         self.forms = [symbolic.with_fixed_quadrature(J)]
         self._terms: list[_Term] = []
-        self._opaque: list[tuple[SolutionMap, str, Array]] = []
+        self._opaque: list[OpaqueBound] = []
 
     def of_functional(self, f: fem.Function) -> Array:
         """The derivative of J alone."""
@@ -41,9 +47,9 @@ class Lagrangian:
         if expression := part.bounds.expression(side):
             self._terms.append((expression, weights))
         else:
-            self._opaque.append((part, side, weights))
+            self._opaque.append(OpaqueBound(self._H, part.bounds, side, weights))
 
-    def derivative(self, control: fem.Constant | fem.Function) -> Any:
+    def derivative(self, control: fem.Constant | fem.Function) -> Gradient:
         """The derivative of the sum, through any functions that interpolate the control."""
         terms = list(self._terms)
         for interpolant in self._H.problem._interpolants:
@@ -53,9 +59,11 @@ class Lagrangian:
                     raise ValueError(
                         f"problem.{f.name} was changed in place, and no longer follows the control"
                     )
+                if any(bound.depends_on(f) for bound in self._opaque):
+                    raise ValueError(f"there is no gradient through {f.name} in an ObstacleMap")
                 terms.append((source, self._by_function(self.forms, self._terms, f)))
         holders = [*self.forms, *(expression.expression for expression, _ in terms)]
-        hidden = self._in_obstacle_map(control)
+        hidden = [bound for bound in self._opaque if bound.depends_on(control)]
         if not hidden and not any(symbolic.contains(holder, control) for holder in holders):
             raise ValueError(
                 "the control occurs nowhere in the problem or in J. Numbers and callables are "
@@ -64,15 +72,20 @@ class Lagrangian:
         if isinstance(control, fem.Function):
             if hidden:
                 raise ValueError("there is no gradient by a Function inside an ObstacleMap")
-            return function_like(control, self._by_function(self.forms, terms, control), "gradient")
+            values = self._finite(self._by_function(self.forms, terms, control))
+            return function_like(control, values, "gradient")
         result = np.zeros(control.ufl_shape)
         for index in np.ndindex(control.ufl_shape):
             unit = np.zeros(control.ufl_shape)
             unit[index] = 1.0
             result[index] = self._along(terms, control, unit)
-            if hidden:
-                result[index] += self._differenced(control, unit)
-        return result if control.ufl_shape else float(result)
+            result[index] += sum(bound.slope(control, index) for bound in hidden)
+        return self._finite(result) if control.ufl_shape else float(self._finite(result))
+
+    def _finite(self, values: Array) -> Array:
+        if count(self._H.comm, ~np.isfinite(values)):
+            raise ValueError("the forms have no derivative by the control at its present value")
+        return values
 
     def _by_function(self, forms: list[ufl.Form], terms: list[_Term], f: fem.Function) -> Array:
         total = np.zeros(len(owned(f)))
@@ -85,7 +98,7 @@ class Lagrangian:
                 total += slope.transposed_times(weights)
                 slope.release()
             elif slope is not None:
-                total += _finite(slope) * weights
+                total += _weighted(self._H.comm, slope, weights)
         return total
 
     def _along(self, terms: list[_Term], control: fem.Constant, unit: Array) -> float:
@@ -95,40 +108,14 @@ class Lagrangian:
                 total += assembler.scalar(assembler.compile(slope))
         for expression, weights in terms:
             if (slope := symbolic.along_constant(expression.expression, control, unit)) is not None:
-                total += dot(self._H.comm, _finite(expression.sibling(slope).values()), weights)
+                shares = _weighted(self._H.comm, expression.sibling(slope).values(), weights)
+                total += self._H.comm.allreduce(float(shares.sum()))
         return total
 
-    def _opaque_values(self, control: Any, change: Array) -> list[Array]:
-        """The ``ObstacleMap`` bounds for a changed control."""
-        values = values_of(control)
-        kept = values.copy()
-        try:
-            values += change.reshape(values.shape)
-            return [np.array(part.bounds.values(side)) for part, side, _ in self._opaque]
-        finally:
-            values[...] = kept
 
-    def _in_obstacle_map(self, control: Any) -> bool:
-        if not self._opaque:
-            return False
-        nudge = self._step(control) * (0.5 + seeded(self._H.comm).random(values_of(control).shape))
-        if isinstance(control, fem.Constant):
-            nudge = self._H.comm.bcast(nudge)
-        pairs = zip(*(self._opaque_values(control, t * nudge) for t in (0, 1)), strict=True)
-        return any([count(self._H.comm, a != b) for a, b in pairs])  # noqa: C419
-
-    def _differenced(self, control: fem.Constant, unit: Array) -> float:
-        """One-sided differences of second order, so that a cost of zero stays admissible."""
-        h, total = self._step(control), 0.0
-        for t, factor in ((0, -1.5), (1, 2.0), (2, -0.5)):
-            bounds = self._opaque_values(control, t * h * unit)
-            for values, (_, _, weights) in zip(bounds, self._opaque, strict=True):
-                total += factor / h * dot(self._H.comm, _finite(values), weights)
-        return total
-
-    def _step(self, control: Any) -> float:
-        return 1e-5 * (largest(self._H.comm, np.abs(values_of(control))) or 1.0)
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
+def _weighted(comm: MPI.Comm, slopes: Array, weights: Array) -> Array:
+    """Their product. A slope that is not finite must be at a node that does not matter."""
+    matters = np.abs(weights) > _MATTERS * largest(comm, np.abs(weights))
+    if count(comm, matters & ~np.isfinite(slopes)):
+        raise ValueError("a bound has no derivative by the control at a node in contact")
+    return np.where(np.isfinite(slopes), slopes, 0.0) * weights

@@ -1,36 +1,46 @@
 """Nested iteration: each mesh starts from the solution on the one before."""
 
 import gc
+import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
     InfeasibleError,
-    Interrupted,
     StepFailure,
     require_count,
+    require_number,
 )
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
-from dolfinx_qvi._fixed_point.loop import Stopping
-from dolfinx_qvi._fixed_point.methods import Watchdog
+from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
 from dolfinx_qvi._runtime.parallel import collective
-from dolfinx_qvi._solver.qvi_map import Prolongators
+from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import Solver
+from dolfinx_qvi._solver.solver import Save, Solver, Store, save_nothing
 
 _CELLS_PER_NODE = {"triangle": 2, "tetrahedron": 6}
 _CHEAP = 10_000  # Levels with fewer nodes cost next to nothing.
+_WORTH_COLLECTING = 100_000  # From so many nodes, a collection is quick beside the solve.
+_TWO_DIGITS = 1e-2  # The next mesh changes the solution by a quarter as much again.
+_LEFT = 0.02  # A step that leaves this share of the error is as good as a solve.
+# Under a strong coupling, the linearisation's own error swamps a more accurate Newton step.
+_STRONG_FORCING = 1e-5
 
 
 def solve_nested(
@@ -65,26 +75,48 @@ def solve_nested(
     require_capacity(
         mesh.comm, cells // _CELLS_PER_NODE.get(mesh.topology.cell_type.name, 1), dimension
     )
+    if "prolongators" in options:
+        raise TypeError("solve_nested makes its own prolongators")
     with closing(Context(mesh.comm)) as context, ExitStack() as stack:
         level = _Level(context, make_problem, mesh, cell_tags=cell_tags, facet_tags=facet_tags)
-        checkpoint: Any = options.get("checkpoint")
-        watched = hasattr(checkpoint, "_watching")
-        stop = stack.enter_context(checkpoint._watching(mesh.comm)) if watched else lambda: False
-        resumes = watched and checkpoint._will_resume(mesh.comm)
+        watcher, resumes = _Watcher(lambda: False), False
+        if isinstance(checkpoint := options.get("checkpoint"), Store):
+            watcher = _Watcher(stack.enter_context(checkpoint._watching(mesh.comm)))
+            resumes = checkpoint._will_resume(mesh.comm)
         for _ in range(refinements):
-            if not (resumes or stop()):
-                level.solve_roughly(options, stop)
+            if not (resumes or watcher.should_stop()):
+                level.solve_roughly(options | {"checkpoint": watcher})
             level.refine()
-            if level.nodes > 10 * _CHEAP:
+            if level.nodes > _WORTH_COLLECTING:
                 gc.collect()  # Reference cycles would keep the coarser meshes.
         return level.solve(options)
+
+
+@dataclass(frozen=True)
+class _Watcher:
+    """A checkpoint that saves nothing, so that a signal stops the solve on a coarse mesh too."""
+
+    should_stop: Callable[[], bool]
+
+    def _watching(self, comm: MPI.Comm) -> AbstractContextManager[Callable[[], bool]]:
+        return nullcontext(self.should_stop)
+
+    def _will_resume(self, comm: MPI.Comm) -> bool:
+        return False
+
+    def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
+        return [], save_nothing
 
 
 class _Level:
     """The problem on the current mesh. Of the coarser ones, only the prolongators are kept."""
 
     def __init__(
-        self, context: Context, make_problem: Callable[..., Problem], mesh: Mesh, **tags: Any
+        self,
+        context: Context,
+        make_problem: Callable[..., Problem],
+        mesh: Mesh,
+        **tags: dolfinx.mesh.MeshTags | None,
     ) -> None:
         self._context, self._make_problem = context, make_problem
         self._tags = {name: value for name, value in tags.items() if value is not None}
@@ -97,7 +129,7 @@ class _Level:
                 is not mesh.topology._cpp_object
             ):
                 raise ValueError(f"{name} belong to another mesh")
-        self._prolongators = Prolongators()
+        self._prolongators: dict[str, list[PETSc.Mat]] = {}
         self._has_guess = False
         self._one_step_suffices: bool | None = None
         self._make(mesh)
@@ -107,23 +139,20 @@ class _Level:
         """The size of u."""
         return global_size(self._problem.u.function_space)
 
-    def solve_roughly(self, options: dict[str, Any], stop: Callable[[], bool]) -> None:
+    def solve_roughly(self, options: dict[str, Any]) -> None:
         """Solve to about the discretisation error. After a failure, the next level starts anew."""
-        error = self.nodes ** (-2 / self._problem.mesh.topology.dim)
+        rtol = self.nodes ** (-2 / self._problem.mesh.topology.dim)
+        require_number("rtol", asked := options.get("rtol", 0.0))
+        options = options | {"rtol": max(asked, rtol), "monitor": False, "raise_on_failure": False}
         try:
-            with self._solver(options | {"monitor": False, "checkpoint": None}) as solver:
-                asked = solver._stopping
-                solver._stopping = Stopping(max(asked.rtol, error), asked.atol, asked.max_it)
-                solver._raises, solver._warned, solver._context.meter.should_stop = (
-                    False,
-                    True,
-                    stop,
-                )
+            with self._solver(options) as solver, warnings.catch_warnings():
+                # A coarse mesh is factorised, and reads none of the options for multigrid.
+                warnings.simplefilter("ignore", UnreadOptionsWarning)
                 if self._has_guess and self.nodes > _CHEAP and self._one_step_suffices is not False:
                     self._has_guess = self._improve(solver)
                 else:
                     self._has_guess = self._converge(solver)
-        except (StepFailure, Interrupted):
+        except StepFailure:
             self._has_guess = False
         except ValueError as error:
             # A mesh can be too coarse for the data, so that bounds cross or a root is NaN.
@@ -139,14 +168,14 @@ class _Level:
     def _improve(self, solver: Solver) -> bool:
         """Take one fixed-point step, if on the first large level that did nearly all the work."""
         u = self._problem.u
-        with solver._running() as H:
-            point = H.evaluate(owned(u).copy(), 1e-2)
-            H.show(point.image if self._one_step_suffices else point.x, point.data)
-        self._context.meter.work += solver._context.meter.take()
+        with solver.fixed_point_map() as H:
+            point = H.evaluate(owned(u).copy(), _TWO_DIGITS)
+        H.show(point.image if self._one_step_suffices else point.x, point.data)
+        self._context.meter.work += H.context.meter.take()
         if self._one_step_suffices:
             return True
         converged = self._converge(solver)
-        self._one_step_suffices = bool(H.norm(owned(u) - point.image) < 0.02 * point.residual_norm)
+        self._one_step_suffices = bool(H.norm(owned(u) - point.image) < _LEFT * point.residual_norm)
         return converged
 
     def refine(self) -> None:
@@ -157,25 +186,26 @@ class _Level:
             self._tags = {name: refinement.tags(tags) for name, tags in self._tags.items()}
         self._make(refinement.mesh)
         with meter.phase("transfer"):
-            ladders, matrix, space = [], None, None
-            pairs = zip(coarse._unknowns(), self._problem._unknowns(), strict=False)
-            for (old, new), ladder in zip(pairs, vars(self._prolongators).values(), strict=False):
+            matrix, space = None, None
+            for name, old, new in zip(
+                ("u", "state"), coarse._unknowns(), self._problem._unknowns(), strict=False
+            ):
                 V, W = old.function_space, new.function_space
                 if space is None or not (same_layout(space[0], V) and same_layout(space[1], W)):
                     matrix, space = refinement.prolongator(V, W, self._context), (V, W)
-                ladders.append([*ladder, matrix.mat] if matrix else [])
+                below = self._prolongators.get(name, [])
+                self._prolongators[name] = [*below, matrix.mat] if matrix else []
                 if matrix and self._has_guess:
                     load(new, matrix @ owned(old))
-            self._prolongators = Prolongators(*ladders)
+            if coarse.state is None or self._problem.state is None:
+                self._prolongators.pop("state", None)
 
     def solve(self, options: dict[str, Any]) -> Result:
         """Solve as asked, and count the work of all levels."""
         earlier = self._context.meter.work
         if self._one_step_suffices is False and options.get("method", "auto") == "auto":
-            # The linearisation's own error would swamp a more accurate Newton step.
-            options = options | {"method": Watchdog(_least_forcing=1e-5)}
+            options = options | {"method": Watchdog(least_forcing=_STRONG_FORCING)}
         with self._solver(options) as solver:
-            solver._context.weakly_coupled = bool(self._one_step_suffices)
             try:
                 result = solver.solve()
             except ConvergenceError as error:
@@ -184,7 +214,7 @@ class _Level:
         return replace(result, work=earlier + result.work)
 
     def _solver(self, options: dict[str, Any]) -> Solver:
-        return Solver(self._problem, **options, _prolongators=self._prolongators)
+        return Solver(self._problem, **options, prolongators=self._prolongators)
 
     def _make(self, mesh: Mesh) -> None:
         with self._context.meter.phase("problem"), collective(mesh.comm):

@@ -1,6 +1,5 @@
 """Bounds that depend on the whole of u."""
 
-import math
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -9,7 +8,7 @@ from dolfinx import fem
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fem.types import Scalar
-from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.parallel import Array, count, smallest
 
 
 @runtime_checkable
@@ -60,7 +59,7 @@ class ImpulseControl:
 
 
 def _minimum(u: fem.Function) -> float:
-    return -largest(u.function_space.mesh.comm, -owned(u), -math.inf)
+    return smallest(u.function_space.mesh.comm, owned(u))
 
 
 def _shares(u: fem.Function) -> Array:

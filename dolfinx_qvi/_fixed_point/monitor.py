@@ -1,0 +1,68 @@
+"""The history of a solve, and who hears of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from dolfinx_qvi._runtime.parallel import collective
+
+
+@dataclass(frozen=True)
+class Record:
+    """One line of the history.
+
+    Attributes:
+        iteration: The number of updates so far.
+        residual_norm: ‖x − H(x)‖.
+        step_norm: The distance from the previous iterate; 0 at the start.
+        step: "start", "newton", "damped", "fixed_point" or "zero". The first record of each
+            later rung of the ladder has that rung's name.
+        forcing: The forcing term of a Newton step.
+        seconds: Wall time since the start, on rank 0.
+    """
+
+    iteration: int
+    residual_norm: float
+    step_norm: float
+    step: str
+    forcing: float | None
+    seconds: float
+
+
+Monitor = bool | Callable[[Record], object] | None
+
+
+class Reporter:
+    """Does what the option ``monitor`` asks for. Ranks may differ in the option."""
+
+    def __init__(self, monitor: Monitor, comm: MPI.Comm) -> None:
+        if not callable(monitor) and monitor not in (True, False, None):
+            raise TypeError(f"monitor must be True, False or a callable, not {monitor!r}")
+        self._monitor, self._comm = monitor, comm
+        self._prints = not callable(monitor) and bool(monitor) and comm.rank == 0
+
+    def record(self, record: Record) -> None:
+        """Pass on a line of the history. Collective."""
+        with collective(self._comm):
+            if callable(self._monitor):
+                self._monitor(record)
+            elif self._prints:
+                _print_row(record)
+
+    def news(self, text: str) -> None:
+        """Say between the lines of the table that the solver has changed its ways."""
+        if self._prints:
+            print(f"-- {text}", flush=True)
+
+
+def _print_row(record: Record) -> None:
+    start = record.step == "start" or record.iteration == 0
+    if start:
+        print(f"{'iteration':>9}  {'residual':>10}  {'step size':>10}  {'seconds':>8}  step")
+    size = "" if start else f"{record.step_norm:.3e}"
+    print(
+        f"{record.iteration:9d}  {record.residual_norm:10.3e}  {size:>10}  "
+        f"{record.seconds:8.2f}  {record.step}",
+        flush=True,
+    )

@@ -1,0 +1,89 @@
+"""The linear obstacle problem for a Newton step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_qvi._maps.box import Box
+from dolfinx_qvi._petsc.masked import MaskedSolver
+from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.precision import EPSILON
+
+_SWEEPS = 3  # Together they cost a third of a cycle, and save most active-set steps.
+_DAMPING = 0.8  # The Jacobi weight that smooths best in 2D.
+
+
+@dataclass
+class Complementarity:
+    """Find d in the box such that r = r₀ + Kd vanishes where d is strictly inside.
+
+    On the upper bound r ≤ 0, and on the lower r ≥ 0. The fixed nodes keep d = 0. Solving for
+    the step keeps round-off proportional to the step, not to the solution.
+
+    Attributes:
+        linear: Holds K.
+        r0: The residual at d = 0.
+        box: The bounds on d.
+        fixed: The Dirichlet nodes.
+        d: The current step.
+        r: Its residual.
+        side: Its active set.
+    """
+
+    linear: MaskedSolver
+    r0: Array
+    box: Box
+    fixed: Array
+    side: Array
+
+    def __post_init__(self) -> None:
+        self.comm = self.linear.matrix.context.comm
+        self.meter = self.linear.matrix.context.meter
+        self.d, self.r = np.zeros(len(self.r0)), self.r0
+        self._relaxed: Array | None = None
+
+    def move_to(self, d: Array) -> None:
+        """Set the step and its residual."""
+        self.d, self.r, self._relaxed = d, self.linear.matrix @ d, None
+        self.r += self.r0
+
+    def size(self) -> float:
+        """The norm of the step."""
+        return self.linear.norm(self.d, self.r - self.r0)
+
+    def relaxed(self) -> Array:
+        """The Jacobi update of d, which crosses a bound where that bound should be active."""
+        if self._relaxed is None:
+            self._relaxed = self.d - self.r * self._compliance
+        return self._relaxed
+
+    @cached_property
+    def _compliance(self) -> Array:
+        """A row without stiffness gives way to any force, and so finds its bound."""
+        diagonal = np.abs(self.linear.matrix.diagonal)
+        next_to_none = EPSILON**2 * (largest(self.comm, diagonal) or 1.0)
+        return ~self.fixed / np.where(diagonal > 0, diagonal, next_to_none)
+
+    def sweep(self) -> None:
+        """Move the free boundary by a few cells, with projected Jacobi sweeps."""
+        for _ in range(_SWEEPS):
+            self.move_to(self.box.clip((1 - _DAMPING) * self.d + _DAMPING * self.relaxed()))
+        self.side = self.box.side(self.relaxed())
+
+    def solve_on_free_nodes(self, rtol: float, atol: float) -> None:
+        """One primal-dual active-set step."""
+        self.meter.step(self.linear.name)
+        snapped = self.box.snap(self.d, self.side)
+        if count(self.comm, snapped != self.d):
+            self.move_to(snapped)
+        idle = (self.linear.matrix.diagonal == 0) & (self.r == 0)
+        self.linear.restrict((self.side == 0) & ~self.fixed & ~idle)
+        self.move_to(self.d - self.linear.solve(self.r, rtol, atol))
+
+    def make_feasible(self) -> None:
+        """Clip what little still lies outside the box."""
+        outside = self.box.side(self.d)
+        if count(self.comm, outside):
+            self.side = np.where(outside != 0, outside, self.side)
+            self.move_to(self.box.clip(self.d))

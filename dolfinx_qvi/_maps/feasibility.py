@@ -1,0 +1,66 @@
+"""Whether any function satisfies the bounds and the boundary values together."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._fem.nodal import node_coordinates
+from dolfinx_qvi._maps.box import Box
+from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._runtime.parallel import Array, count, largest, smallest
+from dolfinx_qvi._runtime.precision import ROUNDING
+
+# Data that are meant to touch do so only up to the rounding of their values and of the mesh.
+_TOUCHING = 1e-9
+# The values within this share of the largest tell a stand-in for infinity from a real shape.
+_TOP = 1e-3
+
+
+def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -> Box:
+    """The box, unless it admits no function that equals x on the Dirichlet nodes.
+
+    A conflict is put down to rounding only if it is negligible beside the two data that conflict,
+    and also beside the solution, whose ``size`` may not be known yet. So neither a huge stand-in
+    for "no bound" nor a huge solution can hide one.
+    """
+    label = "" if equation.name == "obstacle" else "state's "
+    lower, upper, fixed = box.lower, box.upper, equation.fixed
+
+    def refuse(flags: Array, reason: str, message: str) -> None:
+        if total := count(equation.comm, flags):
+            V = equation.unknown.function_space
+            nodes = node_coordinates(V)[flags][:1, : V.mesh.geometry.dim].tolist()
+            where = ", ".join(f"{c:.6g}" for c in equation.comm.allreduce(nodes)[0])
+            raise StepFailure(reason, f"the {label}{message} at {total} nodes, such as ({where})")
+
+    def order(low: Array, high: Array, where: Array, data: list[Array], message: str) -> bool:
+        if not count(equation.comm, crossed := where & (low > high)):
+            return False
+        with np.errstate(invalid="ignore", over="ignore"):
+            slack = np.maximum(_TOUCHING * np.abs(low), _slack(equation, data, size))
+            refuse(crossed & ~(low - high <= slack), "infeasible", message)
+        return True
+
+    refuse(np.isnan(lower), "not_finite", "lower bound is NaN")
+    refuse(np.isnan(upper), "not_finite", "upper bound is NaN")
+    crossed = "lower bound is above the upper bound"
+    refuse((lower == np.inf) | (upper == -np.inf), "infeasible", crossed)
+    touch = order(lower, upper, np.ones_like(fixed), [lower, upper], crossed)
+    held = list(equation.boundary_data())
+    order(x, upper, fixed, [upper, *held], "upper bound is below the Dirichlet boundary values")
+    order(lower, x, fixed, [lower, *held], "lower bound is above the Dirichlet boundary values")
+    return Box(np.minimum(lower, upper), upper) if touch else box
+
+
+def _slack(equation: Equation, data: Sequence[Array], size: float) -> float:
+    """The largest conflict that rounding explains, between data of these values."""
+    comm, highest, relief = equation.comm, 0.0, 0.0
+    for values in data:
+        magnitudes = np.abs(values[np.isfinite(values)])
+        top = largest(comm, magnitudes)
+        # A bound with a real shape has its own rounding, however small the solution is.
+        low = smallest(comm, magnitudes[magnitudes >= _TOP * top], top)
+        highest, relief = max(highest, top), max(relief, top - low)
+    return min(_TOUCHING * highest, max(_TOUCHING * size, ROUNDING * relief))

@@ -1,0 +1,72 @@
+"""One Newton step of an equation: the linear problem, with bounds or with a penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_qvi._maps.active_set import MARGIN, REFINEMENTS, ActiveSet, stuck
+from dolfinx_qvi._maps.box import Box
+from dolfinx_qvi._maps.complementarity import Complementarity
+from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._petsc.masked import MaskedSolver
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import EPSILON
+
+_STORED = 0.2 * EPSILON  # The root mean square of the relative error in storing a number.
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """Solves the linearisations of an equation, with the Jacobian that ``linear`` holds.
+
+    Attributes:
+        backend: Solves linear obstacle problems, or is ``None`` where there are no bounds.
+    """
+
+    equation: Equation
+    linear: MaskedSolver
+    backend: ActiveSet | None
+
+    def solve(
+        self,
+        x: Array,
+        r: Array,
+        box: Box,
+        side: Array | None,
+        reduction: float,
+        atol: float = 0.0,
+        shift: Array | None = None,
+    ) -> Complementarity:
+        """The step from x, to an error of ``reduction`` times its size, or ``atol``.
+
+        ``side`` is a guess at its active set. ``shift`` is a penalty's derivative.
+        """
+        linear, fixed, floor = self.linear, self.equation.fixed, max(atol, self.floor(x))
+        guess = np.zeros(len(x), np.int8)
+        if self.backend is not None:
+            steps = box.around(x, fixed)
+            guess = guess if side is None else steps.possible(side)
+            lcp = Complementarity(linear, r, steps, fixed, guess)
+            self.backend.solve(lcp, side is not None, reduction, floor)
+            return lcp
+        lcp = Complementarity(linear, r, Box.everything(len(x)), fixed, guess)
+        lcp.meter.step(linear.name, penalty=shift is not None)
+        linear.restrict(~fixed, shift)
+        rtol = MARGIN * reduction
+        for _ in range(REFINEMENTS):
+            left = lcp.r if shift is None else lcp.r + shift * lcp.d
+            lcp.move_to(lcp.d - linear.solve(left, rtol, MARGIN * atol))
+            atol, rtol = max(floor, reduction * lcp.size()), 0.0
+            if linear.error <= atol:
+                return lcp
+        raise stuck(linear)
+
+    def inside(self, x: Array, box: Box, side: Array | None = None) -> Array:
+        """The nearest point within the bounds, with the active nodes exactly on them."""
+        if self.backend is None:
+            return x
+        return np.where(self.equation.fixed, x, box.clip(x if side is None else box.snap(x, side)))
+
+    def floor(self, x: Array) -> float:
+        """An error too small to be stored in x."""
+        return _STORED * self.linear.rough_norm(x)

@@ -1,0 +1,14 @@
+"""The numbers that several layers share. Each other threshold stands atop the file that uses it."""
+
+import numpy as np
+
+EPSILON = float(np.finfo(float).eps)
+
+ROUNDING = 30 * EPSILON
+"""The relative error of an assembled row, which sums some dozens of terms."""
+
+VANISHED = 1e-10
+"""What has shrunk to this share of its former size may be zero, which is worth a try."""
+
+DECREASE = 1e-4
+"""Armijo's constant, at its usual value: the share of the predicted gain that a step must give."""
