@@ -1,0 +1,87 @@
+"""What a DOLFINx user would do without this package, and a verdict that needs DOLFINx alone."""
+
+from mpi4py import MPI
+
+import dolfinx.fem.petsc
+import numpy as np
+import oracle
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from support import owned
+
+SNES_VI = {
+    "snes_type": "vinewtonrsls",
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "snes_rtol": 1e-13,
+    "snes_atol": 0,
+    "snes_stol": 1e-12,
+    "snes_max_it": 300,
+}
+
+
+def highest(comm, values):
+    return comm.allreduce(np.nan_to_num(np.abs(values), nan=np.inf).max(initial=0), MPI.MAX)
+
+
+def defect(problem):
+    """The largest complementarity residual: each row on its own scale, each field on its own."""
+    comm, worst = problem.mesh.comm, 0.0
+    for form, f, part in oracle.parts(problem):
+        x, r, held = owned(f), oracle.residual(form), oracle.boundary_values(f, part.bcs)
+        lower = oracle.nodal(part.lower, problem.u, f, -np.inf)
+        upper = oracle.nodal(part.upper, problem.u, f, np.inf)
+        matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(ufl.derivative(form, f)))
+        matrix.assemble()
+        diagonal = matrix.getDiagonal()
+        with np.errstate(all="ignore"):
+            alone = x - np.where(r == 0, 0, r / np.abs(diagonal.array_r))
+            error = x - np.where(np.isnan(held), np.clip(alone, lower, upper), held)
+        diagonal.destroy()
+        matrix.destroy()
+        V = f.function_space
+        for W in [V.sub(i) for i in range(V.num_sub_spaces)] if V.ufl_element().is_mixed else [V]:
+            dofs = np.arange(len(x)) if W is V else np.intersect1d(W.dofmap.list, range(len(x)))
+            if wrong := highest(comm, error[dofs]):
+                size = highest(comm, x[dofs])
+                worst = max(worst, wrong / size if 0 < size < 1e300 else np.inf)
+    return worst
+
+
+def snes_vi(problem, sweeps=60):
+    """SNES VI with LU on each equation, and fixed-point iteration around them if they couple."""
+    solvers = [
+        dolfinx.fem.petsc.NonlinearProblem(
+            form, f, bcs=list(part.bcs), petsc_options_prefix="peer_", petsc_options=SNES_VI
+        )
+        for form, f, part in oracle.parts(problem)
+    ]
+    fixed = (isinstance(b, fem.Function | float | None) for b in (problem.lower, problem.upper))
+    for _ in range(1 if problem.state is None and all(fixed) else sweeps):
+        before = owned(problem.u).copy()
+        for solver, (_, f, part) in zip(solvers, oracle.parts(problem), strict=True):
+            if not _solve(solver, problem.u, f, part):
+                return
+        comm = problem.mesh.comm
+        if highest(comm, owned(problem.u) - before) <= 1e-11 * highest(comm, before):
+            return
+
+
+def _solve(solver, u, f, part):
+    bounds = f.copy(), f.copy()
+    for bound, given, missing in zip(bounds, (part.lower, part.upper), (-1, 1), strict=True):
+        values = oracle.nodal(given, u, f, missing * np.inf)
+        owned(bound)[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
+    solver.solver.setVariableBounds(*(bound.x.petsc_vec for bound in bounds))
+    for bc in part.bcs:
+        bc.set(f.x.array)
+    try:
+        solver.solve()
+    except PETSc.Error:
+        return False
+    # Its line search also fails once only rounding is left, so the defect decides.
+    reasons = PETSc.SNES.ConvergedReason
+    code = solver.solver.getConvergedReason()
+    return code > 0 or code == reasons.DIVERGED_LINE_SEARCH
