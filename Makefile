@@ -1,4 +1,4 @@
-# make demo, make test, make lint, make paper [QUICK=1], make bench [QUICK=1]
+# make demo, make test, make lint, make stress [FIRST=0 COUNT=1000], make paper [QUICK=1], make bench [QUICK=1]
 # PYTHON=... chooses the interpreter for .venv.
 
 BIN ?= .venv/bin
@@ -12,7 +12,7 @@ DEV ?= .venv/has-dev
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test lint stress paper bench
 
 demo: $(PLOT)
 	$(MPIEXEC) -n 2 $(BIN)/python -m dolfinx_qvi solve thermoforming --n 256 --no-nested \
@@ -29,6 +29,10 @@ lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+stress: export OMP_NUM_THREADS = 1
+stress: $(DEV)
+	$(BIN)/python tests/stress.py $(if $(FIRST),--first $(FIRST)) $(if $(COUNT),--count $(COUNT))
 
 paper: $(PLOT)
 	$(BIN)/python demos/paper --out "$(OUT)/paper" $(if $(QUICK),--quick)

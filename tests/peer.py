@@ -15,11 +15,13 @@ SNES_VI = {
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
-    "snes_rtol": 1e-13,
+    "snes_rtol": 0,
     "snes_atol": 0,
     "snes_stol": 1e-12,
     "snes_max_it": 300,
+    "snes_max_funcs": 1000,
 }
+REASONS = PETSc.SNES.ConvergedReason
 
 
 def highest(comm, values):
@@ -50,38 +52,52 @@ def defect(problem):
     return worst
 
 
-def snes_vi(problem, sweeps=60):
-    """SNES VI with LU on each equation, and fixed-point iteration around them if they couple."""
+def snes_vi(problem, sweeps=60, steps=600):
+    """SNES VI with LU on each equation, and fixed-point iteration around them if they couple.
+
+    It gives up after so many sweeps, or after so many Newton steps in all.
+    """
+    comm, parts = problem.mesh.comm, list(oracle.parts(problem))
+    options = SNES_VI | {"snes_vi_zero_tolerance": 1e-10 * getattr(problem, "unit", 1)}
     solvers = [
         dolfinx.fem.petsc.NonlinearProblem(
-            form, f, bcs=list(part.bcs), petsc_options_prefix="peer_", petsc_options=SNES_VI
+            form, f, bcs=list(part.bcs), petsc_options_prefix="peer_", petsc_options=options
         )
-        for form, f, part in oracle.parts(problem)
+        for form, f, part in parts
     ]
     fixed = (isinstance(b, fem.Function | float | None) for b in (problem.lower, problem.upper))
     for _ in range(1 if problem.state is None and all(fixed) else sweeps):
         before = owned(problem.u).copy()
-        for solver, (_, f, part) in zip(solvers, oracle.parts(problem), strict=True):
-            if not _solve(solver, problem.u, f, part):
+        for solver, (_, f, part) in zip(solvers, parts, strict=True):
+            if steps <= 0 or not _solve(solver, problem.u, f, part):
                 return
-        comm = problem.mesh.comm
+            steps -= solver.solver.getIterationNumber()
         if highest(comm, owned(problem.u) - before) <= 1e-11 * highest(comm, before):
             return
 
 
 def _solve(solver, u, f, part):
-    bounds = f.copy(), f.copy()
+    bounds, last, comm = (f.copy(), f.copy()), owned(f).copy(), f.function_space.mesh.comm
     for bound, given, missing in zip(bounds, (part.lower, part.upper), (-1, 1), strict=True):
         values = oracle.nodal(given, u, f, missing * np.inf)
         owned(bound)[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
     solver.solver.setVariableBounds(*(bound.x.petsc_vec for bound in bounds))
     for bc in part.bcs:
         bc.set(f.x.array)
+
+    def stop_if_still(snes, step, _):
+        """From a warm start no relative tolerance can be met."""
+        x = snes.getSolution().array_r
+        if step and highest(comm, x - last) <= 1e-13 * highest(comm, x):
+            snes.setConvergedReason(REASONS.CONVERGED_SNORM_RELATIVE)
+        last[:] = x
+
+    solver.solver.monitorCancel()
+    solver.solver.setMonitor(stop_if_still)
     try:
         solver.solve()
     except PETSc.Error:
         return False
     # Its line search also fails once only rounding is left, so the defect decides.
-    reasons = PETSc.SNES.ConvergedReason
     code = solver.solver.getConvergedReason()
-    return code > 0 or code == reasons.DIVERGED_LINE_SEARCH
+    return code > 0 or code == REASONS.DIVERGED_LINE_SEARCH

@@ -294,7 +294,7 @@ def _guess(d):
 
 
 def random_problem(seed, comm=WORLD):
-    """The problem for this seed, with a ``description``, and ``unique`` if it has one solution."""
+    """The problem, with a ``description``, u's ``unit``, and whether u is ``unique``."""
     d = Draw(seed, comm)
     operator, coupling = d.pick(OPERATORS), d.pick(COUPLINGS)
     F, wave, height = operator(d), d.wave(3), d.pick({0: 1, 0.5: 1})
@@ -311,6 +311,6 @@ def random_problem(seed, comm=WORLD):
         for bc in bcs:
             bc.set(d.u.x.array)
     problem = qvi.Problem(u=d.u, **parts)
-    problem.unique = d.unique
+    problem.unique, problem.unit = d.unique, d.U
     problem.description = ", ".join([operator.__name__, coupling.__name__, *d.notes])
     return problem

@@ -106,7 +106,8 @@ class Verdict:
         if certificate.passed:
             self.certificate = certificate
             return reason
-        self._refusals += 1
+        # While the residual is large, a refusal only shows that the two norms differ.
+        self._refusals += residual <= TRUSTED * point.size
         if self._refusals >= _REFUSALS or residual == 0:
             found = str(certificate).removeprefix("refused: ")
             raise EquationFailure("refused", f"the residual is small, but {found}")

@@ -66,14 +66,15 @@ class _Rows:
         )
         return _relative(np.where(self.part.equation.fixed, self.prescribed, goal) - self.x, units)
 
-    def together(self, stiffness: Array, units: Array, *, accurately: bool) -> Array:
+    def together(self, stiffness: Array, units: Array, rtol: float, *, accurately: bool) -> Array:
         """The relative Newton correction, with the nodes held that rest on a bound."""
         linear, x, r, box = self.part.linear, self.x, self.r, self.box
-        # A node is held if no more than rounding pulls it off its bound, or if its row is empty.
         goal = box.relaxed(x, r, stiffness)
-        held = (np.minimum(goal - box.lower, box.upper - goal) <= ROUNDING * units) | (
-            stiffness == 0
-        )
+        # A node rests if no more than rounding pulls it off its bound. So does one that is pushed
+        # into a bound within the tolerance, for it would rest there if the bound were that near.
+        on_it = np.minimum(goal - box.lower, box.upper - goal) <= ROUNDING * units
+        near_it = np.where(r > 0, x - box.lower, box.upper - x) <= rtol * units
+        held = on_it | (near_it & (r != 0)) | (stiffness == 0)
         linear.restrict(~held & ~self.part.equation.fixed, self.shift)
         try:
             step = linear.solve(r, _TWO_DIGITS) if accurately else linear.solve_roughly(r)
@@ -123,7 +124,7 @@ def _first_look(rows: _Rows, r: Array, units: Array, rtol: float) -> Array | Non
     stiffness = np.abs(equation.jacobian.matrix.diagonal)
     defects = rows.alone(stiffness, units)
     if largest(equation.comm, defects) <= rtol:
-        defects = np.maximum(defects, rows.together(stiffness, units, accurately=False))
+        defects = np.maximum(defects, rows.together(stiffness, units, rtol, accurately=False))
     return defects if largest(equation.comm, defects) <= rtol else None
 
 
@@ -150,12 +151,12 @@ def _second_look(rows: _Rows, sizes: list[float], rtol: float) -> Array:
     defects = rows.alone(stiffness, units)
     if largest(equation.comm, defects) > rtol or not count(equation.comm, rows.r * ~equation.fixed):
         return defects
-    smooth = rows.together(stiffness, units, accurately=True)
+    smooth = rows.together(stiffness, units, rtol, accurately=True)
     if largest(equation.comm, smooth) > rtol:
         # Where the solution is not unique, rounding alone sends the correction far.
         signs = np.where(matrix.diagonal < 0, -1.0, 1.0)
         matrix.set_diagonal(matrix.diagonal + _NULL_SPACE_SHIFT * signs * stiffness)
-        smooth = rows.together(stiffness, units, accurately=True)
+        smooth = rows.together(stiffness, units, rtol, accurately=True)
         equation.update_jacobian(rows.x)
     return np.maximum(defects, smooth)
 
