@@ -4,6 +4,7 @@ The mass matrix makes each linear problem regular, however degenerate the Jacobi
 grow for as long as the linearisation predicts them well, and end as Newton steps.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,8 @@ _FIRST_STEP = 0.1  # The share of the solution's size that an explicit first ste
 # The error of the linearisation, relative to the step, that is accepted and that is aimed at.
 # Newton's method has 1/e on an exponential, and less on any power.
 _ACCEPTED, _AIMED_AT = 0.7, 0.5
-_MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 100.0, 4.0, 1e4  # Of the time step, from one to the next.
+# Factors from one time step to the next.
+_LEAST_GROWTH, _MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 2.0, 100.0, 4.0, 1e4
 _REJECTIONS = 30  # In a row. They shorten the step by more decades than a number has digits.
 _LEAST_SHIFT = 1e-13  # Relative to the Jacobian. Any less would be lost in its rounding.
 _STEADY = 0.5  # A step in which inertia takes less than this share is nearly a Newton step.
@@ -45,6 +47,37 @@ class _Trial:
     inertia: float
 
 
+@dataclass
+class _Pace:
+    """What the method remembers of its time steps.
+
+    Attributes:
+        rate: 1/Δt for the next step.
+        growth: The most by which a step may grow. It falls with each rejection, or the steps
+            would leap back and forth across the longest one that works.
+        rejections: Those since the last step that was accepted.
+    """
+
+    rate: float
+    growth: float = _MOST_GROWTH
+    rejections: int = 0
+
+    def lengthen(self, trial: _Trial) -> None:
+        if not self.rejections:
+            self.growth = min(_MOST_GROWTH, 2 * self.growth)
+        wanted = _AIMED_AT / max(trial.error, ROUNDING) if trial.size > _NOISE else math.inf
+        self.rate, self.rejections = self.rate / min(self.growth, max(1.0, wanted)), 0
+
+    def shorten(self, trial: _Trial | None) -> None:
+        self.growth = max(_LEAST_GROWTH, math.sqrt(self.growth))
+        if trial is None or not np.isfinite(trial.error):
+            cut = _MOST_GROWTH if self.rejections else self.growth
+        else:  # Where inertia played no part, only a deep cut changes the step at all.
+            cut = max(trial.error**0.5, 1 / max(trial.inertia, ROUNDING))
+        self.rate *= min(_MOST_CUT, max(_LEAST_CUT, cut))
+        self.rejections += 1
+
+
 class PseudoTime:
     """Solves one equation as accurately as rounding allows."""
 
@@ -55,21 +88,21 @@ class PseudoTime:
         """Solve from x, which has the boundary values."""
         equation, x = self._equation, self._steps.inside(x, box)
         now = Solution(x, equation.residual(x), np.zeros(len(x), np.int8), box)
-        start_sizes, rejections = equation.sizes(x), 0
-        rate = self._rate_for(now, _FIRST_STEP * (max(start_sizes) or 1.0))  # 1/Δt
-        for _ in range(step_limit(equation) if rate else 0):
-            trial = self._try(now, rate, start_sizes)
+        start_sizes = equation.sizes(x)
+        pace = _Pace(self._rate_for(now, _FIRST_STEP * (max(start_sizes) or 1.0)))
+        if not pace.rate:
+            return now
+        for _ in range(step_limit(equation)):
+            trial = self._try(now, pace.rate, start_sizes)
             if trial is not None and self._is_steady(trial):
                 return trial.end
             if trial is not None and (trial.error <= _ACCEPTED or trial.size <= _NOISE):
-                now, rejections = trial.end, 0
-                rate /= _growth(trial)
-            elif (rejections := rejections + 1) <= _REJECTIONS:
-                rate *= _cut(trial)
+                now = trial.end
+                pace.lengthen(trial)
+            elif pace.rejections < _REJECTIONS:
+                pace.shorten(trial)
             else:
                 break
-        if not rate:
-            return now
         raise StepFailure("inner_solver", f"the {equation.name} equation has no steady state")
 
     def linearize(self, x: Array) -> None:
@@ -116,16 +149,3 @@ class PseudoTime:
         if trial.size <= ROUNDING:
             return trial.inertia < _STEADY or trial.error > _AIMED_AT
         return trial.inertia < _STEADY and trial.size <= _NOISE and trial.error > _AIMED_AT
-
-
-def _growth(trial: _Trial) -> float:
-    if trial.size <= _NOISE:
-        return _MOST_GROWTH
-    return min(_MOST_GROWTH, max(1.0, _AIMED_AT / max(trial.error, ROUNDING)))
-
-
-def _cut(trial: _Trial | None) -> float:
-    """Where inertia played no part, only a deep cut changes the step at all."""
-    if trial is None or not np.isfinite(trial.error):
-        return _MOST_GROWTH
-    return min(_MOST_CUT, max(_LEAST_CUT, trial.error**0.5, 1 / max(trial.inertia, ROUNDING)))
