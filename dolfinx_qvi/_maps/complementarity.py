@@ -12,6 +12,7 @@ from dolfinx_qvi._runtime.precision import EPSILON
 
 _SWEEPS = 3  # Together they cost a third of a cycle, and save most active-set steps.
 _DAMPING = 0.8  # The Jacobi weight that smooths best in 2D.
+_UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it could overflow.
 
 
 @dataclass
@@ -63,7 +64,7 @@ class Complementarity:
         """A row without stiffness gives way to any force, and so finds its bound."""
         diagonal = np.abs(self.linear.matrix.diagonal)
         next_to_none = EPSILON**2 * (largest(self.comm, diagonal) or 1.0)
-        return ~self.fixed / np.where(diagonal > 0, diagonal, next_to_none)
+        return ~self.fixed / np.where(diagonal > _UNDERFLOW, diagonal, next_to_none)
 
     def sweep(self) -> None:
         """Move the free boundary by a few cells, with projected Jacobi sweeps."""
