@@ -16,7 +16,7 @@ SNES_VI = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "snes_rtol": 0,
-    "snes_atol": 0,
+    "snes_atol": 1e-300,  # With 0, a residual of exactly zero is taken for a failure.
     "snes_stol": 1e-12,
     "snes_max_it": 300,
     "snes_max_funcs": 1000,
