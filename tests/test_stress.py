@@ -1,0 +1,28 @@
+"""A quick sample of the random problems that ``make stress`` solves."""
+
+import pytest
+import stress
+from random_problems import random_problem
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_random_problem(seed):
+    report = stress.trial(seed)
+    assert report["verdict"] == "solved", report
+
+
+@pytest.mark.parametrize(("converged", "verdict"), [(True, "wrong"), (False, "lost")])
+def test_a_solver_that_does_nothing_is_found_out(monkeypatch, converged, verdict):
+    class Claim:
+        history, reason = (), "tolerance"
+
+    Claim.converged = converged
+    monkeypatch.setattr("dolfinx_qvi.solve", lambda *_, **__: Claim)
+    assert stress.trial(0)["verdict"] == verdict
+
+
+def test_a_problem_depends_on_its_seed_alone():
+    first, second = random_problem(7), random_problem(7)
+    assert first.description == second.description
+    assert (first.u.x.array == second.u.x.array).all()
+    assert (first.mesh.geometry.x == second.mesh.geometry.x).all()
