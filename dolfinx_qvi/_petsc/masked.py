@@ -23,7 +23,6 @@ _MOST_CONTRAST = 1e8
 _WEAK_RTOL = 1e-9
 # The Euclidean norm makes this light of the rough error that a cycle leaves.
 _ROUGH_SHARE = 0.03
-_ONE_DIGIT = 0.1  # Enough for an estimate.
 
 _T = TypeVar("_T")
 
@@ -126,14 +125,18 @@ class MaskedSolver:
         return x
 
     def precondition(self, b: Array) -> Array:
-        """One multigrid cycle, or a direct solve."""
-        return self._persistently(lambda setup: self._through(setup.ksp.getPC().apply, b))
+        """One multigrid cycle or direct solve. A weaker preconditioner needs its KSP around it."""
+
+        def apply(setup: Setup) -> Array:
+            if setup.stands_alone:
+                return self._through(setup.ksp.getPC().apply, b)
+            return self._solve(setup, b, _WEAK_RTOL, 0.0)
+
+        return self._persistently(apply)
 
     def solve_roughly(self, b: Array) -> Array:
         """A solution that has about the right size, at the least cost."""
-        if self._persistently(lambda setup: setup.optimal or setup.pc_type == "fieldsplit"):
-            return self.precondition(b * self.free) * self.free
-        return self.solve(b, _ONE_DIGIT)
+        return self.precondition(b * self.free) * self.free
 
     def estimate(self, residual: Array) -> float:
         """About the :meth:`norm` of the correction that this residual calls for."""

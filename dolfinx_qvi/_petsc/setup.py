@@ -92,6 +92,11 @@ class Setup:
         """Whether one application of the preconditioner gives about the solution."""
         return self.pc_type in _OPTIMAL
 
+    @property
+    def stands_alone(self) -> bool:
+        """Whether one application of the PC comes near the solution, smooth parts included."""
+        return self.optimal or (self.pc_type == "fieldsplit" and not self.choices.iterative_pc)
+
     def prepare(self, system: Restriction) -> None:
         """Get ready for the system that the operator now holds."""
         if self.levels is not None:
