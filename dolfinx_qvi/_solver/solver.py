@@ -119,9 +119,8 @@ class Solver:
         self._warned = self._closed = False
         rho = self._method.rho if isinstance(self._method, MoreauYosida) else None
         with self._context.meter.phase("other"):
-            self._H = QVIMap(
-                problem, self._context, obstacle_solver, linear_solver, rho, prolongators or {}
-            )
+            levels = {} if prolongators is None else prolongators
+            self._H = QVIMap(problem, self._context, obstacle_solver, linear_solver, rho, levels)
 
     @property
     def rtol(self) -> float:
