@@ -16,6 +16,8 @@ from dolfinx_qvi._runtime.precision import ROUNDING
 _TOUCHING = 1e-9
 # The values within this share of the largest tell a stand-in for infinity from a real shape.
 _TOP = 1e-3
+# A conflict beyond this share of the smaller datum is real, however large the other one gets.
+_SMALL = 1e-3
 
 
 def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -> Box:
@@ -56,11 +58,14 @@ def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -
 
 def _slack(equation: Equation, data: Sequence[Array], size: float) -> float:
     """The largest conflict that rounding explains, between data of these values."""
-    comm, highest, relief = equation.comm, 0.0, 0.0
+    comm, tops, relief = equation.comm, [], 0.0
     for values in data:
         magnitudes = np.abs(values[np.isfinite(values)])
         top = largest(comm, magnitudes)
         # A bound with a real shape has its own rounding, however small the solution is.
         low = smallest(comm, magnitudes[magnitudes >= _TOP * top], top)
-        highest, relief = max(highest, top), max(relief, top - low)
-    return min(_TOUCHING * highest, max(_TOUCHING * size, ROUNDING * relief))
+        tops.append(top)
+        relief = max(relief, top - low)
+    beside_each = max(_SMALL * min(filter(None, tops), default=0.0), ROUNDING * max(tops))
+    beside_the_solution = max(_TOUCHING * size, ROUNDING * relief)
+    return min(_TOUCHING * max(tops), beside_each, beside_the_solution)
