@@ -144,3 +144,90 @@ def test_a_dirichlet_value_is_refused():
     qvi.solve(problem)
     with pytest.raises(ValueError, match="Dirichlet"):
         qvi.gradient(problem, s.u * dx, s.load)
+
+
+@pytest.mark.parametrize("shared", ["a component", "an interpolated datum"])
+def test_a_dirichlet_value_is_refused_however_the_control_reaches_it(shared):
+    s = Sheet(square(6, "triangle"))
+    if shared == "a component":
+        W = fem.functionspace(s.mesh, ("Lagrange", 1, (2,)))
+        T, w, control = fem.Function(W), ufl.TestFunction(W), fem.Function(W)
+        edge = W.dofmap.index_map_bs * qvi.clamped(s.V)[0].dof_indices()[0]
+        G = (ufl.inner(ufl.grad(T), ufl.grad(w)) + ufl.inner(T - control, w) - s.u * w[0]) * dx
+        state = qvi.State(G, T, bcs=[fem.dirichletbc(control.sub(0), edge)])
+        problem = s.problem(upper=0.3 + T[0], state=state)
+    else:
+        control = fem.Constant(s.mesh, 0.2)
+        data = {"force": 9.0, "expansion": 0.1, "heating": lambda gap: ufl.exp(-gap)}
+        problem = qvi.Thermoforming(s.mesh, mould=control + s.x[0] ** 2 / 9, **data)
+        problem.bcs = [fem.dirichletbc(problem.mould, problem.bcs[0].dof_indices()[0])]
+    qvi.solve(problem)
+    with pytest.raises(ValueError, match="Dirichlet"):
+        qvi.gradient(problem, problem.u * dx, control)
+
+
+def test_a_part_of_the_control_that_ufl_takes_for_another_function_is_refused():
+    s = Sheet(square(6, "triangle"))
+    control = fem.Function(fem.functionspace(s.mesh, ("Lagrange", 1, (2,))))
+    problem = s.problem(s.F + (control[0] + control.sub(1)) * s.v * dx, upper=0.3)
+    qvi.solve(problem)
+    with pytest.raises(ValueError, match="shares its values"):
+        qvi.gradient(problem, s.u * dx, control)
+
+
+@pytest.mark.parametrize("jumping", ["the control", "a slope of u", "a slope of the state"])
+def test_a_bound_that_is_nonlinear_in_what_jumps_between_cells(jumping):
+    s = Sheet(square(8, "triangle"))
+    if jumping == "the control":
+        c = function(fem.functionspace(s.mesh, ("DG", 0)), lambda x: 0.5 + 0.2 * np.sin(50 * x[0]))
+        problem, control = s.problem(upper=c**3 + 0.1), c
+    elif jumping == "a slope of u":
+        problem, control = s.problem(upper=0.3 + 0.02 * s.u.dx(1) ** 2), s.load
+    else:
+        T, state = s.heat()
+        problem, control = s.problem(upper=0.3 + 0.05 * ufl.exp(3 * T.dx(0)), state=state), s.load
+    assert_second_order(problem, s.u * dx, control)
+
+
+class Ceiling:
+    """The constant bound height(c), for the entries c of a Constant."""
+
+    def __init__(self, constant, height):
+        self.constant, self.height = constant, height
+
+    def __call__(self, u):
+        return float(self.height(*self.constant.value))
+
+    def derivative(self, u, h):
+        return 0.0
+
+    def adjoint(self, u, w):
+        return fem.Function(u.function_space)
+
+
+@pytest.mark.parametrize("sizes", [(1e12, 0.25), (1e-9, 0.25), (1.0, 0.0)], ids=str)
+def test_each_entry_of_a_constant_in_an_obstacle_map_has_its_own_scale(sizes):
+    s, (a, b) = Sheet(square(8)), sizes
+    c, level = fem.Constant(s.mesh, np.array(sizes)), fem.Constant(s.mesh, 0.2 * np.exp(b))
+    plain = s.problem(upper=level)
+    qvi.solve(plain)
+    by_level = qvi.gradient(plain, s.u * dx, level) * float(level)
+    problem = s.problem(upper=Ceiling(c, lambda p, q: 0.2 * (a / p) ** 2 * np.exp(q)))
+    qvi.solve(problem)
+    assert qvi.gradient(problem, s.u * dx, c) == pytest.approx([-2 * by_level / a, by_level], 1e-6)
+
+
+@pytest.mark.parametrize("wrong", [("adjoint",), ("derivative", "adjoint")], ids=str)
+def test_an_obstacle_map_with_a_wrong_derivative_is_refused(wrong):
+    problem = KINDS["nonlocal_bound"]()
+    qvi.solve(problem)
+    for name in wrong:
+
+        def doubled(u, h, right=getattr(problem.upper, name)):  # noqa: B008
+            result = right(u, h)
+            result.x.array[:] *= 2
+            return result
+
+        setattr(problem.upper, name, doubled)
+    with pytest.raises(ValueError, match=f"the {wrong[0]} of an ObstacleMap"):
+        qvi.gradient(problem, problem.u * dx, problem.load)
