@@ -44,6 +44,8 @@ def test_the_pyramid(solve):
     assert summary["integral_u"] == pytest.approx(0.406949662, abs=1e-8)
     assert (summary["converged"], summary["dofs"], summary["ranks"]) == (True, 51**2, WORLD.size)
     assert summary["history"][-1]["residual_norm"] == summary["residual_norm"]
+    certificate = summary["certificate"]
+    assert certificate["passed"] and certificate["defect"] < 1e-9 and len(certificate["point"]) == 2
     assert json.loads((DATA / "summary_v1.json").read_text()).keys() <= summary.keys()
     with h5py.File(solve.out / "fields.h5", locking=False) as file:
         assert set(file["Function"]) == FIELDS
