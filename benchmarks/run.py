@@ -46,7 +46,7 @@ def speed(case: str, cell: str, n: int, nested: bool, ranks: int = 1) -> dict[st
 
 def solves() -> Rows:
     """Time in Poisson solves."""
-    phases = "problem", "transfer", "assembly", "multigrid", "state", "obstacle", "newton"
+    phases = "problem", "transfer", "assembly", "multigrid", "state", "obstacle", "newton", "judge"
     yield [
         "Case",
         "Ranks",
