@@ -20,6 +20,7 @@ from dolfinx_qvi._fem.spaces import bounding_box, function_like, owned_cells
 from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._problems.models import Thermoforming, clamped
 from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.precision import ROUNDING
 
 __all__ = [
     "contraction_bound",
@@ -30,6 +31,9 @@ __all__ = [
     "local_contraction_bound",
     "poincare_constant",
 ]
+_NONE, _UNLIMITED = 1e-100, 1e100  # Radii beyond these count as zero and as infinite.
+_CONSTANT = 1e-12  # The interpolant of a constant varies by no more.
+_VANISHES = 1e-9  # Data that vanish do so up to the rounding of the mesh, as read from a file.
 
 
 def poincare_constant(mesh: dolfinx.mesh.Mesh) -> float:
@@ -79,9 +83,9 @@ def guaranteed_radius(problem: Thermoforming, lipschitz: Callable[[float], float
     bound, low, high = _local_bound(problem, lipschitz), 0.0, 1.0
     while bound(high) < 1:
         low, high = high, 2 * high
-        if high > 1e100:
+        if high > _UNLIMITED:
             return math.inf
-    while high - low > 1e-14 * high and high > 1e-100:
+    while high - low > ROUNDING * high and high > _NONE:
         middle = (low + high) / 2
         low, high = (middle, high) if bound(middle) < 1 else (low, middle)
     return low
@@ -153,14 +157,14 @@ class _Data:
         if count(mesh.comm, held[boundary] != 0) or (problem.state and problem.state.bcs):
             raise ValueError("the bounds need u = 0 on the whole boundary, and an insulated mould")
         k = _maximum(problem, problem.cooling)
-        if _maximum(problem, problem.cooling - k) > 1e-12 * k:
+        if _maximum(problem, problem.cooling - k) > _CONSTANT * k:
             raise ValueError("the bounds need a constant cooling")
         phi = function_like(problem.u, _values(problem, problem.expansion), "expansion")
         height = _maximum(problem, phi)
-        if count(mesh.comm, np.abs(phi.x.array[boundary]) > 1e-9 * height):
+        if count(mesh.comm, np.abs(phi.x.array[boundary]) > _VANISHES * height):
             raise ValueError("the bounds need the expansion to vanish on the boundary")
         lowest = largest(mesh.comm, -_values(problem, problem.gap_expansion))
-        if lowest > 1e-9 * _maximum(problem, problem.gap_expansion):
+        if lowest > _VANISHES * _maximum(problem, problem.gap_expansion):
             raise ValueError("the bounds need a gap_expansion that is nowhere negative")
         square = ufl.inner(ufl.grad(phi), ufl.grad(phi))
         slopes = problem._compiler.expression(square, V.element.interpolation_points, mesh)

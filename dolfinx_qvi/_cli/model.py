@@ -30,6 +30,8 @@ CASES: dict[str, tuple[Callable[..., Problem], str]] = {
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _DEFAULT_N = {1: 2000, 2: 128, 3: 32}
 _TAGS = "cell_tags", "facet_tags"
+# The coarsest level keeps this many cells in all, to show the shape, and on each rank.
+_COARSEST, _COARSEST_PER_RANK = 256, 64
 
 
 class Model:
@@ -109,7 +111,8 @@ def unit_mesh(
     require_capacity(comm, (n * 2 ** min(refinements, 64) + 1) ** dimension, dimension)
     # Refined tetrahedra are other ones than those of a finer cube. Intervals have no need.
     if nested and cell not in ("interval", "tetrahedron"):
-        while n % 2 == 0 and (n // 2) ** dimension >= max(256, 64 * comm.size):
+        least = max(_COARSEST, _COARSEST_PER_RANK * comm.size)
+        while n % 2 == 0 and (n // 2) ** dimension >= least:
             n, refinements = n // 2, refinements + 1
     if dimension == 1:
         mesh = dolfinx.mesh.create_unit_interval(comm, n)

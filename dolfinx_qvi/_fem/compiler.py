@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -25,6 +25,8 @@ from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.parallel import Array
 
 _CELLS_AT_ONCE = 2**15
+
+_Built = TypeVar("_Built")
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,13 @@ class Compiler:
             lambda **options: fem.Expression(expression, points, mesh.comm, **options), mesh.comm
         )
 
-    def _compile(self, build: Callable[..., Any], comm: MPI.Comm) -> Any:
+    def _compile(self, build: Callable[..., _Built], comm: MPI.Comm) -> _Built:
         jit = dolfinx.jit.get_options(dict(self.jit_options or {}))
         flags = "cffi_extra_compile_args"
         if jit[flags] == dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS[flags][0]:
             jit[flags] = _optimization(comm)
-        for attempts_left in (2, 1, 0):
+        attempts_left = 2
+        while True:
             try:
                 options = {**(self.form_compiler_options or {}), "scalar_type": np.float64}
                 return build(form_compiler_options=options, jit_options=jit)
@@ -87,6 +90,7 @@ class Compiler:
                     raise
                 # A job killed while compiling leaves a lock that nobody will ever release.
                 jit["cache_dir"] /= "retry"
+                attempts_left -= 1
 
 
 def _optimization(comm: MPI.Comm) -> list[str]:

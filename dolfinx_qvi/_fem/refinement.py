@@ -25,6 +25,9 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, count
 
+_NOISE = 1e-12  # Basis functions and coordinates are exact up to this, after their rounding.
+_SAMPLE = 1009  # Cells to test. A prime, so that the stride meets every kind of child.
+
 
 def _split(mesh: Mesh) -> tuple[Mesh, Array, Array]:
     """The refined mesh, each of its cells' parent, and which child of that parent it is."""
@@ -99,7 +102,7 @@ class Refinement:
         for source, target in zip(components(coarse), components(fine), strict=True):
             element, dofs = source.element.basix_element, cell_dofs(target)[: len(self._parent)]
             weights = np.array([_tabulate(element, p) for p in self._in_parent(element.points)])
-            weights[np.abs(weights) < 1e-12] = 0.0
+            weights[np.abs(weights) < _NOISE] = 0.0
             # Any one of a coefficient's cells gives its row.
             place = np.full(max(size, dofs.max(initial=0) + 1), -1)
             place[dofs.ravel()] = np.arange(dofs.size)
@@ -144,15 +147,17 @@ class Refinement:
         vertices = basix.geometry(self._cell)
         midpoints = np.array([vertices[facet].mean(axis=0) for facet in facets])
         weights = np.array([_tabulate(self._linear, p) for p in self._in_parent(midpoints)])
-        inside = np.stack([weights[:, :, facet].sum(axis=2) > 1 - 1e-9 for facet in facets], axis=2)
+        inside = np.stack(
+            [weights[:, :, facet].sum(axis=2) > 1 - _NOISE for facet in facets], axis=2
+        )
         return np.where(inside.any(axis=2), inside.argmax(axis=2), -1)
 
     def _check_pattern(self, coarse: Mesh) -> None:
         """DOLFINx does not promise the numbering of children used here, so test a sample."""
-        cells = owned_cells(self.mesh)[:: max(1, len(self._parent) // 1009)]
+        cells = owned_cells(self.mesh)[:: max(1, len(self._parent) // _SAMPLE)]
         weights = np.array([_tabulate(self._linear, p) for p in _children(self._cell)])
         parents = coarse.geometry.x[coarse.geometry.dofmaps[0][self._parent[cells]]]
         actual = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]]
         error = np.abs(weights[self._child[cells]] @ parents - actual)
-        if count(coarse.comm, error > 1e-12 * np.abs(actual).max(initial=0)):
+        if count(coarse.comm, error > _NOISE * np.abs(actual).max(initial=0)):
             raise RuntimeError("this version of DOLFINx numbers refined cells in an unknown way")

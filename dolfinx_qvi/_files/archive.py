@@ -22,6 +22,7 @@ VERSION = 1
 _MAGIC = b"DOLFINX-QVI\n"
 _PREFIX = struct.Struct("<12sIQ")  # The magic, and the header's CRC-32 and length.
 _ENTRY = np.dtype([("key", "<u8"), ("value", "<f8")])
+_SAME_BOX = 1e-10  # Of the extent: a mesh may have been through a text file since.
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Archive:
         header, start = read_header(comm, self.path)
         stored = {field["name"]: field for field in header["fields"]}
         extent = np.ptp(self._box, axis=0).max()
-        same_box = np.allclose(header["box"], self._box, rtol=0, atol=1e-10 * extent)
+        same_box = np.allclose(header["box"], self._box, rtol=0, atol=_SAME_BOX * extent)
         if not same_box or not self.fields["u"].identity.items() <= stored["u"].items():
             raise ValueError(
                 f"{self.path} belongs to another mesh (it has {stored['u']['size']} nodes, and "

@@ -10,6 +10,7 @@ from dolfinx_qvi._runtime.parallel import Array, dot, mix
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 Fingerprint = list[tuple[float, float]]
+_SAME = 1e-11  # Of the terms: sums over millions of nodes differ by this with their order.
 
 
 def fingerprint(H: QVIMap, keys: Mapping[str, Array]) -> Fingerprint:
@@ -27,7 +28,7 @@ def fingerprint(H: QVIMap, keys: Mapping[str, Array]) -> Fingerprint:
 def same_model(a: Fingerprint, b: Fingerprint) -> bool:
     """Whether two fingerprints agree up to round-off."""
     return len(a) == len(b) and all(
-        abs(p - q) <= 1e-11 * max(m, n) for (p, m), (q, n) in zip(a, b, strict=True)
+        abs(p - q) <= _SAME * max(m, n) for (p, m), (q, n) in zip(a, b, strict=True)
     )
 
 

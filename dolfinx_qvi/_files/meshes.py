@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._files.msh import read_msh
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, cleaned
 from dolfinx_qvi._files.xdmf import read_xdmf
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime.parallel import Array, collective
 
 _READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 
@@ -62,7 +62,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     )
 
 
-def _read(path: Path) -> tuple[Any, ...]:
+def _read(path: Path) -> tuple[Array, Block, Block | None, dict[str, int]]:
     if not path.is_file():
         raise FileNotFoundError(f"the mesh file {path} does not exist")
     if path.suffix.lower() not in _READERS:

@@ -7,6 +7,9 @@ import numpy as np
 
 from dolfinx_qvi._runtime.parallel import Array
 
+_THIN = 1e-12  # A coordinate that varies by this share of the extent varies only by rounding.
+_FLAT = 1e-15  # The squared sine between a cell's edges that is lost in a determinant's rounding.
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -106,7 +109,7 @@ def _flattened(points: Array, dimension: int) -> Array:
     if not np.isfinite(points).all():
         raise ValueError("a node's coordinates are NaN or infinite")
     extent = np.ptp(points, axis=0)
-    varying = np.flatnonzero(extent > 1e-12 * extent.max())
+    varying = np.flatnonzero(extent > _THIN * extent.max())
     kept = max(dimension, int(varying.max(initial=0)) + 1)
     if dimension == 1 and kept > 1:
         raise ValueError(
@@ -120,7 +123,7 @@ def _refuse_flat_cells(points: Array, cells: Block) -> None:
     ends = {QUADRILATERAL: [1, 2], HEXAHEDRON: [1, 2, 4]}.get(cells.shape, slice(1, None))
     edges = points[cells.nodes[:, ends]] - points[cells.nodes[:, :1]]
     gram = edges @ edges.transpose(0, 2, 1)
-    flat = np.linalg.det(gram) <= 1e-15 * np.diagonal(gram, axis1=1, axis2=2).prod(axis=1)
+    flat = np.linalg.det(gram) <= _FLAT * np.diagonal(gram, axis1=1, axis2=2).prod(axis=1)
     if flat.any():
         where = ", ".join(f"{c:.6g}" for c in points[cells.nodes[flat.argmax(), 0]])
         raise ValueError(f"{flat.sum()} of its cells are degenerate, such as one at ({where})")

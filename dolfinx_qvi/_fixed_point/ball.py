@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+
+from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure, require_choice, require_number
+from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Linearization, Point
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -26,7 +28,7 @@ class Ball:
     """
 
     radius: float
-    center: Any = None
+    center: Field | Array | PETSc.Vec | None = None
     derivative: str = field(default="exact", kw_only=True)
 
     def __post_init__(self) -> None:

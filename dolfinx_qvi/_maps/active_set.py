@@ -28,12 +28,13 @@ _PATHS = 2  # The second assumes the worst, so a third could do no better.
 # Beyond these steps and one crossing of the mesh, assume a long cycle. Random steps break one in
 # far fewer, if they can at all.
 _LONG_SEARCH = 50
+_SPARE_STEPS = 200  # For a front that winds, or a strong nonlinearity, on a coarse mesh.
 
 
 def step_limit(equation: Equation) -> int:
     """Enough steps for a front that moves by one cell in each to cross the mesh four times."""
     V = equation.unknown.function_space
-    return 200 + 4 * int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
+    return _SPARE_STEPS + 4 * int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
 
 
 @dataclass

@@ -100,9 +100,12 @@ class _Nonlocal:
         return np.broadcast_to(numbers[0], owned_size(self._like.function_space))
 
 
-def _at_nodes(bound: Any, like: fem.Function, assembler: Assembler) -> _Pointwise | _Nonlocal:
-    pointwise = isinstance(bound, Real) or symbolic.is_ufl(bound)
-    return (_Pointwise if pointwise else _Nonlocal)(bound, like, assembler)
+def _at_nodes(
+    bound: Scalar | ObstacleMap, like: fem.Function, assembler: Assembler
+) -> _Pointwise | _Nonlocal:
+    if not symbolic.is_ufl(bound) and isinstance(bound, ObstacleMap):
+        return _Nonlocal(bound, like, assembler)
+    return _Pointwise(bound, like, assembler)
 
 
 class Bounds:

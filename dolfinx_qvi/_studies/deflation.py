@@ -30,6 +30,7 @@ _ERROR_MARGIN = 10  # An estimated error may be too small by this factor.
 _GUESS_ACCURACY = 1e-6  # The bounds are often far from the solution, so this is cheap.
 _TWO_DIGITS = 1e-2  # Enough for the size of an error, or for the side of a point.
 _NARROW = 0.1  # A bracket this narrow beside its distance from both ends is good enough.
+_SHORTENED = 1, 0.5, 0.25  # A deflated step that must be cut further has lost its purpose.
 
 
 def find_solutions(
@@ -128,7 +129,7 @@ class _Deflated(Method):
 
 
 def _feasible_step(run: Run, point: Point, z: Array, rho: float) -> Step:
-    for t in (1, 0.5, 0.25):
+    for t in _SHORTENED:
         try:
             return Step(run.evaluate(point.x + t * z, point), "newton", rho)
         except StepFailure:

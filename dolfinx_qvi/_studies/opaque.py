@@ -18,6 +18,8 @@ _STEP = 1e-5  # Relative to the entry: the best step for a difference of second 
 _DECADES = 16  # How far from that step to look, where the entry's own size is no guide.
 _ACCURATE = 1e-6  # The error allowed in a difference quotient, relative to its terms.
 _CONSISTENT = 1e-3  # A derivative that is further than this from a difference is another one.
+_SHORTER = 100  # A second, shorter step stays clear of a kink that the first one crossed.
+_MARGIN = 10  # The estimates of rounding and curvature may be too small by this factor.
 _TRANSPOSED = 1e-8  # An adjoint differs from the transpose only by rounding, or by inner solves.
 
 
@@ -88,12 +90,12 @@ class OpaqueBound:
         if abs(slope - back) > _TRANSPOSED * max(terms, abs(back)):
             raise ValueError("the adjoint of an ObstacleMap is not the transpose of its derivative")
         rounding = EPSILON * self._sum(np.abs(self._base), absolute=True)
-        for h in (_STEP, -_STEP, _STEP / 100, -_STEP / 100):
+        for h in (_STEP, -_STEP, _STEP / _SHORTER, -_STEP / _SHORTER):
             load(u, x + h * direction)
             quotient = self._sum(self._values() - self._base) / h
             load(u, x)
             # The last term allows for curvature where the slope itself vanishes.
-            margin = _CONSISTENT * terms + 10 * rounding / abs(h) + 10 * abs(h) * rounding / EPSILON
+            margin = _CONSISTENT * terms + _MARGIN * rounding * (1 / abs(h) + abs(h) / EPSILON)
             if abs(quotient - slope) <= margin:
                 return
         raise ValueError("the derivative of an ObstacleMap does not match the change of its values")
