@@ -1,10 +1,12 @@
 """The judge passes solutions, whoever found them, and nothing else, whatever the units."""
 
+from contextlib import suppress
+
 import numpy as np
 import peer
 import pytest
 import ufl
-from catalogue import KINDS, Sheet
+from catalogue import KINDS, Sheet, three_heights
 from dolfinx import fem
 from support import WORLD, function, gathered, h1, interval, owned, square
 from ufl import dx, grad, inner
@@ -194,3 +196,21 @@ def test_an_inner_solver_that_does_nothing_and_reports_success(options):
         problem, linear_solver="multigrid", petsc_options=options, raise_on_failure=False
     )
     assert result.converged == (peer.defect(problem) < 1e-7)
+
+
+STUDIES = {
+    "nested": lambda: [qvi.solve_nested(thermoforming, square(12), 2)],
+    "several": lambda: qvi.find_solutions(three_heights(40)),
+    "minimal": lambda: [qvi.minimal_solution(three_heights(40))],
+    "maximal": lambda: [qvi.maximal_solution(three_heights(40))],
+}
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_no_study_gets_past_the_judge(study, monkeypatch):
+    results = STUDIES[study]()
+    assert results and all(r.certificate.passed and r.certificate.defect < 1e-7 for r in results)
+    refusal = qvi.Certificate(False, 0.5, "obstacle", (0.0,))
+    monkeypatch.setattr("dolfinx_qvi._solver.solver.certify", lambda *_: refusal)
+    with suppress(qvi.ConvergenceError):
+        assert not STUDIES[study]()
