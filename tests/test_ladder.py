@@ -1,5 +1,6 @@
 """Problems on which the first proposals fail, at default settings, and problems with no answer."""
 
+import basix.ufl
 import numpy as np
 import peer
 import pytest
@@ -106,6 +107,22 @@ def test_optimal_switching_from_zero(cost):
 @pytest.mark.parametrize("cost", [1.0, 0.01])
 def test_impulse_control_from_zero(cost):
     assert assert_solved(impulse_control(400, cost)).iterations <= 40
+
+
+@pytest.mark.parametrize("ratio", [1e-12, 1e12])
+def test_the_units_of_a_mixed_states_fields_do_not_stall_its_line_search(ratio):
+    def state_steps(ratio):
+        s = Sheet(square(24, "triangle"))
+        Z = fem.functionspace(s.mesh, basix.ufl.mixed_element([s.V.ufl_element()] * 2))
+        z, (p, q) = fem.Function(Z), ufl.TestFunctions(Z)
+        a, b = z[0], z[1] / fem.Constant(s.mesh, ratio)
+        G = 0.1 * inner(grad(a), grad(p)) + (a - ufl.tanh(9 * s.u)) * p
+        G += 0.1 * inner(grad(b), grad(q)) + (b + b**3 - 1 - a) * q
+        s.u.x.array[:] = -10
+        state = qvi.State(G * dx(degree=2), z)
+        return assert_solved(s.problem(s.F + b * s.v * dx, upper=0.4, state=state)).work.state_steps
+
+    assert state_steps(ratio) <= 2 * state_steps(1.0)
 
 
 def double_well():

@@ -37,13 +37,15 @@ def on_energy(x: Array, lcp: Complementarity, residual: Residual) -> Found:
     return descended
 
 
-def on_residual(x: Array, lcp: Complementarity, box: Box, residual: Residual) -> Found:
-    """Backtrack on the reduced residual, with each row on its own scale.
+def on_residual(
+    x: Array, lcp: Complementarity, box: Box, residual: Residual, units: Array
+) -> Found:
+    """Backtrack on the reduced residual, with each row on its own scale and in its field's units.
 
     A node that the step brings into contact gets there only at full length. Until then its future
     contact force is taken off in proportion, which makes each Newton step one of descent.
     """
-    diagonal = np.abs(lcp.linear.matrix.diagonal)
+    diagonal = np.abs(lcp.linear.matrix.diagonal) * units
     weights = ~lcp.fixed / np.where(diagonal > 0, diagonal, np.inf)
     contact_before = lcp.r0 - box.reduced(x, lcp.r0)
     contact_after = np.where(lcp.side != 0, lcp.r, 0.0)

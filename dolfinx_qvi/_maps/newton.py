@@ -131,13 +131,18 @@ class InnerNewton:
         if self._lags and self._linear.matrix.symmetric and dot(self._comm, r, lcp.d) < 0:
             found = line_search.on_energy(x, lcp, residual)
         else:
-            found = line_search.on_residual(x, lcp, box, residual)
+            found = line_search.on_residual(x, lcp, box, residual, self._units(x, full.x))
         if found is None:
             return None
         t, r = found
         if t == 1:
             return replace(full, r=r)
         return replace(full, x=steps.inside(x + t * lcp.d, box), r=r, full=False)
+
+    def _units(self, x: Array, y: Array) -> Array:
+        """The size of each entry's field on the way from x to y, beside that of the largest."""
+        sizes = list(map(max, self._equation.sizes(x), self._equation.sizes(y)))
+        return self._equation.spread([size / max(sizes) if size else 1.0 for size in sizes])
 
     def _error(self, new: _Iterate, before: _Iterate, rounding: float) -> float:
         """About the norm of the next step, or 0 if that would only be more noise."""
