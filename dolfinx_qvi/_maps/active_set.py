@@ -10,7 +10,7 @@ from dolfinx_qvi._maps import penalty_path
 from dolfinx_qvi._maps.complementarity import Complementarity
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._runtime.parallel import Array, count, length, seeded, smallest
+from dolfinx_qvi._runtime.parallel import Array, count, dot, length, seeded, smallest
 from dolfinx_qvi._runtime.precision import ROUNDING
 
 MARGIN = 0.7
@@ -51,6 +51,7 @@ class _Search:
         seen: A hash of each change of the active set so far.
         random: Set once the search has cycled.
         tries: The number of wrong nodes after each step since then.
+        unguided: The changes of the active set since the matrix has shown itself indefinite.
     """
 
     rtol: float
@@ -62,6 +63,12 @@ class _Search:
     seen: list[int] = field(default_factory=list)
     random: np.random.Generator | None = None
     tries: list[int] = field(default_factory=list)
+    unguided: int = 0
+
+    @property
+    def since_best(self) -> int:
+        """The random steps since the one that left the fewest wrong nodes."""
+        return len(self.tries) - int(np.argmin(self.tries)) if self.tries else 0
 
 
 class ActiveSet:
@@ -70,10 +77,13 @@ class ActiveSet:
     Args:
         equation: The equation that they linearise.
         accelerated: Use sweeps and the penalty path. Without them this is the plain method.
+        patience: The steps to spend on an indefinite matrix, for which the search need not end.
     """
 
-    def __init__(self, equation: Equation, *, accelerated: bool = True) -> None:
-        self._equation, self._accelerated = equation, accelerated
+    def __init__(
+        self, equation: Equation, *, accelerated: bool = True, patience: float = math.inf
+    ) -> None:
+        self._equation, self._accelerated, self._patience = equation, accelerated, patience
 
     def solve(self, lcp: Complementarity, guessed: bool, reduction: float, floor: float) -> None:
         """Solve until the error is ``reduction`` times the step, or ``floor``.
@@ -92,9 +102,10 @@ class ActiveSet:
             if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
                 lcp.make_feasible()
                 return
-            if search.tries and len(search.tries) - np.argmin(search.tries) > _LONG_SEARCH:
+            if search.since_best > _LONG_SEARCH or search.unguided > self._patience:
                 break
             if changes:
+                search.unguided += bool(search.unguided) or _curves_down(lcp, *before)
                 self._change_sides(lcp, search, wanted, changes)
                 search.rtol, search.target = _LOOSE, negligible
             elif search.refinements < REFINEMENTS:
@@ -157,6 +168,15 @@ def _moved(lcp: Complementarity, d: Array, r: Array) -> float:
         lcp.linear.norm(lcp.d - d, lcp.r - r),
         lcp.linear.rough_norm(lcp.box.clip(lcp.relaxed()) - lcp.d),
     )
+
+
+def _curves_down(lcp: Complementarity, d: Array, r: Array) -> bool:
+    """Whether the last step shows an energy that is not convex, beyond the rounding of the step."""
+    matrix, step = lcp.linear.matrix, lcp.d - d
+    if not matrix.symmetric or dot(lcp.comm, step, lcp.r - r) >= 0:
+        return False
+    noise = ROUNDING * dot(lcp.comm, step, np.abs(matrix.diagonal) * step)
+    return dot(lcp.comm, step, matrix @ step) < -noise
 
 
 def _after_a_cycle(

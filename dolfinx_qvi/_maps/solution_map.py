@@ -1,5 +1,6 @@
 """The map from an equation's inputs to its solution. Both S and Φ are such maps."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -26,6 +27,7 @@ from dolfinx_qvi._runtime.precision import VANISHED
 BACKENDS = ("auto", "active_set", "snes", "path_following")
 
 _CAREFUL = 1e-6  # The accuracy of a remedy, so that inexact solves cannot be the trouble.
+_INDEFINITE_STEPS = 8  # A shorter time step, which makes the matrix definite, costs fewer.
 _ON_THE_PATH = 1e-6  # That of each stage of the paper's path, which is its last width.
 _PENALIZED = 1e-4  # A stiff penalty makes Newton's estimate of its error too low by this factor.
 
@@ -96,7 +98,8 @@ class SolutionMap:
         self._loosest = 1.0 if fast else _CAREFUL
         self._peaks = [0.0] * len(equation.fields)
         kind = SnesVI if self._backend == "snes" else ActiveSet
-        backend = kind(equation, accelerated=fast and not self._follows_path)
+        patience = _INDEFINITE_STEPS if tactic is Tactic.PSEUDO_TIME else math.inf
+        backend = kind(equation, accelerated=fast and not self._follows_path, patience=patience)
         steps = Linearized(equation, linear, backend if self.bounds else None)
         self._penalized = InnerNewton(Linearized(equation, linear, None), lags=fast)
         self._solver: InnerNewton | NonlinearSnesVI | PseudoTime = InnerNewton(steps, lags=fast)
