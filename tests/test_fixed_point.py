@@ -167,3 +167,14 @@ def test_a_jump_is_not_taken_for_round_off():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_watchdog_leaves_a_cycle_of_newton_steps_at_once():
+    """Newton's method for sign(x)·√|x| = 0 leaps between x and −x."""
+    result = qvi.solve_fixed_point(
+        lambda x: x - np.sign(x) * np.sqrt(np.abs(x)),
+        np.array([4.0]),
+        derivative=lambda x: lambda h: h - 0.5 * h / np.sqrt(np.abs(x)),
+        atol=1e-6,
+    )
+    assert [record.step == "newton" for record in result.history[1:4]] == [True, True, False]
