@@ -5,7 +5,7 @@ import stress
 from random_problems import random_problem
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 628])  # In the last, a field is zero but for noise.
 def test_a_random_problem(seed):
     report = stress.trial(seed)
     assert report["verdict"] == "solved", report

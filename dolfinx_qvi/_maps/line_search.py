@@ -40,25 +40,32 @@ def on_energy(x: Array, lcp: Complementarity, residual: Residual) -> Found:
 def on_residual(
     x: Array, lcp: Complementarity, box: Box, residual: Residual, units: Array
 ) -> Found:
-    """Backtrack on the reduced residual, with each row on its own scale and in its field's units.
+    """Backtrack on the reduced residual, with each row on its own scale.
 
     A node that the step brings into contact gets there only at full length. Until then its future
     contact force is taken off in proportion, which makes each Newton step one of descent.
+
+    The residual may fall as it is, or in the ``units`` of its fields. The first alone would
+    overlook a small field, and the second alone would magnify the noise in one that is zero.
     """
-    diagonal = np.abs(lcp.linear.matrix.diagonal) * units
+    diagonal = np.abs(lcp.linear.matrix.diagonal)
     weights = ~lcp.fixed / np.where(diagonal > 0, diagonal, np.inf)
+
+    def merits(r: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.array([length(lcp.comm, weights * r / unit) for unit in (1.0, units)])
+
     contact_before = lcp.r0 - box.reduced(x, lcp.r0)
     contact_after = np.where(lcp.side != 0, lcp.r, 0.0)
-    before = length(lcp.comm, weights * (lcp.r0 - contact_before))
+    before = merits(lcp.r0 - contact_before)
     for t in (0.5**k for k in range(_TRIALS)):
         y = x + t * lcp.d
         if (trial := _unless_undefined(residual, y)) is None:
             continue
         on_the_way = trial - (1 - t) * contact_before - t * contact_after
         resting = box.reduced(box.snap(y, lcp.side) if t == 1 else y, trial)
-        with np.errstate(over="ignore", invalid="ignore"):
-            now = length(lcp.comm, weights * np.minimum(np.abs(on_the_way), np.abs(resting)))
-        if now <= (1 - DECREASE * t) * before:
+        now = merits(np.minimum(np.abs(on_the_way), np.abs(resting)))
+        if (now <= (1 - DECREASE * t) * before).any():
             return t, trial
     return None
 
