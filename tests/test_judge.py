@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+import basix.ufl
 import numpy as np
 import peer
 import pytest
@@ -174,6 +175,19 @@ def test_a_solution_that_is_zero(method):
     s.u.interpolate(lambda x: 0.1 * np.sin(3 * x[0]))
     assert qvi.solve(problem, method=method).certificate.defect == 0
     assert not s.u.x.array.any()
+
+
+@pytest.mark.parametrize("units", [(1.0, 1e6), (1e-6, 1.0), (1e6, 1e-6)], ids=str)
+def test_a_field_of_a_mixed_state_that_nothing_drives_is_exactly_zero(units):
+    s = Sheet(square(50, "triangle"))
+    Z = fem.functionspace(s.mesh, basix.ufl.mixed_element([s.V.ufl_element()] * 2))
+    z, (p, q) = fem.Function(Z), ufl.TestFunctions(Z)
+    a, b = (f / fem.Constant(s.mesh, unit) for f, unit in zip(ufl.split(z), units, strict=True))
+    G = 0.1 * inner(grad(a), grad(p)) + (a - ufl.max_value(s.u - 5, 0)) * p
+    G += 0.1 * inner(grad(b), grad(q)) + (b - s.u - 300 * a) * q
+    problem = s.problem(upper=0.3 + b / 2, state=qvi.State(G * dx(degree=2), z))
+    assert qvi.solve(problem, max_it=5).converged and peer.defect(problem) < 1e-9
+    assert not z.sub(0).collapse().x.array.any()
 
 
 @pytest.mark.parametrize("kind", ["upper_of_state", "both_bounds", "bound_of_u", "minimal_surface"])

@@ -10,9 +10,10 @@ from dolfinx_qvi._maps.complementarity import Complementarity
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._runtime.precision import EPSILON
+from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 _STORED = 0.2 * EPSILON  # The root mean square of the relative error in storing a number.
+_UNNOTICED = 1e-6  # A step that leaves this share of a residual is as good as an exact one.
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,28 @@ class Linearized:
             lcp.move_to(lcp.d - linear.solve(left, rtol, MARGIN * atol))
             atol, rtol = max(floor, reduction * lcp.size()), 0.0
             if linear.error <= atol:
+                self._clear_noise(x, lcp)
                 return lcp
         raise stuck(linear)
+
+    def _clear_noise(self, x: Array, lcp: Complementarity) -> None:
+        """Step to exactly zero in each field whose rows that solves, if no other field minds.
+
+        Pivoting leaks rounding from field to field, and beside zero no error is ever small.
+        """
+        fields, free, matrix = self.equation.fields, ~lcp.fixed, self.linear.matrix
+        if len(fields) == 1:
+            return
+        sizes = self.equation.sizes
+        terms, forces = sizes(free * matrix.diagonal * x), sizes(free * lcp.r0)
+        for i, field in enumerate(fields):
+            d = lcp.d.copy()
+            d[field] = -(free * x)[field]
+            r = matrix @ d + lcp.r0
+            if sizes(free * r)[i] <= ROUNDING * terms[i]:
+                changes = sizes(free * (r - lcp.r))
+                if all(j == i or changes[j] <= _UNNOTICED * f for j, f in enumerate(forces)):
+                    lcp.move_to(d)
 
     def inside(self, x: Array, box: Box, side: Array | None = None) -> Array:
         """The nearest point within the bounds, with the active nodes exactly on them."""

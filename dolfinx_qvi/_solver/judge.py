@@ -151,12 +151,14 @@ def _second_look(rows: _Rows, sizes: list[float], rtol: float) -> Array:
     defects = rows.alone(stiffness, units)
     if largest(equation.comm, defects) > rtol or not count(equation.comm, rows.r * ~equation.fixed):
         return defects
-    smooth = rows.together(stiffness, units, rtol, accurately=True)
+    # A field that is zero, solves its rows and has no sources can only be moved by pivoting.
+    movable = (units > 0) | (matrix.diagonal == 0)
+    smooth = movable * rows.together(stiffness, units, rtol, accurately=True)
     if largest(equation.comm, smooth) > rtol:
         # Where the solution is not unique, rounding alone sends the correction far.
         signs = np.where(matrix.diagonal < 0, -1.0, 1.0)
         matrix.set_diagonal(matrix.diagonal + _NULL_SPACE_SHIFT * signs * stiffness)
-        smooth = rows.together(stiffness, units, rtol, accurately=True)
+        smooth = movable * rows.together(stiffness, units, rtol, accurately=True)
         equation.update_jacobian(rows.x)
     return np.maximum(defects, smooth)
 
