@@ -33,10 +33,10 @@ def test_the_three_solutions_of_the_nonlocal_obstacle():
     assert [r.spectral_radius for r in found] == pytest.approx([0.82, 1.09, 0.82], abs=1e-4)
 
 
-def test_deflation_finds_more_from_one_guess():
-    assert heights(qvi.find_solutions(catalogue.three_heights(), guesses=[0.0])) == pytest.approx(
-        [0.2, 0.5, 0.8], abs=1e-8
-    )
+@pytest.mark.parametrize(("n", "guess"), [(200, 0.0), (40, 0.0), (400, 0.0), (200, 0.6)])
+def test_deflation_finds_more_from_one_guess(n, guess):
+    found = qvi.find_solutions(catalogue.three_heights(n), guesses=[guess])
+    assert heights(found) == pytest.approx([0.2, 0.5, 0.8], abs=1e-8)
 
 
 def test_the_pyramid_has_one_solution():

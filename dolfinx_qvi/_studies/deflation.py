@@ -30,6 +30,9 @@ _ERROR_MARGIN = 10  # An estimated error may be too small by this factor.
 _GUESS_ACCURACY = 1e-6  # The bounds are often far from the solution, so this is cheap.
 _TWO_DIGITS = 1e-2  # Enough for the size of an error, or for the side of a point.
 _NARROW = 0.1  # A bracket this narrow beside its distance from both ends is good enough.
+# The widths of the poles, in sizes of the largest solution. A start at zero lies just where the
+# first makes the deflated step nearly singular and its sign a matter of chance. Hence the second.
+_WIDTHS = 1, 4
 _SHORTENED = 1, 0.5, 0.25  # A deflated step that must be cut further has lost its purpose.
 
 
@@ -50,7 +53,7 @@ def find_solutions(
         problem: The problem.
         guesses: Numbers, ``Function``s, UFL expressions or NumPy callables of x. By default the
             present u, zero, the solution without the moving bounds, and half of that. The
-            search also looks between the attracting solutions that it has found.
+            search also looks between attracting solutions, and behind repelling ones.
         max_solutions: Stop at this many.
         budget: The most steps, of Newton's method or of bisection, in the whole search.
         max_it: The most steps from one guess.
@@ -124,7 +127,11 @@ class _Deflated(Method):
                 raise StepFailure("stalled", "the deflated residual does not fall")
             t = 1 / (1 - slope)
             t *= min(1, 2 * self.scale / abs(t * size))
-            yield (step := _feasible_step(run, point, t * z, rho))
+            step = _feasible_step(run, point, t * z, rho)
+            if abs(t - 1) > 1:
+                # The step has multiplied the part of the error that H damps by 1 − t.
+                step = Step(run.evaluate(step.point.image, step.point), "newton", rho)
+            yield step
             point = step.point
 
 
@@ -168,15 +175,22 @@ class _Search:
                     evaluated = True
                     fruitful += [] if H.is_constant else [x]
             elif fruitful:
-                x, roots = fruitful.popleft(), [known.x for known in self.known]
-                fresh = all(H.norm(x - root) > _ON_A_POLE * self._scale for root in roots)
-                deflated = _Deflated(roots=roots, scale=self._scale or 1)
-                if fresh and self._admit(self._try(x, deflated)):
+                if self._deflate_from(x := fruitful.popleft()):
                     fruitful.append(x)
             else:
                 break
         if self._bad_starts and not evaluated:
             raise self._bad_starts[0]
+
+    def _deflate_from(self, x: Array) -> bool:
+        """Whether deflation leads from x to a new solution."""
+        roots = [known.x for known in self.known]
+        if any(self._H.norm(x - root) <= _ON_A_POLE * self._scale for root in roots):
+            return False
+        # Two solutions show where to look next, so only a single one is worth a second try.
+        widths = _WIDTHS if len(roots) == 1 else _WIDTHS[:1]
+        methods = (_Deflated(roots=roots, scale=width * (self._scale or 1)) for width in widths)
+        return any(self._admit(self._try(x, method)) for method in methods)
 
     def _try(self, x: Array, method: Method | None) -> Result | None:
         for f, values in [(self._H.problem.u, x), *self._first_state]:
@@ -206,10 +220,19 @@ class _Search:
         if min(gaps, default=math.inf) <= _ERROR_MARGIN * error:
             return False
         result = replace(result, spectral_radius=radius)
-        if result.attracting:
-            self._pairs += [(known.x, x) for known in self.known if known.result.attracting]
-        self.known.append(_Known(x, error, result))
+        new = _Known(x, error, result)
+        for known in self.known:
+            self._look_around(known, new)
+        self.known.append(new)
         return True
+
+    def _look_around(self, a: _Known, b: _Known) -> None:
+        """Two basins have an edge between them, and a repelling solution has one behind it."""
+        if a.result.attracting and b.result.attracting:
+            self._pairs.append((a.x, b.x))
+        elif a.result.attracting or b.result.attracting:
+            basin, edge = (a, b) if a.result.attracting else (b, a)
+            self._starts.append(2 * edge.x - basin.x)
 
     def _stability(self, x: Array) -> tuple[float, float]:
         """The spectral radius of H's derivative at a solution, and that solution's error."""
