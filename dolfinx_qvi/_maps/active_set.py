@@ -33,8 +33,13 @@ _SPARE_STEPS = 200  # For a front that winds, or a strong nonlinearity, on a coa
 
 def step_limit(equation: Equation) -> int:
     """Enough steps for a front that moves by one cell in each to cross the mesh four times."""
+    return _SPARE_STEPS + 4 * _crossing(equation)
+
+
+def _crossing(equation: Equation) -> int:
+    """About how many cells lie between two opposite sides of the mesh."""
     V = equation.unknown.function_space
-    return _SPARE_STEPS + 4 * int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
+    return int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
 
 
 @dataclass
@@ -141,13 +146,14 @@ class ActiveSet:
         """Choose the next active set."""
         search.crawling = search.crawling + 1 if changes > _CRAWLING_SHARE * search.changes else 0
         search.changes, crawls = changes, search.crawling >= _CRAWLING_STEPS
-        if random := _after_a_cycle(lcp, search, wanted):
+        if random := _after_a_cycle(lcp, search, wanted, _crossing(self._equation)):
             search.tries.append(changes)
             lcp.side = np.where(random.random(len(wanted)) < 0.5, wanted, lcp.side)
         elif not self._accelerated:
             lcp.side = wanted
         elif search.paths < (_PATHS if crawls else 1) and self._take_path(lcp, wanted, not crawls):
             search.paths, search.crawling, search.changes = search.paths + 1, 0, math.inf
+            search.seen.clear()  # A path may lead back, which is no cycle.
         else:
             lcp.sweep()
 
@@ -180,7 +186,7 @@ def _curves_down(lcp: Complementarity, d: Array, r: Array) -> bool:
 
 
 def _after_a_cycle(
-    lcp: Complementarity, search: _Search, wanted: Array
+    lcp: Complementarity, search: _Search, wanted: Array, crossing: int
 ) -> np.random.Generator | None:
     """Once an active set has come up twice, a generator to pick half of the wrong nodes with.
 
@@ -189,7 +195,7 @@ def _after_a_cycle(
     """
     comm = lcp.comm
     mark = comm.allreduce(hash((comm.rank, lcp.side.tobytes(), wanted.tobytes())))
-    if mark in search.seen or len(search.seen) > _LONG_SEARCH + comm.allreduce(len(wanted)) ** 0.5:
+    if mark in search.seen or len(search.seen) > _LONG_SEARCH + crossing:
         search.random = search.random or seeded(comm)
     search.seen.append(mark)
     return search.random
