@@ -125,6 +125,15 @@ def test_the_units_of_a_mixed_states_fields_do_not_stall_its_line_search(ratio):
     assert state_steps(ratio) <= 2 * state_steps(1.0)
 
 
+@pytest.mark.parametrize("top", [0.3, 0.9])
+def test_a_start_beyond_the_obstacle_needs_no_rung(top):
+    s = Sheet(interval(400, (-1, 1)))
+    s.load.value, s.u.x.array[:] = 2.0, 3.0
+    result = assert_solved(s.problem(upper=top))
+    assert result.history[0].step == "start"
+    assert result.work.obstacle_steps <= 50
+
+
 def double_well():
     """From zero its Jacobian is indefinite, and the linearised problems have no solution."""
     s = Sheet(square(10))

@@ -59,7 +59,9 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
         weight = stiffness / reach**2 + np.finfo(float).tiny
         shifted = lcp.d + multiplier / weight
         side = lcp.box.side(shifted)
-        if reach < smallest(lcp.comm, spacing[side != 0]):
+        # A step may lift the solution off everywhere. The next one then lets it sink back.
+        watched = side != 0 if count(lcp.comm, side) else movable
+        if reach < smallest(lcp.comm, spacing[watched]):
             break
         lcp.meter.step(lcp.linear.name, penalty=True)
         weight *= side != 0
