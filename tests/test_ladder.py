@@ -134,6 +134,17 @@ def test_a_start_beyond_the_obstacle_needs_no_rung(top):
     assert result.work.obstacle_steps <= 50
 
 
+@pytest.mark.parametrize("n", [12, 18, 28])
+def test_a_singular_state_is_not_refined_for_ever(n):
+    """Four quadrature points in a Q2 cell leave modes free, and u's equation does not see them."""
+    s, too_few = Sheet(square(n)), dx(degree=3)
+    W = fem.functionspace(s.mesh, ("Lagrange", 2))
+    T, q = fem.Function(W), ufl.TestFunction(W)
+    state = qvi.State((0.1 * inner(grad(T), grad(q)) + (T - ufl.tanh(s.u)) * q) * too_few, T)
+    problem = s.problem(s.F - T * s.v * too_few, upper=0.4, state=state)
+    assert assert_solved(problem).work.state_steps <= 50
+
+
 def double_well():
     """From zero its Jacobian is indefinite, and the linearised problems have no solution."""
     s = Sheet(square(10))

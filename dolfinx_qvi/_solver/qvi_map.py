@@ -1,5 +1,6 @@
 """A problem as the fixed-point map H = S ∘ Φ."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -25,6 +26,7 @@ from dolfinx_qvi._solver.strategy import check_prolongators, choose_strategy
 
 _STATE_SHARE = 0.1  # The state's error reaches H(x) amplified, so it gets a digit more.
 _TIGHTEST = 1e-10  # One solve of the state cannot gain more digits than this.
+_ADRIFT = 0.5  # A solve that moves the state by this share of the move before gains nothing.
 # The Newton step predicts the state for a move of at most this many steps, and this far aside.
 _LONGEST, _ALONG = 2.0, 0.1
 
@@ -136,7 +138,8 @@ class QVIMap:
         """Compare x with H(at), or H(x).
 
         S starts from x, so the distance that it moves is the residual, and its relative
-        accuracy is the residual's. The state's error is held below that, too.
+        accuracy is the residual's. The state's error is held below that, too, as far as solving
+        again lowers it: rounding moves a singular state along its null space for ever.
         """
         at = x if at is None else at
         before: Evaluation | None = near.data if near else None
@@ -149,6 +152,7 @@ class QVIMap:
             _STATE_SHARE * accuracy,
         )
         without = self.obstacle.bounds.moving if without_moving_bounds else ()
+        moved = math.inf
         while True:
             self.show(at)
             if self.state is not None:
@@ -162,10 +166,11 @@ class QVIMap:
             if state is None:
                 return point
             # Both errors relative to their fields.
-            left = tightness * length(self.comm, state.x - T)
+            moved, moved_before = length(self.comm, state.x - T), moved
+            left = tightness * moved
             relative = residual / size if size else float(residual > 0)
             allowed = max(accuracy * relative, BEST_RTOL) * length(self.comm, state.x)
-            if left <= allowed or allowed == 0:
+            if left <= allowed or allowed == 0 or moved > _ADRIFT * moved_before:
                 return point
             T, side, again = state.x, obstacle.side, True
             tightness = min(tightness, max(_STATE_SHARE * allowed / left, _TIGHTEST))
