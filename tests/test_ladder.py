@@ -202,3 +202,13 @@ def test_a_problem_without_a_solution_lists_what_was_tried(kind, linear_solver):
     assert not result.converged and not result.certificate.passed
     assert np.isfinite(gathered(result.u)).all()
     assert linear_solver == "auto" or "SNES VI:" not in str(failure.value)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_pseudo_time_does_not_follow_a_runaway(scale):
+    """The reaction exceeds the first eigenvalue, and the load pushes u away from its bound."""
+    s = Sheet(square(12))
+    s.load.value = -scale
+    with pytest.raises(qvi.ConvergenceError, match="runs away in pseudo-time") as caught:
+        qvi.solve(s.problem(s.F - 30 * s.u * s.v * dx, upper=0.0))
+    assert not caught.value.result.converged

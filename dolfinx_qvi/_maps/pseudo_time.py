@@ -15,7 +15,7 @@ from dolfinx_qvi._maps.active_set import step_limit
 from dolfinx_qvi._maps.box import Box, Solution
 from dolfinx_qvi._maps.linearized import Linearized
 from dolfinx_qvi._runtime.parallel import Array, largest, length
-from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 _FIRST_STEP = 0.1  # The share of the solution's size that an explicit first step would change.
 # The error of the linearisation, relative to the step, that is accepted and that is aimed at.
@@ -28,6 +28,8 @@ _LEAST_SHIFT = 1e-13  # Relative to the Jacobian. Any less would be lost in its 
 _STEADY = 0.5  # A step in which inertia takes less than this share is nearly a Newton step.
 _NOISE = 1e-10  # A Newton step this small that makes no sense is only rounding.
 _LINEAR = 1e-6  # The accuracy of each linear problem, far below that of its linearisation.
+# Growth that no longer time step comes with. Beyond it, the data that began it are below rounding.
+_RUNAWAY = 1 / EPSILON
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,19 @@ class _Pace:
         growth: The most by which a step may grow. It falls with each rejection, or the steps
             would leap back and forth across the longest one that works.
         rejections: Those since the last step that was accepted.
+        longest: The rate of the longest step that was accepted, and the size of x after it.
     """
 
     rate: float
     growth: float = _MOST_GROWTH
     rejections: int = 0
+    longest: tuple[float, float] = (math.inf, 0.0)
+
+    def runs_away(self, size: float) -> bool:
+        """Note the size of x after a step. On the way to a steady state, the steps grow with it."""
+        if self.rate < self.longest[0] or not self.longest[1]:
+            self.longest = self.rate, size
+        return size > _RUNAWAY * self.longest[1]
 
     def lengthen(self, trial: _Trial) -> None:
         if not self.rejections:
@@ -98,12 +108,14 @@ class PseudoTime:
                 return trial.end
             if trial is not None and (trial.error <= _ACCEPTED or trial.size <= _NOISE):
                 now = trial.end
+                if pace.runs_away(max(equation.sizes(now.x))):
+                    raise self._failure("runs away in pseudo-time")
                 pace.lengthen(trial)
             elif pace.rejections < _REJECTIONS:
                 pace.shorten(trial)
             else:
                 break
-        raise StepFailure("inner_solver", f"the {equation.name} equation has no steady state")
+        raise self._failure("has no steady state")
 
     def linearize(self, x: Array) -> None:
         """Bring the Jacobian up to date at a solution."""
@@ -149,3 +161,6 @@ class PseudoTime:
         if trial.size <= ROUNDING:
             return trial.inertia < _STEADY or trial.error > _AIMED_AT
         return trial.inertia < _STEADY and trial.size <= _NOISE and trial.error > _AIMED_AT
+
+    def _failure(self, what: str) -> StepFailure:
+        return StepFailure("inner_solver", f"the {self._equation.name} equation {what}")
