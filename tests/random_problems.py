@@ -1,8 +1,11 @@
-"""Seeded random problems. Each has a solution, and depends on its seed alone.
+"""Seeded random problems. Each depends on its seed alone.
 
 A problem is written without units, in w = u/U and ξ = x/L, and then given random units for u, for
 the state, for length and for each equation. All numbers are Constants or Functions, so that forms
 of one family are compiled once.
+
+A few are ill posed, as a user's may be: flow that enters by a free side can leave no solution, and
+the quadrature leaves a quadratic state on quadrilaterals singular.
 """
 
 import basix.ufl
