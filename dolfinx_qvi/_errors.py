@@ -54,12 +54,16 @@ class StepFailure(Exception):
         super().__init__(message)
         self.reason = reason
 
-    def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return type(self), (self.reason, str(self))
+    def __reduce__(self) -> tuple[type, tuple[str, str], dict[str, object]]:
+        return type(self), (self.reason, str(self)), vars(self)
 
 
 class EquationFailure(StepFailure):
-    """The obstacle or state equation was not solved. Other tactics may solve it."""
+    """The "obstacle" or "state" equation was not solved. Other tactics may solve it."""
+
+    def __init__(self, reason: str, message: str, equation: str = "obstacle") -> None:
+        super().__init__(reason, message)
+        self.equation = equation
 
 
 class Interrupted(Exception):

@@ -11,6 +11,7 @@ from support import WORLD, function, gathered, interval, square
 from ufl import dot, dx, grad, inner
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._maps.solution_map import SolutionMap
 
 SIZES = 24, 56  # Factorised, and with multigrid.
 
@@ -174,6 +175,24 @@ def test_a_solver_comes_down_the_ladder_again():
         stiffness.x.array[:] = 1
         result = solver.solve()
     assert result.history[0].step == "start" and result.work.inner_krylov_iterations > 0
+
+
+@pytest.mark.parametrize("hard", ["obstacle", "state"])
+def test_only_the_equation_that_fails_changes_its_tactic(monkeypatch, hard):
+    changed, refresh = set(), SolutionMap.refresh
+
+    def watched(self, *tactic, **settings):
+        changed.update([self.equation.name] if tactic else [])
+        refresh(self, *tactic, **settings)
+
+    monkeypatch.setattr(SolutionMap, "refresh", watched)
+    s = Sheet(square(16))
+    T = fem.Function(s.V)
+    k = {"obstacle": 1, "state": 1} | {hard: (T if hard == "state" else s.u) ** 2}
+    F = (k["obstacle"] * inner(grad(s.u), grad(s.v)) - (s.load + T) * s.v) * dx
+    G = (k["state"] * inner(grad(T), grad(s.v)) - (1 + ufl.tanh(s.u)) * s.v) * dx
+    assert_solved(s.problem(F, lower=0, state=qvi.State(G, T, bcs=s.problem().bcs, lower=0)))
+    assert changed == {hard}
 
 
 def exploding(s):

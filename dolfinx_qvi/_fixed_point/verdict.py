@@ -110,7 +110,9 @@ class Verdict:
         self._refusals += residual <= TRUSTED * point.size
         if self._refusals >= _REFUSALS or residual == 0:
             found = str(certificate).removeprefix("refused: ")
-            raise EquationFailure("refused", f"the residual is small, but {found}")
+            raise EquationFailure(
+                "refused", f"the residual is small, but {found}", certificate.equation
+            )
         return None
 
     def _is_noise(self, point: Point) -> bool:

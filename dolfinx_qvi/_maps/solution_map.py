@@ -145,7 +145,7 @@ class SolutionMap:
             try:
                 solution = self._solve(x, box, side, min(accuracy, self._loosest), again)
             except StepFailure as failure:
-                raise EquationFailure(failure.reason, str(failure)) from None
+                raise EquationFailure(failure.reason, str(failure), equation.name) from None
             sizes = equation.sizes(solution.x)
             if self.bounds:
                 admissible(equation, given, x, sizes[0])

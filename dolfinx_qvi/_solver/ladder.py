@@ -1,6 +1,6 @@
 """The one ladder: what the solver tries, and in which order, when a run fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -11,7 +11,7 @@ from dolfinx_qvi._fixed_point.methods import Method
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.relaxation import Relaxation
 from dolfinx_qvi._fixed_point.remedies import Repeat, Watchdog, impatient
-from dolfinx_qvi._maps.solution_map import Tactic
+from dolfinx_qvi._maps.solution_map import SolutionMap, Tactic
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
@@ -25,7 +25,7 @@ class Rung:
 
     Attributes:
         name: For the monitor and the error message.
-        tactic: How to solve the equations. Such a rung mends only a failure of one of them.
+        tactic: How to solve the equation that has failed.
         factorizes: Whether it needs a factorisation, which then stays.
         start: The best iterate so far, the user's guess, or the solution without moving bounds.
         method: Gives the outer method, from the user's.
@@ -50,39 +50,52 @@ LADDER = (
 
 
 def climb(loop: Loop, H: QVIMap, chosen: Method, guess: Array, say: Callable[[str], None]) -> None:
-    """Run the method, and after each failure the first untried rung that could mend it."""
-    outcome, untried, factorizes = loop.outcome, list(LADDER), False
+    """Run the method, and after each failure the first untried rung that could mend it.
+
+    Each equation climbs for itself, because a tactic that mends one may fail on the other.
+    """
+    outcome = loop.outcome
+    taken: list[tuple[Rung, SolutionMap | None]] = []
     # The watchdog gets time for its Newton steps and for its first fallbacks.
     method = impatient(chosen, 2 * chosen.patience) if isinstance(chosen, Watchdog) else chosen
     loop.run(method, guess)
-    while rung := next((r for r in untried if _could_mend(r, outcome, H, chosen)), None):
-        untried.remove(rung)
+    while remedy := next((r for r in _remedies(outcome, H, chosen) if r not in taken), None):
+        taken.append(remedy)
+        rung, part = remedy
         say(f"{outcome.failure}: trying {rung.name}")
         method = rung.method(chosen) if rung.method else method
-        factorizes |= rung.factorizes
-        if rung.tactic:
-            H.use(rung.tactic, factorize=factorizes)
+        if part and rung.tactic:
+            part.refresh(rung.tactic, factorize=any(r.factorizes for r, p in taken if p is part))
         loop.run_from(method, partial(_start, rung, H, guess, outcome.best), rung.name)
 
 
-def _could_mend(rung: Rung, outcome: Outcome, H: QVIMap, chosen: Method) -> bool:
-    """Whether the rung would change anything that matters, and the user's choices allow it."""
-    failure, solvers = outcome.failure, [part.linear for part in H.parts()]
+def _remedies(
+    outcome: Outcome, H: QVIMap, chosen: Method
+) -> Iterator[tuple[Rung, SolutionMap | None]]:
+    """The rungs that could mend the failure, each with the equation that its tactic is for."""
+    failure = outcome.failure
     if failure is None or failure.reason in ("max_it", "interrupted"):
+        return
+    name = failure.equation if isinstance(failure, EquationFailure) else None
+    failed = next((part for part in H.parts() if part.equation.name == name), None)
+    if outcome.point is None and not failed:
+        return  # The bounds for the guess admit nothing, or are NaN.
+    for rung in LADDER:
+        if rung.tactic:
+            if failed and _suits(failed, rung.tactic, factorizes=rung.factorizes):
+                yield rung, failed
+        elif rung.start == "free":
+            if (failed or H.obstacle.bounds.moving) and isinstance(chosen, Watchdog | Repeat):
+                yield rung, None
+        elif isinstance(chosen, Watchdog) and outcome.point:
+            yield rung, None
+
+
+def _suits(part: SolutionMap, tactic: Tactic, *, factorizes: bool) -> bool:
+    """Whether the user's choices allow this, and it would change anything."""
+    if not part.accepts(tactic) or (factorizes and not part.linear.may_factorize):
         return False
-    if outcome.point is None and not isinstance(failure, EquationFailure):
-        return False  # The bounds for the guess admit nothing, or are NaN.
-    if rung.start == "free":
-        differs = bool(H.obstacle.bounds.moving) or isinstance(failure, EquationFailure)
-        return differs and isinstance(chosen, Watchdog | Repeat)
-    if rung.tactic is None:
-        return isinstance(chosen, Watchdog) and outcome.point is not None
-    if not isinstance(failure, EquationFailure) or not H.obstacle.accepts(rung.tactic):
-        return False
-    if rung.factorizes and not all(solver.may_factorize for solver in solvers):
-        return False
-    is_news = rung.tactic is not Tactic.FRESH_JACOBIANS or not all(s.direct for s in solvers)
-    return is_news or not rung.factorizes
+    return not (factorizes and tactic is Tactic.FRESH_JACOBIANS and part.linear.direct)
 
 
 def _start(rung: Rung, H: QVIMap, guess: Array, best: Point | None) -> Start:

@@ -16,7 +16,7 @@ from dolfinx_qvi._maps.bounds import Bounds
 from dolfinx_qvi._maps.box import Solution
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._maps.newton_system import NewtonSystem
-from dolfinx_qvi._maps.solution_map import SolutionMap, Tactic
+from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._problems.checks import check_unchanged
@@ -100,18 +100,14 @@ class QVIMap:
         self.problem._refresh()
         self.assembler.refresh()
         self.norms.refresh()
-        self.use(Tactic.FAST)
+        for part in self.parts():
+            part.refresh()
         if self.state is not None:
             self._state_start = owned(self.state.equation.unknown).copy()
 
     def parts(self) -> list[SolutionMap]:
         """The maps, in the order of evaluation."""
         return [self.obstacle] if self.state is None else [self.state, self.obstacle]
-
-    def use(self, tactic: Tactic, *, factorize: bool = False) -> None:
-        """Choose how the equations are solved from now on."""
-        for part in self.parts():
-            part.refresh(tactic, factorize=factorize)
 
     def hold(self, x: Array) -> None:
         """Make x the argument that the state, the bounds and any frozen source see."""
