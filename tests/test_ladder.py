@@ -11,6 +11,7 @@ from support import WORLD, function, gathered, interval, square
 from ufl import dot, dx, grad, inner
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps.solution_map import SolutionMap
 
 SIZES = 24, 56  # Factorised, and with multigrid.
@@ -231,3 +232,17 @@ def test_pseudo_time_does_not_follow_a_runaway(scale):
     with pytest.raises(qvi.ConvergenceError, match="runs away in pseudo-time") as caught:
         qvi.solve(s.problem(s.F - 30 * s.u * s.v * dx, upper=0.0))
     assert not caught.value.result.converged
+
+
+def test_a_path_that_strays_is_not_walked_again_with_each_tactic(monkeypatch):
+    solve = SolutionMap._solve
+
+    def only_near_by(self, x, *rest):
+        if peer.highest(WORLD, x) > 1e4:
+            raise StepFailure("inner_solver", "the equation has no solution")
+        return solve(self, x, *rest)
+
+    monkeypatch.setattr(SolutionMap, "_solve", only_near_by)
+    s = Sheet(square(8))
+    with pytest.raises(qvi.ConvergenceError, match=r"relaxation: .* strayed .*\n  patience: "):
+        qvi.solve(s.problem(bcs=[], upper=s.u + 1 + 0.3 * abs(s.u)))

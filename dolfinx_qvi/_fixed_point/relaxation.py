@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._errors import EquationFailure, StepFailure
 from dolfinx_qvi._fixed_point.methods import Method, fixed_point_step
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Sequence, Step
@@ -28,8 +28,8 @@ class Relaxation(Method):
     accuracy: Sequence = 1e-2
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        duration, limit = 1.0, _RUNAWAY * max(point.size, point.residual_norm)
-        while point.size <= limit:
+        duration, scale = 1.0, max(point.size, point.residual_norm)
+        while point.size <= _RUNAWAY * scale:
             step = run.attempt(_euler_step, point, duration)
             error = math.inf if step is None else _surprise(run, point, step.point, duration)
             if step is not None and error <= _ACCEPTED:
@@ -38,10 +38,20 @@ class Relaxation(Method):
                 duration /= _FACTOR
                 continue
             else:
-                step, duration = fixed_point_step(run, point), 1.0
+                step, duration = _plain_step(run, point, scale), 1.0
             yield step
             point = step.point
         raise StepFailure("stalled", "the iterates grow without bound")
+
+
+def _plain_step(run: Run, point: Point, scale: float) -> Step:
+    """A fixed-point step. One that outgrows the start fails by the path, not by the tactic."""
+    try:
+        return fixed_point_step(run, point)
+    except EquationFailure as failure:
+        if point.residual_norm <= scale:
+            raise
+        raise StepFailure("stalled", f"the iterates have strayed to where {failure}") from None
 
 
 def _euler_step(run: Run, point: Point, duration: float) -> Step:
