@@ -246,3 +246,20 @@ def test_a_path_that_strays_is_not_walked_again_with_each_tactic(monkeypatch):
     s = Sheet(square(8))
     with pytest.raises(qvi.ConvergenceError, match=r"relaxation: .* strayed .*\n  patience: "):
         qvi.solve(s.problem(bcs=[], upper=s.u + 1 + 0.3 * abs(s.u)))
+
+
+def test_pseudo_time_does_not_start_again_when_the_state_is_refined(monkeypatch):
+    def solved():
+        s = Sheet(square(16))
+        T = function(s.V, lambda x: 100 + 0 * x[0])  # So far off that it is solved for twice.
+        k = inner(grad(s.u), grad(s.u))
+        F = (k * inner(grad(s.u), grad(s.v)) - (s.load + T) * s.v) * dx
+        G = (inner(grad(T), grad(s.v)) + (T**3 - 30 * (1 + ufl.tanh(s.u))) * s.v) * dx
+        problem = s.problem(F, lower=0, state=qvi.State(G, T))
+        result = qvi.solve(problem, obstacle_solver="active_set")  # Leaves out SNES VI.
+        assert result.history[0].step == "pseudo-time" and peer.defect(problem) < 1e-8
+        return result.work.obstacle_steps
+
+    steps = solved()
+    monkeypatch.setattr(SolutionMap, "is_exact", False)
+    assert steps < solved()

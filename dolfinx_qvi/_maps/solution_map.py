@@ -116,6 +116,11 @@ class SolutionMap:
             return False
         return self._rho is None or tactic is Tactic.FRESH_JACOBIANS
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether each solve goes on to rounding, whatever accuracy is asked for."""
+        return isinstance(self._solver, PseudoTime)
+
     def penalty(self, box: Box) -> huber.Huber | None:
         """The penalty that replaces these bounds, if one does."""
         return None if self._rho is None else huber.Huber(self._rho, box, self.equation.mass)

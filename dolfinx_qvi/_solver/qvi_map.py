@@ -148,13 +148,13 @@ class QVIMap:
             _STATE_SHARE * accuracy,
         )
         without = self.obstacle.bounds.moving if without_moving_bounds else ()
-        moved = math.inf
+        start, moved = x, math.inf
         while True:
             self.show(at)
             if self.state is not None:
                 state = self.state.solve(T, state.side if state else None, tightness)
                 load(self.state.equation.unknown, state.x)
-            obstacle = self.obstacle.solve(x, side, accuracy, without=without, again=again)
+            obstacle = self.obstacle.solve(start, side, accuracy, without=without, again=again)
             residual, size = self.norm(x - obstacle.x), self.norm(obstacle.x)
             if not np.isfinite(residual + size):
                 raise StepFailure("not_finite", "the iterates have overflowed")
@@ -169,6 +169,8 @@ class QVIMap:
             if left <= allowed or allowed == 0 or moved > _ADRIFT * moved_before:
                 return point
             T, side, again = state.x, obstacle.side, True
+            if self.obstacle.is_exact:  # Its accuracy does not depend on starting from x.
+                start = obstacle.x
             tightness = min(tightness, max(_STATE_SHARE * allowed / left, _TIGHTEST))
 
     def linearize(self, point: Point) -> NewtonSystem:
