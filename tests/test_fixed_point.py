@@ -7,6 +7,7 @@ from support import WORLD, residuals
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fixed_point.ball import Localized
+from dolfinx_qvi._fixed_point.relaxation import Relaxation
 
 METHODS = ["auto", "newton", "globalized", "armijo", "fixed_point"]
 
@@ -178,3 +179,21 @@ def test_the_watchdog_leaves_a_cycle_of_newton_steps_at_once():
         atol=1e-6,
     )
     assert [record.step == "newton" for record in result.history[1:4]] == [True, True, False]
+
+
+def relaxed(H):
+    return qvi.solve_fixed_point(
+        H, np.array([0.1]), derivative=lambda x: lambda h: 0 * h, method=Relaxation(), max_it=400
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_relaxation_stops_circling_round_a_jump(unit):
+    with pytest.raises(qvi.ConvergenceError, match="go in circles") as caught:
+        relaxed(lambda x: np.where(x < 0.5 * unit, unit, 0.0))
+    assert caught.value.result.iterations < 100
+
+
+def test_relaxation_follows_a_long_path_without_gain():
+    result = relaxed(lambda x: np.minimum(x + 1, 150))
+    assert result.iterations >= 150 and result.x == pytest.approx(150)
