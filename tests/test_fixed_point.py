@@ -8,6 +8,7 @@ from support import WORLD, residuals
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fixed_point.ball import Localized
 from dolfinx_qvi._fixed_point.relaxation import Relaxation
+from dolfinx_qvi._fixed_point.remedies import without_circles
 
 METHODS = ["auto", "newton", "globalized", "armijo", "fixed_point"]
 
@@ -182,8 +183,9 @@ def test_the_watchdog_leaves_a_cycle_of_newton_steps_at_once():
 
 
 def relaxed(H):
+    method = without_circles(Relaxation())
     return qvi.solve_fixed_point(
-        H, np.array([0.1]), derivative=lambda x: lambda h: 0 * h, method=Relaxation(), max_it=400
+        H, np.array([0.1]), derivative=lambda x: lambda h: 0 * h, method=method, max_it=400
     )
 
 

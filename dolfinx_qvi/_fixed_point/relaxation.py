@@ -16,38 +16,6 @@ _FACTOR = 4.0  # The most by which a step grows, and the cut of one that is reje
 _SHORTEST = 0.1  # A fixed-point step, whose duration is 1, is better than any shorter one.
 _FORCING = 0.03  # Well below the error of the linearisation.
 _RUNAWAY = 1e6  # Beside an iterate that has grown so much, any residual would soon look small.
-# A path goes in circles if, after so many steps without gain, it has got only this share of its
-# length away. A front gets nearly all of it, and even a random walk a sixth.
-_LAP, _HEADWAY = 40, 0.1
-_GAIN = 0.9  # Of the best residual. An oscillation that loses this much in a lap is dying down.
-
-
-@dataclass(frozen=True)
-class _Lap:
-    """The path since the residual last fell, or since it last showed headway.
-
-    Attributes:
-        start: Where it began.
-        best: The residual to beat.
-        steps: Those taken since.
-        length: Their lengths, summed.
-    """
-
-    start: Point
-    best: float
-    steps: int = 0
-    length: float = 0.0
-
-    def extended(self, run: Run, before: Point, after: Point) -> "_Lap":
-        """The lap after one more step. Raises if the path leads nowhere."""
-        if after.residual_norm < _GAIN * self.best:
-            return _Lap(after, after.residual_norm)
-        length = self.length + run.H.norm(after.x - before.x)
-        if self.steps + 1 < _LAP:
-            return _Lap(self.start, self.best, self.steps + 1, length)
-        if run.H.norm(after.x - self.start.x) < _HEADWAY * length:
-            raise StepFailure("stalled", "the iterates go in circles")
-        return _Lap(after, self.best)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +29,6 @@ class Relaxation(Method):
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         duration, scale = 1.0, max(point.size, point.residual_norm)
-        lap = _Lap(point, point.residual_norm)
         while point.size <= _RUNAWAY * scale:
             step = run.attempt(_euler_step, point, duration)
             error = math.inf if step is None else _surprise(run, point, step.point, duration)
@@ -73,7 +40,7 @@ class Relaxation(Method):
             else:
                 step, duration = _plain_step(run, point, scale), 1.0
             yield step
-            lap, point = lap.extended(run, point, step.point), step.point
+            point = step.point
         raise StepFailure("stalled", "the iterates grow without bound")
 
 

@@ -19,6 +19,9 @@ _REVISITED = 1e-6  # Residuals that agree this well belong to one point: Newton'
 _HALVINGS = 10  # A thousandth of a Newton step is no better than a fixed-point step.
 _ESCAPES, _ESCAPE_STEPS = 3, 4  # Each escape takes this many more steps than the one before.
 _REPEATS = 8  # An inner solve gains a digit or more, so this many that gain none are stuck.
+# A path goes in circles if, after so many steps without progress, it has got only this share of
+# its length away. A front gets nearly all of it, and even a random walk a sixth.
+_LAP, _HEADWAY = 40, 0.1
 
 
 @dataclass
@@ -145,3 +148,27 @@ class _Impatient(Method):
                 mark, waited = step.point.residual_norm, 0
             elif (waited := waited + 1) >= self.steps:
                 raise StepFailure("stalled", f"{waited} steps have not halved the residual")
+
+
+def without_circles(method: Method) -> Method:
+    """The method, for as long as it lowers its best residual or its path leads somewhere."""
+    return _WithoutCircles(accuracy=method.accuracy, method=method)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithoutCircles(Method):
+    method: Method
+
+    def _steps(self, run: Run, point: Point) -> Iterator[Step]:
+        mark, start = point.residual_norm, point
+        strides: list[float] = []
+        for step in self.method._steps(run, point):
+            yield step
+            strides.append(run.H.norm(step.point.x - point.x))
+            point = step.point
+            if point.residual_norm < _BETTER * mark:
+                mark, start, strides = point.residual_norm, point, []
+            elif len(strides) == _LAP:
+                if run.H.norm(point.x - start.x) < _HEADWAY * sum(strides):
+                    raise StepFailure("stalled", "the iterates go in circles")
+                start, strides = point, []

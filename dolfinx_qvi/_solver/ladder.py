@@ -10,13 +10,14 @@ from dolfinx_qvi._fixed_point.loop import Loop, Outcome, Start
 from dolfinx_qvi._fixed_point.methods import Method
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.relaxation import Relaxation
-from dolfinx_qvi._fixed_point.remedies import Repeat, Watchdog, impatient
+from dolfinx_qvi._fixed_point.remedies import Repeat, Watchdog, impatient, without_circles
 from dolfinx_qvi._maps.solution_map import SolutionMap, Tactic
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 _START_ACCURACY = 1e-4  # A start needs no more.
 _LONG_WAY = 200  # Relaxation steps in which a crack or a front may run without any gain.
+_RELAXATION = impatient(without_circles(Relaxation()), _LONG_WAY)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ LADDER = (
     Rung("SNES VI", Tactic.SNES_VI, factorizes=True, start="guess"),
     Rung("pseudo-time", Tactic.PSEUDO_TIME, start="guess"),
     Rung("another start", start="free"),
-    Rung("relaxation", start="guess", method=lambda _: impatient(Relaxation(), _LONG_WAY)),
+    Rung("relaxation", start="guess", method=lambda _: _RELAXATION),
     Rung("patience", method=lambda chosen: chosen),
 )
 
