@@ -12,11 +12,21 @@ from dolfinx_qvi._runtime.parallel import Array, mix
 def boundary_nodes(V: fem.FunctionSpace) -> Array:
     """The local nodes on the boundary, ghosts included. Collective."""
     topology = V.mesh.topology
-    if is_linear_lagrange(V) and topology.dim == V.mesh.geometry.dim:
+    if is_linear_lagrange(V) and topology.dim == V.mesh.geometry.dim > 1:
         return _on_unpaired_facets(V)
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    facets = dolfinx.mesh.exterior_facet_indices(topology)
-    return fem.locate_dofs_topological(V, topology.dim - 1, facets)
+    return fem.locate_dofs_topological(V, topology.dim - 1, _facets_of_one_cell(V.mesh))
+
+
+def _facets_of_one_cell(mesh: dolfinx.mesh.Mesh) -> Array:
+    """DOLFINx's own list takes a cut between ranks for a boundary, on intervals without ghosts."""
+    topology, dimension = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dimension - 1, dimension)
+    facets = topology.connectivity(dimension, dimension - 1)
+    cells = la.vector(topology.index_map(dimension - 1))
+    np.add.at(cells.array, facets.array[: facets.offsets[len(owned_cells(mesh))]], 1.0)
+    cells.scatter_reverse(la.InsertMode.add)
+    cells.scatter_forward()
+    return np.flatnonzero(cells.array == 1).astype(np.int32)
 
 
 def _on_unpaired_facets(V: fem.FunctionSpace) -> Array:
