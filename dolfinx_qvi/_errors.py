@@ -47,6 +47,10 @@ class UndefinedError(ValueError):
     """A residual or a bound is NaN or infinite for the initial guess."""
 
 
+class GhostsError(ValueError):
+    """A form needs ghost cells that its mesh lacks."""
+
+
 class StepFailure(Exception):
     """An evaluation or a Newton step failed, on every rank. A method may try another step."""
 

@@ -38,6 +38,23 @@ def unit(cell, n, comm=WORLD):
     return (square if cell in ("triangle", "quadrilateral") else cube)(n, cell, comm)
 
 
+def from_arrays(cell, cells, x, comm=WORLD):
+    """A mesh without ghost cells, in which any number of cells may meet."""
+    mine = slice(None if comm.rank == 0 else 0)
+    element = basix.ufl.element("Lagrange", cell, 1, shape=np.shape(x)[1:])
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, None)
+    cells, x = np.array(cells)[mine], np.array(x, dtype=float)[mine]
+    return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner, None)
+
+
+def jittered(cell, n, comm=WORLD, shift=0.0):
+    """A unit mesh with its vertices moved at random, the same on any number of ranks."""
+    grid = unit(cell, n, MPI.COMM_SELF).geometry
+    x = grid.x[:, : grid.dim]
+    x = x + np.random.default_rng(0).uniform(-0.15, 0.15, x.shape) / n + shift
+    return from_arrays(cell, grid.dofmaps[0], x, comm)
+
+
 def unstructured(n, comm=WORLD, stretch=1.0):
     """Random triangles on the unit square. Triangulating a stretched copy makes them obtuse."""
     x = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), axis=-1)
@@ -45,10 +62,7 @@ def unstructured(n, comm=WORLD, stretch=1.0):
     x = x.reshape(-1, 2)
     cells = Delaunay(x @ [[1, stretch - 1], [0, 1]]).simplices.astype(np.int64)
     cells = cells[np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) > 1e-12]
-    if comm.rank:
-        x, cells = x[:0], cells[:0]
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    return dolfinx.mesh.create_mesh(comm, cells, element, x)
+    return from_arrays("triangle", cells, x, comm)
 
 
 def owned(f):

@@ -20,9 +20,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._errors import GhostsError
 from dolfinx_qvi._fem.spaces import owned_cells
 from dolfinx_qvi._fem.types import Expr
-from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array, count
 
 _CELLS_AT_ONCE = 2**15
 
@@ -38,8 +39,9 @@ class Compiler:
 
     def form(self, form: ufl.Form) -> fem.Form:
         """Compile a form. Collective."""
-        comm = form.ufl_domain().ufl_cargo().comm
-        return self._compile(lambda **options: fem.form(form, **options), comm)
+        mesh = form.ufl_domain().ufl_cargo()
+        _require_ghosts(form, mesh)
+        return self._compile(lambda **options: fem.form(form, **options), mesh.comm)
 
     def pieces(self, form: ufl.Form, mesh: Mesh) -> list[fem.Form]:
         """Compiled forms that add up to this one, with the cells taken a few at a time.
@@ -91,6 +93,22 @@ class Compiler:
                 # A job killed while compiling leaves a lock that nobody will ever release.
                 jit["cache_dir"] /= "retry"
                 attempts_left -= 1
+
+
+def _require_ghosts(form: ufl.Form, mesh: Mesh) -> None:
+    """Without ghost cells DOLFINx fails on some ranks, or takes a cut for an interval's end."""
+    topology, comm = mesh.topology, mesh.comm
+    all_ends = any(
+        {"everywhere", "otherwise"} & {*np.ravel(integral.subdomain_id()).tolist()}
+        for integral in form.integrals_by_type("exterior_facet")
+    )
+    if form.integrals_by_type("interior_facet") or (all_ends and topology.dim == 1):
+        cells, vertices = (topology.index_map(d).num_ghosts for d in (topology.dim, 0))
+        if count(comm, vertices) and not count(comm, cells):
+            raise GhostsError(
+                "a form has integrals over facets that need ghost cells under MPI: create the "
+                "mesh with GhostMode.shared_facet"
+            )
 
 
 def _optimization(comm: MPI.Comm) -> list[str]:

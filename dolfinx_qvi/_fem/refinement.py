@@ -1,14 +1,8 @@
 """Uniform refinement, and what follows it from the coarse mesh: functions and tags."""
 
-from functools import cache
-
-from mpi4py import MPI
-
 import basix
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
@@ -17,55 +11,22 @@ from dolfinx_qvi._fem.spaces import (
     cell_dofs,
     components,
     global_indices,
+    input_numbers,
     is_lagrange,
     owned_cells,
     owned_size,
 )
+from dolfinx_qvi._fem.subdivision import children, subdivide
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.exchange import fetch
+from dolfinx_qvi._runtime.parallel import Array, offset
 
-_NOISE = 1e-12  # Basis functions and coordinates are exact up to this, after their rounding.
-_SAMPLE = 1009  # Cells to test. A prime, so that the stride meets every kind of child.
-
-
-def _split(mesh: Mesh) -> tuple[Mesh, Array, Array]:
-    """The refined mesh, each of its cells' parent, and which child of that parent it is."""
-    dimension = mesh.topology.dim
-    if dimension == 1:
-        fine = dolfinx.mesh.refine(mesh)[0]
-    else:
-        for entities in range(1, dimension):
-            mesh.topology.create_entities(entities)
-        fine = _with_dimension(dolfinx.mesh.uniform_refine(mesh), mesh.geometry.dim)
-    parent, child = np.divmod(fine.topology.original_cell_index[owned_cells(fine)], 2**dimension)
-    first = mesh.topology.index_map(dimension).local_range[0]
-    return fine, (parent - first).astype(np.int32), child.astype(np.int8)
-
-
-def _with_dimension(mesh: Mesh, dimension: int) -> Mesh:
-    """DOLFINx 0.11 gives a refined planar mesh three coordinates, but its forms only two."""
-    old = mesh.geometry
-    if old.dim == dimension:
-        return mesh
-    x = np.ascontiguousarray(old.x[:, :dimension])
-    geometry = dolfinx.mesh.create_geometry(
-        old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
-    )
-    wrapped = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(wrapped, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
-
-
-@cache
-def _children(cell: basix.CellType) -> Array:
-    """The vertices of each child in the reference cell, found by refining that cell."""
-    vertices = basix.geometry(cell)
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(vertices.shape[1],))
-    mesh = dolfinx.mesh.create_mesh(
-        MPI.COMM_SELF, np.arange(len(vertices))[None], element, vertices
-    )
-    fine, _, child = _split(mesh)
-    return fine.geometry.x[fine.geometry.dofmaps[0][np.argsort(child)], : vertices.shape[1]]
+_NOISE = 1e-12  # Basis functions are exact up to this, after their rounding.
+_BALANCED = 1.05  # The most cells on a rank over the mean. Graph partitioners promise about this.
+# Up to so many cells a rank, repartitioning takes a fraction of a second. On a larger mesh the
+# partition is the user's, and all its refinements are as well balanced as it is.
+_SMALL = 20_000
 
 
 def _tabulate(element: basix.finite_element.FiniteElement, points: Array) -> Array:
@@ -73,10 +34,10 @@ def _tabulate(element: basix.finite_element.FiniteElement, points: Array) -> Arr
 
 
 class Refinement:
-    """One uniform refinement. Each cell stays on its parent's rank.
+    """One uniform refinement. Cells stay on their parents' ranks, unless it pays to move them.
 
     Attributes:
-        mesh: The fine mesh.
+        mesh: The fine mesh, which has ghost cells at the facets between ranks.
     """
 
     def __init__(self, coarse: Mesh) -> None:
@@ -86,8 +47,14 @@ class Refinement:
             raise ValueError(
                 "only meshes with straight cells (geometry of degree 1) can be refined"
             )
-        self.mesh, self._parent, self._child = _split(coarse)
-        self._check_pattern(coarse)
+        self._parents, family = len(owned_cells(coarse)), len(children(self._cell))
+        sizes, patch = family * np.array(coarse.comm.allgather(self._parents)), subdivide(coarse)
+        move = sizes.mean() <= _SMALL and sizes.max() > _BALANCED * sizes.mean() + 1
+        self.mesh, numbers = (patch.repartitioned if move else patch.in_place)(coarse)
+        self._parent = numbers // family
+        self._child = (numbers - family * self._parent).astype(np.int8)
+        inherited = self._inherit(input_numbers(coarse))
+        self.mesh.topology._cpp_object.original_cell_index = family * inherited + self._child
 
     def prolongator(
         self, coarse: fem.FunctionSpace, fine: fem.FunctionSpace, context: Context
@@ -100,7 +67,7 @@ class Refinement:
         columns_of = global_indices(coarse).astype(PETSc.IntType)
         columns, values = np.zeros((size, width), PETSc.IntType), np.zeros((size, width))
         for source, target in zip(components(coarse), components(fine), strict=True):
-            element, dofs = source.element.basix_element, cell_dofs(target)[: len(self._parent)]
+            element, dofs = source.element.basix_element, cell_dofs(target)
             weights = np.array([_tabulate(element, p) for p in self._in_parent(element.points)])
             weights[np.abs(weights) < _NOISE] = 0.0
             # Any one of a coefficient's cells gives its row.
@@ -111,35 +78,50 @@ class Refinement:
             where = rows if len(rows) < size else slice(None), slice(element.dim)
             kind = self._child[cell].astype(np.intp) * element.dim + local
             values[where] = weights.reshape(-1, element.dim).take(kind, axis=0)
-            columns[where] = columns_of[cell_dofs(source)].take(self._parent[cell], axis=0)
+            columns[where] = self._inherit(columns_of[cell_dofs(source)], cell)
         return Matrix.from_rows(context, owned_size(coarse), columns, values)
 
     def tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
         """Cell or facet tags of the coarse mesh, on the fine one."""
         topology, dimension = self.mesh.topology, self.mesh.topology.dim
         if tags.dim == dimension:
-            entities, parents = owned_cells(self.mesh), self._parent
+            on = np.zeros((len(self._child), 1), np.int8)
         else:
-            topology.create_connectivity(dimension, tags.dim)
-            tags.topology.create_connectivity(dimension, tags.dim)
             on = self._parent_facets()[self._child]
-            cell, local = np.nonzero(on >= 0)
-            fine, coarse = (
-                t.connectivity(dimension, tags.dim).array.reshape(-1, on.shape[1])
-                for t in (topology, tags.topology)
+        coarse, fine = (_entities_of_cells(t, tags.dim) for t in (tags.topology, topology))
+        # Users may tag only the entities that a rank owns, so each rank asks the owners.
+        entity_map = tags.topology.index_map(tags.dim)
+        table = np.zeros(entity_map.size_local + entity_map.num_ghosts, tags.values.dtype)
+        marked = np.zeros(len(table), bool)
+        table[tags.indices], marked[tags.indices] = tags.values, True
+        for column in table, marked:
+            owners = fetch(self.mesh.comm, column[: entity_map.size_local], entity_map.ghosts)
+            np.copyto(
+                column[entity_map.size_local :], owners, where=~marked[entity_map.size_local :]
             )
-            entities, parents = fine[cell, local], coarse[self._parent[cell], on[cell, local]]
-        tagged = np.isin(parents, tags.indices)
-        entities, first = np.unique(entities[tagged], return_index=True)
-        values = tags.values[np.searchsorted(tags.indices, parents[tagged][first])]
+        cell, local = np.nonzero(on >= 0)
+        tagged, values = (self._inherit(c[coarse])[cell, on[cell, local]] for c in (marked, table))
+        entities, first = np.unique(fine[cell, local][tagged], return_index=True)
+        values = values[tagged][first]
         refined = dolfinx.mesh.meshtags(self.mesh, tags.dim, entities, values)
         refined.name = tags.name
         topology.create_connectivity(tags.dim, dimension)
         return refined
 
+    def _inherit(self, rows: Array, cells: Array | slice = slice(None)) -> Array:
+        """For these fine cells, their parents' rows of an array over the coarse cells."""
+        comm, rows = self.mesh.comm, rows[: self._parents]
+        parents = self._parent[cells]
+        if comm.size == 1:
+            return rows.take(parents, axis=0)
+        local = parents - offset(comm, len(rows))
+        away = np.flatnonzero((local < 0) | (local >= len(rows)))
+        local[away] = len(rows) + np.arange(len(away))
+        return np.concatenate([rows, fetch(comm, rows, parents[away])]).take(local, axis=0)
+
     def _in_parent(self, points: Array) -> Array:
         """Reference points of each child, in the parent's reference cell."""
-        return _tabulate(self._linear, points) @ _children(self._cell)
+        return _tabulate(self._linear, points) @ children(self._cell)
 
     def _parent_facets(self) -> Array:
         """For each child and each of its facets, the parent's facet that it lies in, or −1."""
@@ -152,12 +134,9 @@ class Refinement:
         )
         return np.where(inside.any(axis=2), inside.argmax(axis=2), -1)
 
-    def _check_pattern(self, coarse: Mesh) -> None:
-        """DOLFINx does not promise the numbering of children used here, so test a sample."""
-        cells = owned_cells(self.mesh)[:: max(1, len(self._parent) // _SAMPLE)]
-        weights = np.array([_tabulate(self._linear, p) for p in _children(self._cell)])
-        parents = coarse.geometry.x[coarse.geometry.dofmaps[0][self._parent[cells]]]
-        actual = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]]
-        error = np.abs(weights[self._child[cells]] @ parents - actual)
-        if count(coarse.comm, error > _NOISE * np.abs(actual).max(initial=0)):
-            raise RuntimeError("this version of DOLFINx numbers refined cells in an unknown way")
+
+def _entities_of_cells(topology: dolfinx.mesh.Topology, dimension: int) -> Array:
+    """The local facets of each local cell, or the cell itself."""
+    topology.create_connectivity(topology.dim, dimension)
+    count = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dimension)
+    return topology.connectivity(topology.dim, dimension).array.reshape(-1, count)

@@ -53,6 +53,17 @@ def owned_cells(mesh: Mesh) -> Array:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
+def input_numbers(mesh: Mesh) -> Array:
+    """The place of each owned cell in the input of the mesh, which no partition changes.
+
+    A submesh has had no input, and gives its global numbers instead.
+    """
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    if given := mesh.topology._cpp_object.original_cell_indices:
+        return given[0][: cells.size_local]
+    return np.arange(*cells.local_range)
+
+
 def cell_dofs(V: fem.FunctionSpace) -> Array:
     """The local coefficients of each cell, with blocks unrolled."""
     nodes, block = V.dofmap.list, V.dofmap.bs

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
+    GhostsError,
     InfeasibleError,
     StepFailure,
     require_count,
@@ -57,7 +58,7 @@ def solve_nested(
     Args:
         make_problem: Called with each mesh, and with any tags as keyword arguments of the same
             names.
-        mesh: The coarsest mesh. Its partition is kept.
+        mesh: The coarsest mesh, which may have fewer cells than there are ranks.
         refinements: How often to halve its edges.
         cell_tags: Tags of ``mesh`` that should follow the refinement.
         facet_tags: Likewise.
@@ -152,7 +153,7 @@ class _Level:
                     self._has_guess = self._improve(solver)
                 else:
                     self._has_guess = self._converge(solver)
-        except StepFailure:
+        except (StepFailure, GhostsError):  # Only the coarsest mesh can be without ghosts.
             self._has_guess = False
         except ValueError as error:
             # A mesh can be too coarse for the data, so that bounds cross or a root is NaN.

@@ -1,0 +1,104 @@
+"""Makes a DOLFINx mesh with ghost cells from the cells that each rank holds."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from dolfinx_qvi._runtime.exchange import fetch, meet
+from dolfinx_qvi._runtime.parallel import Array, offset
+
+_VERTEX_TAG, _CELL_TAG = 7301, 7302  # Keep the messages of the two index maps apart.
+
+
+@dataclass(frozen=True)
+class Patch:
+    """One rank's cells. The global numbers of cells and owned vertices run through the ranks.
+
+    Attributes:
+        comm: The ranks.
+        cells: The local vertices of each cell. The owned vertices come first.
+        x: The coordinates of the owned vertices.
+        ghosts: The global numbers of the other vertices.
+        shared: Whether another rank has each vertex too.
+    """
+
+    comm: MPI.Comm
+    cells: Array
+    x: Array
+    ghosts: Array
+    shared: Array
+
+    def repartitioned(self, like: Mesh) -> tuple[Mesh, Array]:
+        """The mesh as DOLFINx's partitioner spreads it, and each local cell's number here."""
+        # No limit to the cells at a facet, for networks and sheets that branch.
+        partitioner = dolfinx.mesh.create_cell_partitioner(
+            dolfinx.mesh.GhostMode.shared_facet, None
+        )
+        cells, x = self._vertex_numbers()[self.cells], self.x[:, : like.geometry.dim]
+        mesh = dolfinx.mesh.create_mesh(self.comm, cells, _domain(like), x, partitioner, None)
+        return mesh, mesh.topology.original_cell_index.copy()
+
+    def in_place(self, like: Mesh) -> tuple[Mesh, Array]:
+        """The mesh in which each cell stays on its rank, and each local cell's number here.
+
+        DOLFINx's ``create_mesh`` would take ten times as long, to find out what is known already.
+        """
+        comm, numbers, cells, x = self.comm, self._vertex_numbers(), self.cells, self.x
+        neighbours = np.empty(0, np.int64)
+        first = offset(comm, len(cells))
+        if comm.size > 1:
+            neighbours, corners = self._neighbours(like.basix_cell(), numbers, first)
+            numbers = np.concatenate([numbers, np.setdiff1d(corners, numbers[self.shared])])
+            near = np.r_[np.flatnonzero(self.shared), len(self.shared) : len(numbers)]
+            near = near[np.argsort(numbers[near])].astype(np.int32)
+            cells = np.concatenate([cells, near[np.searchsorted(numbers[near], corners)]])
+            x = np.concatenate([x, fetch(comm, x, numbers[len(x) :])])
+        vertex_map = _index_map(comm, len(self.x), numbers[len(self.x) :], _VERTEX_TAG)
+        cell_map = _index_map(comm, len(self.cells), neighbours, _CELL_TAG)
+        cell_numbers = np.concatenate([first + np.arange(len(self.cells)), neighbours])
+        topology = dolfinx.cpp.mesh.Topology(
+            like.topology.cell_type,
+            vertex_map,
+            cell_map,
+            dolfinx.cpp.graph.AdjacencyList_int32(cells),
+            cell_numbers,
+        )
+        geometry = dolfinx.mesh.create_geometry(
+            vertex_map, cells, like.geometry.cmaps[0], x[:, : like.geometry.dim], numbers
+        )
+        mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+        return Mesh(mesh, _domain(like)), cell_numbers
+
+    def _vertex_numbers(self) -> Array:
+        first = offset(self.comm, len(self.x))
+        return np.concatenate([np.arange(first, first + len(self.x)), self.ghosts])
+
+    def _neighbours(self, kind: basix.CellType, numbers: Array, first: int) -> tuple[Array, Array]:
+        """The numbers and global vertices of other ranks' cells that share a facet with ours."""
+        facets = basix.topology(kind)[-2]
+        widest = max(map(len, facets))
+        padded = np.array([facet + facet[:1] * (widest - len(facet)) for facet in facets])
+        near = np.unique(np.flatnonzero(self.shared[self.cells]) // self.cells.shape[1])
+        corners = self.cells[near][:, padded]
+        cell, facet = np.nonzero(self.shared[corners].all(axis=2))
+        names = numbers[corners[cell, facet]]
+        repeated = np.arange(widest) >= np.array([len(f) for f in facets])[facet, None]
+        names = np.sort(np.where(repeated, -1, names))
+        gifts = np.column_stack([first + near[cell], numbers[self.cells[near[cell]]]])
+        received = np.unique(meet(self.comm, names, gifts)[2], axis=0)
+        return received[:, 0].copy(), received[:, 1:]
+
+
+def _index_map(comm: MPI.Comm, size: int, ghosts: Array, tag: int) -> dolfinx.common.IndexMap:
+    owners = np.searchsorted(np.cumsum(comm.allgather(size)), ghosts, side="right")
+    return dolfinx.common.IndexMap(comm, size, ghosts, owners.astype(np.intc), tag)
+
+
+def _domain(like: Mesh) -> ufl.Mesh:
+    return ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
