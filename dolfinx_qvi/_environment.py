@@ -1,31 +1,38 @@
 """Refuses, at import, an installation that the package cannot work with."""
 
 import re
+from importlib import import_module
+from types import ModuleType
 
-_OLDEST = (0, 11)
+_OLDEST = {"DOLFINx": (0, 11), "PETSc": (3, 22), "mpi4py": (3, 1)}
 _REMEDY = (
-    "Install DOLFINx 0.11 with real-valued PETSc (conda, Spack or Docker), or install this "
-    "package with its 'wheels' extra: pip install '.[wheels]'."
+    "Install DOLFINx 0.11 with real-valued PETSc 3.22 or later (conda, Spack or Docker), or "
+    "install this package with its 'wheels' extra: pip install '.[wheels]'."
 )
 
 
-def _check() -> None:
+def _load(name: str, module: str) -> ModuleType:
     try:
-        from mpi4py import MPI  # noqa: F401
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f"dolfinx_qvi cannot import {name} ({error}). {_REMEDY}") from error
 
-        import dolfinx
-    except ImportError as error:
-        raise ImportError(f"dolfinx_qvi cannot import DOLFINx ({error}). {_REMEDY}") from error
-    version = tuple(int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2])
-    if version < _OLDEST:
-        raise ImportError(f"DOLFINx {dolfinx.__version__} is too old for dolfinx_qvi. {_REMEDY}")
-    try:
-        import numpy as np
-        from petsc4py import PETSc
-    except ImportError as error:
-        raise ImportError(f"dolfinx_qvi cannot import petsc4py ({error}). {_REMEDY}") from error
-    scalar = np.dtype(PETSc.ScalarType)
-    if scalar != np.float64:
+
+def _require(name: str, version: str) -> None:
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST[name]:
+        needed = ".".join(map(str, _OLDEST[name]))
+        raise ImportError(
+            f"{name} {version} is too old for dolfinx_qvi, which needs {needed} or later. {_REMEDY}"
+        )
+
+
+def _check() -> None:
+    _load("mpi4py", "mpi4py.MPI")
+    _require("mpi4py", import_module("mpi4py").__version__)
+    _require("DOLFINx", _load("DOLFINx", "dolfinx").__version__)
+    PETSc = _load("petsc4py", "petsc4py.PETSc")
+    _require("PETSc", ".".join(map(str, PETSc.Sys.getVersion())))
+    if (scalar := import_module("numpy").dtype(PETSc.ScalarType)) != "float64":
         raise ImportError(
             f"PETSc was built for {scalar}, but inequalities need real numbers, and the "
             f"tolerances double precision. {_REMEDY}"

@@ -197,7 +197,12 @@ def test_the_monitor_prints_on_rank_0_only(capsys):
     ("sabotage", "message"),
     [
         ("sys.modules['dolfinx'] = None", "cannot import DOLFINx"),
-        ("import dolfinx; dolfinx.__version__ = '0.5.2'", "too old"),
+        ("import dolfinx; dolfinx.__version__ = '0.5.2'", "needs 0.11 or later"),
+        (
+            "import dolfinx; from petsc4py import PETSc; "
+            "PETSc.Sys = type('Sys', (), {'getVersion': lambda: (3, 21, 6)})",
+            "PETSc 3.21.6 is too old for dolfinx_qvi, which needs 3.22",
+        ),
         ("import dolfinx; from petsc4py import PETSc; PETSc.ScalarType = complex", "real numbers"),
     ],
 )

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.versions import HAS_MUMPS
 
 # Each rank factorises so small a matrix itself, in less time than MUMPS spends on messages.
 _TINY = 7000
@@ -38,7 +39,7 @@ def create_ksp(
 def factorization_options(context: Context, part: str, mat: PETSc.Mat) -> dict[str, Any]:
     """The options for an LU preconditioner, with MUMPS where PETSc has it."""
     options: dict[str, Any] = {"pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if HAS_MUMPS:
         # Room for the pivots that change with the active set, after the analysis.
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
     configured = context.options.chosen(part + "pc_", part + "mat_")

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.pattern import Pattern
+from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array, largest, length, seeded, smallest
 
 _SYMMETRIC = 1e-12  # Assembly in another order leaves a skew part of a few hundred roundings.
@@ -36,20 +37,28 @@ class Matrix:
         cls, context: Context, shape: tuple[int, int], rows: Array, columns: Array, values: Array
     ) -> "Matrix":
         """Sum entries given by global index. ``shape`` counts the rows and columns owned."""
-        mat = PETSc.Mat().create(context.comm)
-        mat.setSizes([(size, PETSc.DETERMINE) for size in shape])
-        mat.setType("aij")
-        mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        mat.setValuesCOO(values, PETSc.InsertMode.ADD_VALUES)
-        return cls(context, mat)
+        comm, ends = context.comm, np.cumsum(context.comm.allgather(shape), axis=0)
+        if comm.size > 1:
+            route = Route(comm, np.searchsorted(ends[:, 0], rows, side="right"))
+            rows, columns, values = map(route.send, (rows, columns, values))
+        first, width = ends[comm.rank, 0] - shape[0], max(ends[-1, 1], 1)
+        places, index = np.unique((rows - first) * width + columns, return_inverse=True)
+        starts = np.searchsorted(places, width * np.arange(shape[0] + 1))
+        return cls._from_csr(context, shape[1], starts, places % width, np.bincount(index, values))
 
     @classmethod
     def from_rows(cls, context: Context, width: int, columns: Array, values: Array) -> "Matrix":
         """From each owned row's global columns and values, padded with zeros."""
         kept = np.flatnonzero(values != 0)
         starts = np.searchsorted(kept, values.shape[1] * np.arange(len(values) + 1))
-        csr = starts.astype(PETSc.IntType), columns.take(kept), values.take(kept)
-        sizes = [(len(values), PETSc.DETERMINE), (width, PETSc.DETERMINE)]
+        return cls._from_csr(context, width, starts, columns.take(kept), values.take(kept))
+
+    @classmethod
+    def _from_csr(
+        cls, context: Context, width: int, starts: Array, columns: Array, values: Array
+    ) -> "Matrix":
+        csr = *(a.astype(PETSc.IntType, copy=False) for a in (starts, columns)), values
+        sizes = [(len(starts) - 1, PETSc.DETERMINE), (width, PETSc.DETERMINE)]
         return cls(context, PETSc.Mat().createAIJ(sizes, csr=csr, comm=context.comm))
 
     def like(self) -> "Matrix":

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._petsc.versions import option_was_read
 
 
 class UnreadOptionsWarning(UserWarning):
@@ -93,7 +94,7 @@ class Options:
     def _remove(self) -> None:
         database = PETSc.Options(self.prefix)
         for key in self._inserted:
-            if PETSc.Options().used(self.prefix + key):
+            if option_was_read(self.prefix + key):
                 self._read.add(key)
             del database[key]
         self._inserted.clear()
