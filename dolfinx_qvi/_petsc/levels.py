@@ -39,6 +39,11 @@ class Levels:
             pc.setMGInterpolation(level, prolongator)
             pc.getMGSmoother(level - 1).setOperators(self._operators[-1])
 
+    @property
+    def coarsest(self) -> PETSc.Mat:
+        """The operator of the coarsest level."""
+        return self._operators[-1]
+
     def follow(self, system: Restriction) -> None:
         """Bring the levels up to date with the system that the finest operator now holds.
 

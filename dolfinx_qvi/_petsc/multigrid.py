@@ -1,31 +1,35 @@
 """Multigrid whose prolongators outlive changes of the matrix and of the active set."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._petsc.concentration import ROWS_PER_RANK, concentrated
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.krylov import factorization_options
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
-_COARSEST = 1200  # Rows that each rank factorises in about the time of a cycle.
+_COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
+# GAMG's thresholds. A small time step has no strong connections, but the next step may: so where
+# the first finds none, the second takes all.
+_STRONG, _ANY = 0.01, -1.0
 
 # Gauss-Seidel needs no eigenvalue estimate after each change, and solves the rows of active
 # nodes exactly.
-CYCLE = {
+_CYCLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "redundant",
-    "mg_coarse_redundant_pc_factor_shift_type": "nonzero",
 }
 
 # Only GAMG's prolongators are kept, so its own smoothers should cost nothing.
 _AGGREGATION = {
-    "pc_gamg_threshold": 0.01,
+    "pc_gamg_process_eq_limit": ROWS_PER_RANK,
     "pc_gamg_coarse_eq_limit": 200,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
@@ -52,18 +56,20 @@ class Hierarchy:
         for other, prolongators in self._built:
             if other is matrix or self.geometric or _similar(matrix, other):
                 return prolongators
-        coarsest, products = matrix.mat, []
-        size = self.geometric[0].getSize()[1] if self.geometric else coarsest.getSize()[0]
-        algebraic = []
-        if size > _COARSEST or not self.geometric:
-            for prolongator in reversed(self.geometric):
+        found = list(self.geometric)
+        if not found:
+            self._attach_near_null_space(matrix.mat)
+        for threshold in _STRONG, _ANY:
+            if found and found[0].getSize()[1] <= _COARSEST:
+                break
+            coarsest, products = matrix.mat, []
+            for prolongator in reversed(found):
                 coarsest = self._context.own(coarsest.ptap(prolongator))
                 products.append(coarsest)
-            if not self.geometric:
-                self._attach_near_null_space(coarsest)
-            algebraic = self._aggregate(coarsest, f"{part}hierarchy_")
+            if not is_decoupled(coarsest):
+                found[:0] = self._aggregate(coarsest, f"{part}hierarchy_", threshold)
             self._context.release(*products)
-        self._built.append((matrix, algebraic + self.geometric))
+        self._built.append((matrix, concentrated(self._context, found)))
         return self._built[-1][1]
 
     def _attach_near_null_space(self, mat: PETSc.Mat) -> None:
@@ -79,9 +85,9 @@ class Hierarchy:
             space = PETSc.NullSpace().create(vectors=basis, comm=self._context.comm)
             mat.setNearNullSpace(self._context.own(space))
 
-    def _aggregate(self, mat: PETSc.Mat, part: str) -> list[PETSc.Mat]:
+    def _aggregate(self, mat: PETSc.Mat, part: str, threshold: float) -> list[PETSc.Mat]:
         context = self._context
-        context.options.suggest(part, _AGGREGATION)
+        context.options.suggest(part, _AGGREGATION | {"pc_gamg_threshold": threshold})
         pc = context.own(PETSc.PC().create(context.comm))
         pc.setOptionsPrefix(context.options.prefix + part)
         pc.setType("gamg")
@@ -92,6 +98,27 @@ class Hierarchy:
         found = [context.own(pc.getMGInterpolation(k)) for k in range(1, pc.getMGLevels())]
         context.release(pc)
         return found
+
+
+def is_decoupled(mat: PETSc.Mat) -> bool:
+    """Whether the matrix has room only for the blocks on its diagonal. Collective."""
+    entries = mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return entries <= mat.getBlockSize() * mat.getSize()[0]
+
+
+def cycle_options(context: Context, part: str, coarsest: PETSc.Mat) -> dict[str, Any]:
+    """The options of a PCMG."""
+    exact = exact_options(context, f"{part}mg_coarse_", coarsest)
+    return _CYCLE | {f"mg_coarse_{key}": value for key, value in exact.items()}
+
+
+def exact_options(context: Context, part: str, mat: PETSc.Mat) -> dict[str, Any]:
+    """Those of a PC that inverts the coarsest matrix, and sends it nowhere if it need not."""
+    if "redundant" in str(context.options.chosen(part + "pc_type", part + "redundant_")):
+        return {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+    if np.count_nonzero(np.diff(mat.getOwnershipRanges())) <= 1 or is_decoupled(mat):
+        return {"pc_type": "bjacobi", "sub_pc_type": "lu", "sub_pc_factor_shift_type": "nonzero"}
+    return factorization_options(context, part, mat)
 
 
 def _similar(a: Matrix, b: Matrix) -> bool:

@@ -71,6 +71,7 @@ class Setup:
 
     Attributes:
         assumes_energy: Whether CG was our choice, made for a symmetric matrix.
+        exact: Whether the preconditioner is known to be the inverse, whatever its type.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Setup:
     choices: Choices
     direct: bool
     assumes_energy: bool
+    exact: bool = False
     levels: Levels | None = None
     system: Restriction | None = None
 
@@ -90,7 +92,7 @@ class Setup:
     @property
     def optimal(self) -> bool:
         """Whether one application of the preconditioner gives about the solution."""
-        return self.pc_type in _OPTIMAL
+        return self.exact or self.pc_type in _OPTIMAL
 
     @property
     def stands_alone(self) -> bool:
@@ -140,7 +142,7 @@ def build(
     symmetric_pc = choices.pc_type in _SYMMETRIC or choices.pc_type is None
     cg = energy and symmetric_pc and not direct and not choices.own_ksp_type
     method = "preonly" if direct else "cg" if cg else "gmres"
-    ksp = create_ksp(context, part, operator.mat, method, "lu" if direct else "redundant")
+    ksp = create_ksp(context, part, operator.mat, method, "lu" if direct else "none")
     setup = Setup(name, operator, ksp, choices, direct, assumes_energy=cg)
     if cg:
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -149,9 +151,12 @@ def build(
     if strategy.split is not None and splits and not direct:
         strategy.split(ksp.getPC(), part)
     elif prolongators:
-        context.options.suggest(part, multigrid.CYCLE)
         ksp.getPC().setType("mg")
         setup.levels = Levels(ksp.getPC(), prolongators, operator, system)
+        context.options.suggest(part, multigrid.cycle_options(context, part, setup.levels.coarsest))
+    elif has_levels:  # But nothing to coarsen.
+        context.options.suggest(part, multigrid.exact_options(context, part, operator.mat))
+        setup.exact = choices.pc_type is None
     with context.options.blamed(part):
         ksp.setFromOptions()
     return setup
