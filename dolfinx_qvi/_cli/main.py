@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import sys
 import traceback
 from contextlib import nullcontext
@@ -17,10 +18,10 @@ from dolfinx_qvi._errors import ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint, save_solution
 from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import read_mesh
-from dolfinx_qvi._files.signals import watching
 from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._studies.nested import solve_nested
 
@@ -36,11 +37,17 @@ def main(argv: list[str] | None = None) -> int:
     arguments, comm = parse(argv), MPI.COMM_WORLD
     try:
         # An error that only some ranks see ends the job, instead of leaving the others waiting.
-        with (
-            collective(comm),
-            watching(comm) if arguments.checkpoint or arguments.resume else nullcontext(),
-        ):
-            return _solve(comm, arguments)
+        saves = arguments.checkpoint or arguments.resume
+        with signals.held(), signals.stoppable() if saves else nullcontext(), collective(comm):
+            try:
+                return _solve(comm, arguments)
+            finally:
+                signals.report_stop()  # The job ends anyway.
+    except KeyboardInterrupt as interrupt:
+        if comm.size > 1 and signals.may_be_alone(interrupt):
+            raise
+        _say("dolfinx-qvi: interrupted", error=True)
+        return 128 + signal.SIGINT
     except (ValueError, TypeError, OSError) as error:
         _say(f"dolfinx-qvi: error: {error}", error=True)
     except Exception:
@@ -120,7 +127,7 @@ def _save(
         f"{summary['dofs']} nodes, {summary['active_nodes']} in contact, "
         f"integral of u {summary['integral_u']:.9g}\nSaved {out / _FIELDS} and {out / _SUMMARY}"
     )
-    if arguments.plot and result.reason != "interrupted":
+    if arguments.plot and not heed_signals(comm):
         try:
             plot.surfaces(result, out / _PICTURE, names=names)
             _say(f"Saved {out / _PICTURE}")

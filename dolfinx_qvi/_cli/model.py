@@ -18,7 +18,7 @@ from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._files.meshes import TaggedMesh
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime.failures import collective
 
 CASES: dict[str, tuple[Callable[..., Problem], str]] = {
     "thermoforming": (cases.thermoforming, "quadrilateral"),

@@ -17,7 +17,8 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
-from dolfinx_qvi._runtime.parallel import collective, count, largest
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import count, largest
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._version import __version__
 

@@ -30,7 +30,8 @@ from dolfinx_qvi._fem.spaces import (
 from dolfinx_qvi._fem.types import Expr, Field, Scalar
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._runtime.parallel import Array, collective
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array
 
 _NO_WEIGHT = 1e-12  # A basis function that vanishes at a corner does so only up to rounding.
 

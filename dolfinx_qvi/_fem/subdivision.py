@@ -135,7 +135,7 @@ def _joined(comm: MPI.Comm, cells: Array, x: Array, suspects: Array, names: Arra
     place = np.empty(len(x), np.int32)
     place[order] = np.arange(len(x), dtype=np.int32)
 
-    size = len(x) - np.count_nonzero(foreign)
+    size = len(x) - int(foreign.sum())
     first = offset(comm, size)
     mine = np.where(foreign[suspects], -1, first + place[suspects].astype(np.int64))
     which, _, numbers = meet(comm, names, mine)

@@ -16,7 +16,8 @@ from dolfinx import fem
 
 from dolfinx_qvi._fem.spaces import bounding_box, global_size, is_lagrange, owned
 from dolfinx_qvi._files.keys import coefficient_keys, digest, look_up
-from dolfinx_qvi._runtime.parallel import Array, collective, mix, offset
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array, mix, offset
 
 VERSION = 1
 _MAGIC = b"DOLFINX-QVI\n"

@@ -1,8 +1,6 @@
 """Checkpoints and saved solutions, which open on any number of ranks."""
 
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,10 +10,10 @@ from mpi4py import MPI
 from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._files.archive import Archive, read_header
 from dolfinx_qvi._files.fingerprint import fingerprint, same_model
-from dolfinx_qvi._files.signals import watching
 from dolfinx_qvi._fixed_point.monitor import Record
 from dolfinx_qvi._fixed_point.verdict import CONVERGED
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
@@ -40,9 +38,6 @@ class Checkpoint:
     ) -> None:
         self.path = Path(path)
         self._resume, self._overwrite = resume, overwrite
-
-    def _watching(self, comm: MPI.Comm) -> AbstractContextManager[Callable[[], bool]]:
-        return watching(comm)
 
     def _will_resume(self, comm: MPI.Comm) -> bool:
         """Whether there is an iterate to continue from. Raises if the file is in the way."""
@@ -85,6 +80,7 @@ class SavedSolution:
     history: list[Record] = field(repr=False)
 
 
+@signals.held()
 def save_solution(path: str | os.PathLike[str], result: Result, *, overwrite: bool = False) -> None:
     """Save u, the state and the history, for :func:`load_solution`. Collective."""
     refuse_existing(result.u.function_space.mesh.comm, Path(path), overwrite)
@@ -92,6 +88,7 @@ def save_solution(path: str | os.PathLike[str], result: Result, *, overwrite: bo
     archive.write(_contents(result.history, result.reason, []))
 
 
+@signals.held()
 def load_solution(path: str | os.PathLike[str], problem: Problem) -> SavedSolution:
     """Put a saved solution or checkpoint into the problem's u and state. Collective.
 

@@ -10,10 +10,12 @@ import dolfinx
 from dolfinx import fem
 
 from dolfinx_qvi._files.checkpoint import refuse_existing
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._solver.result import Result
 
 
+@signals.held()
 def write_fields(
     path: str | os.PathLike[str],
     result: Result,

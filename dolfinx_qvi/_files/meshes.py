@@ -15,7 +15,9 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._files.msh import read_msh
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, cleaned
 from dolfinx_qvi._files.xdmf import read_xdmf
-from dolfinx_qvi._runtime.parallel import Array, collective
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array
 
 _READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 
@@ -37,6 +39,7 @@ class TaggedMesh:
     tag_names: dict[str, int]
 
 
+@signals.held()
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
     """Read a Gmsh (2.2 or 4.1) or XDMF file of first-order cells of one kind. Collective.
 

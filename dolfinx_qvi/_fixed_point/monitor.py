@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime.failures import collective
 
 
 @dataclass(frozen=True)

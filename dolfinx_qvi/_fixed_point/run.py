@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from dolfinx_qvi._errors import StepFailure, require_choice, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
-from dolfinx_qvi._runtime.parallel import Array, collective
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array
 
 Sequence = float | Callable[[int], float]
 Forcing = Sequence | str

@@ -17,7 +17,8 @@ from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import MatrixFree, Operator
-from dolfinx_qvi._runtime.parallel import Array, collective, count
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array, count
 
 _SAME = 1e-10  # Ranks that reduce in different orders get numbers this close.
 

@@ -155,19 +155,23 @@ def _run(
 ) -> _Run:
     """One solve. An exception cannot unwind through PETSc, so a NaN ends it instead."""
     context, last = jacobian.context, start.copy()
-    errors: list[Exception] = []
+    errors: list[BaseException] = []
 
     def function(_: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
         try:
             r.array_w[:] = np.nan if errors else residual(x.array_r.copy())
         except StepFailure:
             r.array_w[:] = np.inf  # The line search may yet find a shorter step.
+        except BaseException as error:
+            errors.append(error)
+            r.array_w[:] = np.nan
 
     def derivative(_: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         try:
+            context.meter.heed()
             if renew is not None:
                 renew(x.array_r.copy())
-        except Exception as error:
+        except BaseException as error:
             errors.append(error)
 
     def stop_if_still(snes: PETSc.SNES, step: int, _: float) -> None:
@@ -207,7 +211,8 @@ def _run(
             snes.solve(None, x)
         except PETSc.Error:
             context.abandon(snes, x)
-            raise
+            if not errors:
+                raise
         if errors:
             raise errors[0]
         steps, iterations = snes.getIterationNumber(), snes.getLinearSolveIterations()

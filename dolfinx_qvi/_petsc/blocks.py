@@ -16,6 +16,7 @@ from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._petsc.matrix import Action
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._petsc.setup import FACTORIZATIONS
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, length
 
 _LARGE = 10**6  # Rows on one rank, from which the Krylov basis decides the peak of memory.
@@ -61,6 +62,7 @@ class BlockSolver:
         self._context, self._part, self._names = context, part, names
         self._blocks, self._solvers, self._sizes = blocks, solvers, sizes
 
+    @signals.held()
     def solve(
         self, rhs: Sequence[Array], scales: Sequence[float], rtol: float, *, sweeps: bool = False
     ) -> list[Array]:
@@ -207,7 +209,12 @@ class BlockSolver:
         pc.setFieldSplitIS(*zip(self._names, nest.getNestISs()[0], strict=True))
         pivots = blocks[0, 0].diagonal_terms(self._sizes[0])
         pivots[np.abs(pivots) < _NO_PIVOT] = 1.0
-        cycles = [lambda b: b / pivots, *(solver.precondition for solver in self._solvers)]
+
+        def first(b: Array) -> Array:
+            context.meter.heed()
+            return b / pivots
+
+        cycles = [first, *(solver.precondition for solver in self._solvers)]
         for sub, cycle in zip(pc.getFieldSplitSubKSP(), cycles, strict=True):
             action = Action()
             action.function = cycle

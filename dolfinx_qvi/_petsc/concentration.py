@@ -17,8 +17,9 @@ def concentrated(context: Context, prolongators: Sequence[PETSc.Mat]) -> list[PE
 
     The finest level stays as it is, and so does the numbering of all.
     """
-    comm, moved = context.comm, []
-    rows = prolongators[-1].getOwnershipRanges() if prolongators else None
+    if not prolongators:
+        return []
+    comm, moved, rows = context.comm, [], prolongators[-1].getOwnershipRanges()
     for prolongator in reversed(prolongators):
         before = prolongator.getOwnershipRanges(), prolongator.getOwnershipRangesColumn()
         after = rows, (rows := _merged(before[1]))

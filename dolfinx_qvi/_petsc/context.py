@@ -28,7 +28,7 @@ class Context:
     def __init__(self, comm: MPI.Comm, options: Options | None = None) -> None:
         self.comm = comm
         self.options = options or Options("qvi_")
-        self.meter = Meter()
+        self.meter = Meter(comm)
         self.notify: Callable[[str], None] = lambda news: None  # Tells the monitor.
         self._objects: dict[int, PETSc.Object] = {}
         self._filler = np.empty(0)

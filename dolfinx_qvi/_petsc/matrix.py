@@ -163,14 +163,14 @@ class Action:
 
     def __init__(self) -> None:
         self.function: Callable[[Array], Array | float] | None = None
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, plus: Array | float = 0.0) -> None:
         try:
             if self.function is not None and self.error is None:
                 np.add(self.function(x.array_r.copy()), plus, out=y.array_w)
                 return
-        except Exception as error:
+        except BaseException as error:
             self.error = error
         y.array_w[:] = 0.0 if self.error is None else np.nan
 

@@ -14,7 +14,8 @@ from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
-from dolfinx_qvi._runtime.parallel import collective, count
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import count
 
 
 def check_mesh(mesh: object) -> None:

@@ -21,13 +21,16 @@ from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._problems.problem import Problem, State
-from dolfinx_qvi._runtime.parallel import collective, count
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import count
 
 Conditions = Iterable[fem.DirichletBC] | Callable[[fem.FunctionSpace], Iterable[fem.DirichletBC]]
 
 _DATA = "force", "cooling", "mould", "expansion", "gap_offset", "gap_expansion"
 
 
+@signals.held()
 def clamped(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """The condition u = 0 on the whole boundary, as a list for ``bcs``."""
     return [fem.dirichletbc(np.zeros(V.value_shape), boundary_nodes(V), V)]
@@ -118,6 +121,7 @@ class Thermoforming(Problem):
         jit_options: As in DOLFINx.
     """
 
+    @signals.held()
     def __init__(
         self,
         mesh: Mesh,
@@ -192,6 +196,7 @@ class SemilinearVI(Problem):
         jit_options: As in DOLFINx.
     """
 
+    @signals.held()
     def __init__(
         self,
         mesh: Mesh,

@@ -15,6 +15,7 @@ from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._maps.obstacle_maps import Bound
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count
 
 
@@ -29,6 +30,7 @@ class State:
         upper: Likewise.
     """
 
+    @signals.held()
     def __init__(
         self,
         G: ufl.Form,
@@ -74,6 +76,7 @@ class Problem:
         jit_options: As in DOLFINx.
     """
 
+    @signals.held()
     def __init__(
         self,
         F: ufl.Form,

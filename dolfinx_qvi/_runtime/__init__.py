@@ -1,1 +1,1 @@
-"""What a running job needs: reductions over ranks, the clock and the memory check."""
+"""What a running job needs: reductions, errors and signals across ranks, and its budgets."""

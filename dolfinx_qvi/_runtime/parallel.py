@@ -1,13 +1,8 @@
-"""Reductions over ranks, and errors that reach all of them."""
+"""Reductions over ranks, and how ranks share their cores."""
 
 import math
 import os
-import pickle
-import sys
-import time
-import traceback
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -19,8 +14,6 @@ import threadpoolctl
 
 Array = npt.NDArray[Any]
 """The entries of a distributed vector that this rank owns."""
-
-_PATIENCE_SECONDS = 10.0  # After an error: long beside a collective call, short beside a job.
 
 
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
@@ -63,56 +56,6 @@ def mix(words: Array) -> Array:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
     return words ^ (words >> np.uint64(31))
-
-
-@contextmanager
-def collective(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank whatever the block raises on any.
-
-    If the other ranks never leave the block, because they wait inside it for the rank that
-    failed, the job is aborted.
-    """
-    if comm.size == 1:
-        yield
-        return
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    culprit = np.array([comm.size if error is None else comm.rank], dtype="i")
-    # Non-blocking, so that it cannot be matched with a collective call inside the block.
-    request = comm.Iallreduce(MPI.IN_PLACE, culprit, op=MPI.MIN)
-    if error is None:
-        request.Wait()
-    else:
-        _wait_or_abort(request, error)
-    if culprit[0] < comm.size:
-        shared = comm.bcast(_portable(error), root=int(culprit[0]))
-        raise error if error is not None else shared
-
-
-def _wait_or_abort(request: MPI.Request, error: Exception) -> None:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while not request.Test():
-        if time.monotonic() > deadline:
-            traceback.print_exception(error)
-            print(
-                f"dolfinx_qvi: rank {MPI.COMM_WORLD.rank} failed while others wait for it. "
-                "Ending the job.",
-                file=sys.stderr,
-                flush=True,
-            )
-            time.sleep(0.5)  # The launcher drops output that it has not yet forwarded.
-            MPI.COMM_WORLD.Abort(2)
-        time.sleep(1e-3)
-
-
-def _portable(error: Exception | None) -> Exception | None:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"another rank raised {error!r}")
 
 
 @cache

@@ -1,14 +1,17 @@
 """Counts and times of a solve."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from functools import cache
 
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import Interrupted
+from dolfinx_qvi._runtime.failures import heed_signals
 
 
 @dataclass
@@ -58,11 +61,14 @@ def _event(phase: str) -> PETSc.LogEvent:
 
 
 class Meter:
-    """Adds up the :class:`Work` of one solver, and lets a long solve be stopped."""
+    """Adds up the :class:`Work` of one solver, and heeds signals between its parts.
 
-    def __init__(self) -> None:
-        self.work = Work()
-        self.should_stop: Callable[[], bool] = lambda: False
+    Attributes:
+        stoppable: Whether a request to stop raises :class:`Interrupted`.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.work, self.stoppable, self._comm = Work(), False, comm
         self._open: list[tuple[str, bool]] = []
         self._since = 0.0
 
@@ -71,10 +77,14 @@ class Meter:
         work, self.work = self.work, Work()
         return work
 
+    def heed(self) -> None:
+        """Act on any rank's signals. Collective."""
+        if heed_signals(self._comm) and self.stoppable:
+            raise Interrupted
+
     def step(self, equation: str, *, penalty: bool = False) -> None:
         """Count one linear system of the "obstacle" or "state" equation. Collective."""
-        if self.should_stop():
-            raise Interrupted
+        self.heed()
         if equation == "state":
             self.work.state_steps += 1
         else:
@@ -83,7 +93,11 @@ class Meter:
 
     @contextmanager
     def phase(self, name: str, *, whole: bool = False) -> Iterator[None]:
-        """Time a block and show it in ``-log_view``. Unless ``whole``, leave out phases inside."""
+        """Time a block and show it in ``-log_view``. Collective.
+
+        Unless ``whole``, leave out the phases inside.
+        """
+        heed_signals(self._comm)
         self._charge()
         self._open.append(self._open[-1] if self._open and self._open[-1][1] else (name, whole))
         _event(name).begin()

@@ -21,6 +21,7 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._problems.checks import check_unchanged
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, dot, length
 from dolfinx_qvi._solver.strategy import check_prolongators, choose_strategy
 
@@ -122,6 +123,7 @@ class QVIMap:
             found = evaluation and evaluation.state
             load(self.state.equation.unknown, found.x if found else self._state_start)
 
+    @signals.held()
     def evaluate(
         self,
         x: Array,
@@ -173,6 +175,7 @@ class QVIMap:
                 start = obstacle.x
             tightness = min(tightness, max(_STATE_SHARE * allowed / left, _TIGHTEST))
 
+    @signals.held()
     def linearize(self, point: Point) -> NewtonSystem:
         """The Newton system at an evaluated point."""
         evaluation: Evaluation = point.data

@@ -25,6 +25,7 @@ from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import Options, UnreadOptionsWarning
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import one_thread_per_rank
 from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.ladder import climb
@@ -46,8 +47,6 @@ def save_nothing(history: list[Record], reason: str) -> None:
 @runtime_checkable
 class Store(Protocol):
     """What the solver needs of a checkpoint."""
-
-    def _watching(self, comm: MPI.Comm) -> AbstractContextManager[Callable[[], bool]]: ...
 
     def _will_resume(self, comm: MPI.Comm) -> bool: ...
 
@@ -83,6 +82,7 @@ class Solver:
             from each coarser space to the next, coarsest first. :func:`solve_nested` makes them.
     """
 
+    @signals.held()
     def __init__(
         self,
         problem: Problem,
@@ -127,6 +127,7 @@ class Solver:
         """The relative tolerance."""
         return self._stopping.rtol
 
+    @signals.held()
     def solve(self, *, method: str | Method | None = None, max_it: int | None = None) -> Result:
         """Solve for the present data. Collective.
 
@@ -150,10 +151,13 @@ class Solver:
             earlier: list[Record] = []
             save: Save = save_nothing
             if self._checkpoint is not None:
-                meter.should_stop = stack.enter_context(self._checkpoint._watching(H.comm))
-                stack.callback(setattr, meter, "should_stop", lambda: False)
+                stack.enter_context(signals.stoppable())
+                meter.stoppable = True
+                stack.callback(setattr, meter, "stoppable", False)
                 earlier, save = self._checkpoint._open(H)
             outcome = self._iterate(chosen, stopping, local, earlier, save)
+            if self._checkpoint is not None:
+                signals.report_stop(outcome.reason == "interrupted")
             outcome.refuse_bad_start()
             if outcome.point or not earlier:
                 save(outcome.history, outcome.reason)
@@ -185,6 +189,7 @@ class Solver:
         ksp = solution_map and solution_map.linear.ksp
         return copy.copy(ksp) if ksp else None
 
+    @signals.held()
     def close(self) -> None:
         """Free the PETSc objects. Results stay valid. Collective."""
         if not self._closed:
@@ -195,8 +200,11 @@ class Solver:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Ctrl-C in the user's own code may have reached this rank alone. The next solver that
+        # is made frees what all ranks have dropped.
+        if self.problem.mesh.comm.size == 1 or not isinstance(error, KeyboardInterrupt):
+            self.close()
 
     def _open_map(self) -> QVIMap:
         if self._closed:
@@ -269,7 +277,7 @@ class Solver:
                 f"petsc_options that nothing has read: {', '.join(unread)}. Names start with "
                 "obstacle_, state_, newton_ or adjoint_.",
                 UnreadOptionsWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 
@@ -279,12 +287,14 @@ def _budget(method: Method, max_it: int | None) -> int:
     return _LADDER_STEPS if isinstance(method, Watchdog) else _STEPS
 
 
+@signals.held()
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem once. The options are those of :class:`Solver`."""
     with Solver(problem, **options) as solver:
         return solver.solve()
 
 
+@signals.held()
 def verify(problem: Problem, *, rtol: float = TRUSTED) -> Certificate:
     """Judge whatever the problem's u and state now hold, whoever computed it. Collective.
 

@@ -13,7 +13,7 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.multigrid import Hierarchy
 from dolfinx_qvi._petsc.setup import Strategy
 from dolfinx_qvi._problems.problem import Problem
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime.failures import collective
 
 LINEAR_SOLVERS = ("auto", "multigrid", "direct")
 _SMALL = 2000  # Unknowns that MUMPS factorises faster than multigrid is set up.

@@ -16,6 +16,7 @@ from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Step
 from dolfinx_qvi._fixed_point.spectrum import spectral_radius
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, dot
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result, with_own_fields
@@ -36,6 +37,7 @@ _WIDTHS = 1, 4
 _SHORTENED = 1, 0.5, 0.25  # A deflated step that must be cut further has lost its purpose.
 
 
+@signals.held()
 def find_solutions(
     problem: Problem,
     *,

@@ -6,11 +6,13 @@ from typing import Any
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._solver.solver import Solver
 
 _ACCURACY = 1e-6  # Where a residual hides an error, the Newton system amplifies that of H too.
 
 
+@signals.held()
 def error_estimate(problem: Problem, **options: Any) -> float:
     """The H¹ norm of the Newton correction at the problem's u, or infinity if there is none.
 

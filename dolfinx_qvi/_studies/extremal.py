@@ -16,6 +16,7 @@ from dolfinx_qvi._fixed_point.methods import Method, Newton, fixed_point_step, n
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Step
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result, with_own_fields
@@ -32,6 +33,7 @@ _LEAST_SCALE = 1e-3  # A solution that is zero is resolved against this share of
 _FINISHING_STEPS = 8  # From within the resolution, Newton's method needs fewer.
 
 
+@signals.held()
 def minimal_solution(
     problem: Problem, *, start: Field | None = None, resolution: float = 1e-4, **options: Any
 ) -> Result:
@@ -57,6 +59,7 @@ def minimal_solution(
     return _extremal(problem, 1, start, resolution, options)
 
 
+@signals.held()
 def maximal_solution(
     problem: Problem, *, start: Field | None = None, resolution: float = 1e-4, **options: Any
 ) -> Result:

@@ -22,7 +22,9 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp
 from dolfinx_qvi._petsc.matrix import Action, Matrix
 from dolfinx_qvi._petsc.options import Options
-from dolfinx_qvi._runtime.parallel import Array, collective, count, dot, length
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array, count, dot, length
 from dolfinx_qvi._runtime.work import Work
 
 _BASIS = 100  # There is no preconditioner, so GMRES needs a long memory.
@@ -48,6 +50,7 @@ class FixedPointResult:
     work: Work = field(repr=False)
 
 
+@signals.held()
 def solve_fixed_point(
     H: Callable[[Any], Any],
     x0: Any,

@@ -22,6 +22,7 @@ from dolfinx_qvi._maps.box import Solution
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.qvi_map import QVIMap
@@ -37,6 +38,7 @@ _MARGIN = 10  # The residual is measured anew, and may come out this much larger
 _BIACTIVE = 1e-10  # A gap or a force this small beside the solution is below the solve's error.
 
 
+@signals.held()
 def gradient(
     problem: Problem,
     J: ufl.Form,
@@ -81,7 +83,7 @@ def gradient(
         warnings.warn(
             f"{biactive} nodes are biactive: they touch a bound without pressure. The solution "
             "may have a kink there, and the gradient is only a generalised derivative.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return gradients if isinstance(control, list | tuple) else gradients[0]
 

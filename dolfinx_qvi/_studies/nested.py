@@ -3,8 +3,8 @@
 import gc
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -29,8 +29,9 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import require_capacity
-from dolfinx_qvi._runtime.parallel import collective
+from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Save, Solver, Store, save_nothing
@@ -44,6 +45,7 @@ _LEFT = 0.02  # A step that leaves this share of the error is as good as a solve
 _STRONG_FORCING = 1e-5
 
 
+@signals.held()
 def solve_nested(
     make_problem: Callable[..., Problem],
     mesh: Mesh,
@@ -80,27 +82,24 @@ def solve_nested(
         raise TypeError("solve_nested makes its own prolongators")
     with closing(Context(mesh.comm)) as context, ExitStack() as stack:
         level = _Level(context, make_problem, mesh, cell_tags=cell_tags, facet_tags=facet_tags)
-        watcher, resumes = _Watcher(lambda: False), False
+        resumes, rough = False, options
         if isinstance(checkpoint := options.get("checkpoint"), Store):
-            watcher = _Watcher(stack.enter_context(checkpoint._watching(mesh.comm)))
-            resumes = checkpoint._will_resume(mesh.comm)
+            stack.enter_context(signals.stoppable())
+            resumes, rough = (
+                checkpoint._will_resume(mesh.comm),
+                options | {"checkpoint": _Unsaved()},
+            )
         for _ in range(refinements):
-            if not (resumes or watcher.should_stop()):
-                level.solve_roughly(options | {"checkpoint": watcher})
+            if not (resumes or (checkpoint and heed_signals(mesh.comm))):
+                level.solve_roughly(rough)
             level.refine()
             if level.nodes > _WORTH_COLLECTING:
                 gc.collect()  # Reference cycles would keep the coarser meshes.
         return level.solve(options)
 
 
-@dataclass(frozen=True)
-class _Watcher:
-    """A checkpoint that saves nothing, so that a signal stops the solve on a coarse mesh too."""
-
-    should_stop: Callable[[], bool]
-
-    def _watching(self, comm: MPI.Comm) -> AbstractContextManager[Callable[[], bool]]:
-        return nullcontext(self.should_stop)
+class _Unsaved:
+    """A checkpoint that saves nothing, so that SIGTERM stops the solve on a coarse mesh too."""
 
     def _will_resume(self, comm: MPI.Comm) -> bool:
         return False

@@ -19,7 +19,9 @@ from dolfinx import fem
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, node_coordinates
 from dolfinx_qvi._fem.spaces import function_like, global_indices, owned, owned_cells
-from dolfinx_qvi._runtime.parallel import Array, collective
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result
 
 Target = str | os.PathLike[str] | None
@@ -56,6 +58,7 @@ def scalar_fields(result: Result) -> dict[str, fem.Function]:
     return {name: f for name, f in fields.items() if f is not None}
 
 
+@signals.held()
 def draw_gathered(result: Result, draw: Callable[[Gathered], Any]) -> Any:
     """Call ``draw`` on rank 0."""
     fields = scalar_fields(result) | {"active": result.active, "multiplier": result.multiplier}
