@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy.spatial import Delaunay
+
+from dolfinx_qvi._fem.refinement import Refinement
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -53,6 +56,12 @@ def jittered(cell, n, comm=WORLD, shift=0.0):
     x = grid.x[:, : grid.dim]
     x = x + np.random.default_rng(0).uniform(-0.15, 0.15, x.shape) / n + shift
     return from_arrays(cell, grid.dofmaps[0], x, comm)
+
+
+def refined(mesh, times):
+    for _ in range(times):
+        mesh = Refinement(mesh).mesh
+    return mesh
 
 
 def unstructured(n, comm=WORLD, stretch=1.0):
@@ -132,6 +141,8 @@ def started(*arguments, ranks=1, cwd=None, **variables):
         text=True,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
+        # A job that starts in the background inherits an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as job:
         try:
             yield job

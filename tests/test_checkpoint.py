@@ -1,23 +1,19 @@
 """Checkpoints and saved solutions."""
 
-import json
-import os
 import resource
-import runpy
-import signal
-import time
-from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
-from catalogue import KINDS
-from support import WORLD, cli, gathered, h1, integral, square, started
+import ufl
+from catalogue import KINDS, Sheet
+from support import WORLD, from_arrays, gathered, h1, integral, jittered, refined, square
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._files import archive
+from dolfinx_qvi._files import archive, disk
 from dolfinx_qvi.cases import steep, thermoforming
 
 DATA = Path(__file__).with_name("data")
@@ -28,6 +24,11 @@ def unfinished(path, problem=None):
     return qvi.solve(
         problem or thermoforming(square(12)), checkpoint=qvi.Checkpoint(path), **options
     )
+
+
+def graded(mesh):
+    mesh.geometry.x[:] **= 1.001
+    return mesh
 
 
 def on_first_rank(action):
@@ -72,8 +73,10 @@ def test_a_refined_mesh_is_the_same_mesh(folder):
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (lambda: thermoforming(square(13)), "another mesh"),
-        (lambda: thermoforming(square(12, "triangle")), "another mesh"),
+        (lambda: thermoforming(square(13)), "another mesh: it has 169 nodes, and this one 196"),
+        (lambda: thermoforming(square(12, "triangle")), "quadrilateral cells, and this one 288"),
+        (lambda: thermoforming(jittered("quadrilateral", 12)), "another mesh: it spans"),
+        (lambda: thermoforming(graded(square(12))), "another mesh: its nodes lie elsewhere"),
         (lambda: steep(square(12)), "another model"),
         (lambda: thermoforming(square(12), force=25.0001), "another model"),
         (lambda: thermoforming(square(12), cooling=1.0001), "another model"),
@@ -129,22 +132,127 @@ def test_a_failed_write_leaves_the_last_checkpoint_whole(folder):
     assert [path.name for path in folder.iterdir()] == ["c"]
 
 
-def test_sigterm_on_one_rank_stops_all(folder):
-    def terminate(record):
-        if record.iteration == 1 and WORLD.rank == WORLD.size - 1:
-            signal.raise_signal(signal.SIGTERM)
-
-    problem, handler = thermoforming(square(12)), signal.getsignal(signal.SIGTERM)
-    with pytest.raises(qvi.ConvergenceError, match="interrupted"):
-        qvi.solve(problem, checkpoint=qvi.Checkpoint(folder / "c"), monitor=terminate)
-    assert signal.getsignal(signal.SIGTERM) == handler
-    assert qvi.load_solution(folder / "c", problem).history[-1].iteration == 1
-    assert qvi.solve(problem, checkpoint=qvi.Checkpoint(folder / "c", resume=True)).converged
+def test_a_write_that_is_cut_short_in_silence(folder, monkeypatch):
+    result, write = unfinished(path := folder / "c"), disk.SharedFile.write
+    before = path.read_bytes()
+    monkeypatch.setattr(disk.SharedFile, "write", lambda f, at, data: write(f, at, data[:-8]))
+    with pytest.raises(OSError, match="cut short"):
+        qvi.save_solution(path, result, overwrite=True)
+    assert path.read_bytes() == before
 
 
-def test_version_1_still_resumes(folder):
-    """The file is from ``unfinished``, on 2 ranks."""
-    on_first_rank(lambda: (folder / "c").write_bytes((DATA / "checkpoint_v1.qvi").read_bytes()))
+def test_a_name_with_a_colon_and_a_file_of_many_pieces(folder, monkeypatch):
+    monkeypatch.setattr(disk, "_PIECE", 1000)
+    result, problem = unfinished(path := folder / "12:30/c:1"), thermoforming(square(12))
+    qvi.load_solution(path, problem)
+    assert np.array_equal(gathered(problem.u), gathered(result.u))
+
+
+def marked(mesh):
+    """A result whose u tells each cell by its place in the input, and so any two that coincide."""
+    problem = Sheet(mesh).problem(upper=0.0)
+    result = qvi.solve(problem)
+    size, u = mesh.topology.index_map(mesh.topology.dim).size_local, problem.u
+    labels = mesh.topology.original_cell_index[:size, None] + 1.0
+    u.x.array[:] = 0
+    np.add.at(u.x.array, u.function_space.dofmap.list[:size], labels)
+    u.x.scatter_reverse(dolfinx.la.InsertMode.add)
+    return problem, result
+
+
+def two_sheets(comm):
+    grid = square(3, "triangle", MPI.COMM_SELF).geometry
+    x, cells = grid.x[:, :2], grid.dofmaps[0]
+    return from_arrays("triangle", np.r_[cells, cells + len(x)], np.r_[x, x], comm)
+
+
+def split_by_dolfinx(comm):
+    mesh = jittered("hexahedron", 4, comm, shift=1e5)
+    mesh.topology.create_entities(1), mesh.topology.create_entities(2)
+    return dolfinx.mesh.uniform_refine(mesh)
+
+
+@pytest.mark.parametrize("refinements", [0, 2])
+def test_coincident_sheets_keep_their_own_values(refinements, folder):
+    (_, result), (alone, _) = (
+        marked(refined(two_sheets(comm), refinements)) for comm in (WORLD, MPI.COMM_SELF)
+    )
+    expected, alone.u.x.array[:] = alone.u.x.array.copy(), 0
+    qvi.save_solution(folder / "s", result)
+    qvi.load_solution(folder / "s", alone)
+    assert np.array_equal(alone.u.x.array, expected)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [split_by_dolfinx, lambda comm: refined(jittered("hexahedron", 3, comm, shift=1e5), 2)],
+    ids=["by DOLFINx", "by us"],
+)
+def test_refined_hexahedra_far_from_the_origin(make, folder):
+    (_, result), (alone, _) = (marked(make(comm)) for comm in (WORLD, MPI.COMM_SELF))
+    x = alone.mesh.geometry.x
+    x[:] = np.nextafter(x, np.random.default_rng(0).choice([0, np.inf], x.shape))
+    qvi.save_solution(folder / "s", result)
+    qvi.load_solution(folder / "s", alone)
+    assert h1(alone.u) == pytest.approx(h1(result.u), rel=1e-6)
+
+
+def test_version_1_on_hexahedra_that_were_rounded_otherwise():
+    """The file holds u = x + 2y + 4z on the same mesh, refined by DOLFINx on 2 ranks."""
+    problem, _ = marked(refined(jittered("hexahedron", 3, shift=1e4), 2))
+    qvi.load_solution(DATA / "hexahedra_v1.qvi", problem)
+    x = problem.u.function_space.tabulate_dof_coordinates() - 1e4
+    assert problem.u.x.array == pytest.approx(x @ [1, 2, 4], abs=1e-9)
+
+
+def test_version_1_of_coincident_sheets_opens_only_as_it_was_written():
+    """The file is from ``marked``, on one rank."""
+    problem, _ = marked(two_sheets(WORLD))
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="as many ranks as wrote it"):
+            qvi.load_solution(DATA / "sheets_v1.qvi", problem)
+    else:
+        expected, problem.u.x.array[:] = problem.u.x.array.copy(), 0
+        qvi.load_solution(DATA / "sheets_v1.qvi", problem)
+        assert np.array_equal(problem.u.x.array, expected)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda u: ufl.max_value(0, u - 4),
+        lambda u: ufl.max_value(0, -u - 0.01),
+        lambda u: ufl.conditional(abs(u - 1e-7) < 2e-8, 1e-7, 0.0),
+    ],
+    ids=["far above", "below", "only at the solution"],
+)
+def test_a_law_that_acts_on_few_values_tells_models_apart(law, folder):
+    def model(strength):
+        s = Sheet(square(8))
+        F = s.F + dolfinx.fem.Constant(s.mesh, strength) * law(s.u) * s.v * ufl.dx(degree=2)
+        return s.problem(F, upper=1e-7)
+
+    qvi.solve(model(1.0), checkpoint=qvi.Checkpoint(folder / "c"))
+    with pytest.raises(ValueError, match="another model"):
+        qvi.solve(model(2.0), checkpoint=qvi.Checkpoint(folder / "c", resume=True))
+    assert qvi.solve(model(1.0), checkpoint=qvi.Checkpoint(folder / "c", resume=True)).converged
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_model_knows_its_own_checkpoint(kind, folder):
+    first = qvi.solve(KINDS[kind](), checkpoint=qvi.Checkpoint(folder / "c"))
+    on_first_rank(lambda: None)
+    if WORLD.rank == 0:
+        checkpoint = qvi.Checkpoint(folder / "c", resume=True)
+        again = qvi.solve(KINDS[kind](MPI.COMM_SELF), checkpoint=checkpoint)
+        assert again.history[: first.iterations] == first.history[:-1]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_still_resumes(version, folder):
+    """The files are from ``unfinished``, on 2 ranks."""
+    data = (DATA / f"checkpoint_v{version}.qvi").read_bytes()
+    on_first_rank(lambda: (folder / "c").write_bytes(data))
     problem = thermoforming(square(12))
     saved = qvi.load_solution(folder / "c", problem)
     assert (saved.reason, len(saved.history)) == ("max_it", 3)
@@ -158,57 +266,3 @@ def test_a_later_version_is_refused(folder, monkeypatch):
         unfinished(folder / "c")
     with pytest.raises(ValueError, match="version 99"):
         qvi.load_solution(folder / "c", thermoforming(square(12)))
-
-
-# The hotter the sheet, the more the mould lifts it: fixed-point iteration creeps up.
-SLOW_MODEL = """
-import dolfinx_qvi as qvi
-
-def make_problem(mesh):
-    return qvi.Thermoforming(
-        mesh, force=2500.0, mould=0.02, expansion=1.0, gap_offset=0.0, gap_expansion=0.0,
-        heating=lambda gap: -0.97 * gap,
-    )
-"""
-
-
-def descendants(pid):
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return [pid, *(p for child in children for p in descendants(int(child)))]
-
-
-def after_a_step(job):
-    """Wait for a line of the table, and say whether there was one."""
-    return any(line.rstrip().endswith("fixed_point") for line in job.stdout)
-
-
-@pytest.mark.serial
-def test_sigkill_at_random_moments_then_sigterm(tmp_path):
-    out, random = tmp_path / "out", np.random.default_rng(0)
-    (model := tmp_path / "model.py").write_text(SLOW_MODEL)
-    words = model, "--n", 24, "--refine", 1, "--method", "fixed_point", "--max-it", 1000
-    resume = "-m", "dolfinx_qvi", "solve", *words, "--out", out, "--resume"
-    cli(*words, "--out", tmp_path / "whole")
-    whole, reached = json.loads((tmp_path / "whole/summary.json").read_text()), []
-    problem = runpy.run_path(model)["make_problem"](square(48))
-    for attempt in range(10):
-        with started(*resume, ranks=1 + attempt % 3) as job:
-            assert after_a_step(job)
-            processes = descendants(job.pid)
-            time.sleep(random.uniform(0, 0.03))
-            for pid in reversed(processes):
-                with suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGKILL)
-        reached.append(qvi.load_solution(out / "checkpoint.qvi", problem).history[-1].iteration)
-    assert (np.diff(reached) > 0).all()
-
-    with started(*resume, ranks=2) as job:
-        assert after_a_step(job)
-        job.terminate()
-        assert "interrupted" in job.communicate(timeout=100)[0]
-    assert json.loads((out / "summary.json").read_text())["reason"] == "interrupted"
-
-    cli(*resume[3:], ranks=3)
-    summary = json.loads((out / "summary.json").read_text())
-    assert summary["converged"] and abs(summary["iterations"] - whole["iterations"]) <= 1
-    assert summary["integral_u"] == pytest.approx(whole["integral_u"], abs=1e-9)

@@ -1,15 +1,19 @@
 """The command. Most tests call it in this process, and so on every rank count."""
 
 import json
+import os
 import re
+import resource
 from pathlib import Path
 
 import h5py
 import pytest
+from catalogue import KINDS
 from support import ROOT, WORLD, cli, integral, run, square
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._cli.main import main
+from dolfinx_qvi._files import fields
 
 DATA = Path(__file__).with_name("data")
 FIELDS = {"membrane", "mould", "temperature", "contact_set", "contact_pressure"}
@@ -85,6 +89,53 @@ def test_failure_is_saved_as_failure_and_results_are_kept(solve):
     solve("steep", "--n", 20, "--overwrite", "--checkpoint")
     assert "another model" in solve("thermoforming", "--n", 20, "--resume", status=2)
     assert solve.summary()["converged"]
+
+
+def test_an_old_checkpoint_never_replaces_newer_results(solve):
+    solve("steep", "--n", 8, "--checkpoint")
+    old = WORLD.bcast((solve.out / "checkpoint.qvi").read_bytes())
+    solve("steep", "--n", 8, "--set", "force=10", "--overwrite")
+    assert not (solve.out / "checkpoint.qvi").exists()
+    assert "--overwrite" in solve("steep", "--n", 8, "--resume", status=2)
+    if WORLD.rank == 0:  # As earlier releases left the folder.
+        (solve.out / "checkpoint.qvi").write_bytes(old)
+        os.utime(solve.out / "checkpoint.qvi", (0, 0))
+    assert "later run" in solve("steep", "--n", 8, "--resume", status=2)
+    assert solve.summary()["settings"]["set"] == {"force": 10}
+
+
+def test_a_run_that_is_stopped_at_once_keeps_the_results(solve, folder):
+    text = """import signal, dolfinx_qvi as qvi
+def make_problem(mesh, stop=False):
+    if stop: signal.raise_signal(signal.SIGTERM)
+    return qvi.cases.steep(mesh)
+"""
+    solve(model(folder, text), "--n", 8, "--resume")
+    solve(model(folder, text), "--n", 8, "--resume", "--set", "stop=True", status=1)
+    assert solve.summary()["converged"]
+
+
+@pytest.mark.parametrize(("limit", "file"), [(200_000, "fields.xdmf"), (100_000, "solution.qvi")])
+def test_a_full_disk_gives_one_line_and_keeps_the_results(solve, limit, file):
+    solve("steep", "--n", 64)
+    before = {path.name: path.read_bytes() for path in solve.out.iterdir()}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+    try:
+        printed = solve("steep", "--n", 64, "--set", "force=10", "--overwrite", status=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert f"cannot write {solve.out / file}" in printed.splitlines()[-1]
+    assert "Traceback" not in printed
+    assert {path.name: path.read_bytes() for path in solve.out.iterdir()} == before
+
+
+@pytest.mark.parametrize("kind", ["upper_of_state", "mixed_state", "vector_state"])
+def test_the_room_that_fields_ask_for_suffices(kind, folder, monkeypatch):
+    asked = []
+    monkeypatch.setattr(fields, "require_room", lambda comm, folder, size: asked.append(size))
+    qvi.write_fields(folder / "f.xdmf", qvi.solve(KINDS[kind](n=96)))
+    assert 0.9 * asked[0] < sum(path.stat().st_size for path in folder.glob("f.*")) < asked[0]
 
 
 def test_a_users_model_with_tags(solve):

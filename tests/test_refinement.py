@@ -8,7 +8,17 @@ import pytest
 import ufl
 from catalogue import Sheet
 from dolfinx import fem
-from support import WORLD, assemble, from_arrays, gathered, integral, jittered, square, unit
+from support import (
+    WORLD,
+    assemble,
+    from_arrays,
+    gathered,
+    integral,
+    jittered,
+    refined,
+    square,
+    unit,
+)
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import dolfinx_qvi as qvi
@@ -23,12 +33,6 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 @pytest.fixture(params=[True, False], ids=["repartitioned", "in place"])
 def either_way(request, monkeypatch):
     monkeypatch.setattr(refinement, "_BALANCED", 0 if request.param else np.inf)
-
-
-def refined(mesh, times):
-    for _ in range(times):
-        mesh = Refinement(mesh).mesh
-    return mesh
 
 
 def corners(mesh):

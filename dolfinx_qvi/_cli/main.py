@@ -1,7 +1,7 @@
 """The command ``dolfinx-qvi``."""
 
 import argparse
-import os
+import math
 import signal
 import sys
 import traceback
@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from dolfinx_qvi import plot
 from dolfinx_qvi._cli.arguments import parse
+from dolfinx_qvi._cli.folder import CHECKPOINT, FIELDS, PICTURE, SUMMARY, check_folder, save_results
 from dolfinx_qvi._cli.model import Model, unit_mesh
-from dolfinx_qvi._cli.summary import summarize, write_summary
+from dolfinx_qvi._cli.summary import summarize
 from dolfinx_qvi._errors import ConvergenceError, require_count
-from dolfinx_qvi._files.checkpoint import Checkpoint, save_solution
-from dolfinx_qvi._files.fields import write_fields
+from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._files.meshes import read_mesh
 from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
@@ -25,9 +25,6 @@ from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._studies.nested import solve_nested
 
-_CHECKPOINT, _SUMMARY, _FIELDS = "checkpoint.qvi", "summary.json", "fields.xdmf"
-_SOLUTION, _PICTURE = "solution.qvi", "solution.png"
-_OUTPUTS = _SUMMARY, _FIELDS, "fields.h5", _SOLUTION, _PICTURE, _CHECKPOINT
 _OPTIONS = "method", "obstacle_solver", "linear_solver", "rtol", "atol", "max_it"
 _THERMOFORMING = {"u": "membrane", "upper": "mould", "state": "temperature"}
 
@@ -67,7 +64,9 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
     Stopping(arguments.rtol, arguments.atol, arguments.max_it or 0)
     with collective(comm):
         if comm.rank == 0:
-            _check_folder(out, arguments)
+            check_folder(arguments)
+            if arguments.resume and not (out / CHECKPOINT).exists():
+                _say(f"There is no checkpoint in {out} yet: starting from the beginning.")
     model = Model(comm, arguments.case, dict(arguments.set))
     if arguments.mesh:
         tagged, refinements = read_mesh(arguments.mesh, comm), arguments.refine
@@ -77,7 +76,7 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     if arguments.checkpoint or arguments.resume:
         options["checkpoint"] = Checkpoint(
-            out / _CHECKPOINT, resume=arguments.resume, overwrite=arguments.overwrite
+            out / CHECKPOINT, resume=arguments.resume, overwrite=arguments.overwrite
         )
     options |= model.take_tags(tagged)
 
@@ -94,42 +93,24 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
     return 0 if result.converged else 1
 
 
-def _check_folder(out: Path, arguments: argparse.Namespace) -> None:
-    nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise OSError(f"cannot write to {out}: {nearest} is not a writable folder")
-    resumable = (out / _CHECKPOINT).exists()
-    earlier = [name for name in _OUTPUTS if (out / name).exists()]
-    if earlier and not arguments.overwrite and not (arguments.resume and resumable):
-        raise FileExistsError(
-            f"{out} holds earlier results ({', '.join(earlier)}). Choose another --out, or pass "
-            f"--overwrite{' or --resume' if resumable else ''}."
-        )
-    if arguments.resume and not resumable:
-        _say(f"There is no checkpoint in {out} yet: starting from the beginning.")
-
-
 def _save(
     comm: MPI.Comm, arguments: argparse.Namespace, result: Result, names: dict[str, str]
 ) -> None:
     out, settings = arguments.out, vars(arguments) | {"set": dict(arguments.set)}
+    stopped_at_once = result.reason == "interrupted" and math.isinf(result.residual_norm)
+    if stopped_at_once and comm.bcast((out / SUMMARY).exists()):
+        _say(f"Nothing was computed, so the results in {out} stay as they are.")
+        return
     summary = summarize(result, settings)
-    with collective(comm):
-        if comm.rank == 0:
-            # Neither may outlive the fields that it describes.
-            for name in (_SUMMARY, _PICTURE):
-                (out / name).unlink(missing_ok=True)
-    save_solution(out / _SOLUTION, result, overwrite=True)
-    write_fields(out / _FIELDS, result, names=names, overwrite=True)
-    write_summary(comm, out / _SUMMARY, summary)
+    save_results(comm, arguments, result, summary, names)
     _say(
         f"{'Converged' if result.converged else 'NOT converged'} ({result.reason}): "
         f"{summary['dofs']} nodes, {summary['active_nodes']} in contact, "
-        f"integral of u {summary['integral_u']:.9g}\nSaved {out / _FIELDS} and {out / _SUMMARY}"
+        f"integral of u {summary['integral_u']:.9g}\nSaved {out / FIELDS} and {out / SUMMARY}"
     )
     if arguments.plot and not heed_signals(comm):
         try:
-            plot.surfaces(result, out / _PICTURE, names=names)
-            _say(f"Saved {out / _PICTURE}")
+            plot.surfaces(result, out / PICTURE, names=names)
+            _say(f"Saved {out / PICTURE}")
         except plot.PlotError as error:
             _say(f"dolfinx-qvi: no picture: {error}", error=True)

@@ -59,13 +59,11 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def write_summary(comm: MPI.Comm, path: Path, summary: dict[str, Any]) -> None:
-    """Replace the file in one step. JSON has no infinity, so null stands for it."""
+    """Write the file. JSON has no infinity, so null stands for it."""
     with collective(comm):
         if comm.rank == 0:
             strict = json.loads(json.dumps(summary, default=str), parse_constant=lambda _: None)
-            draft = path.with_name(f".{path.name}.partial")
-            draft.write_text(json.dumps(strict, indent=2) + "\n")
-            draft.replace(path)
+            path.write_text(json.dumps(strict, indent=2) + "\n")
 
 
 def _integral(f: fem.Function) -> float:

@@ -1,11 +1,14 @@
-"""The file of a checkpoint or saved solution. Every rank writes and reads its own share."""
+"""The file of a checkpoint or saved solution, which opens on any number of ranks."""
 
+import errno
 import json
-import os
 import struct
 import zlib
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count as counting
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +17,27 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._fem.spaces import bounding_box, global_size, is_lagrange, owned
-from dolfinx_qvi._files.keys import coefficient_keys, digest, look_up
+from dolfinx_qvi._fem.spaces import bounding_box, global_size, is_lagrange, owned, owned_size
+from dolfinx_qvi._files.disk import SharedFile, drafts, require_room
+from dolfinx_qvi._files.keys import Naming, Table, digest
 from dolfinx_qvi._runtime.failures import collective
-from dolfinx_qvi._runtime.parallel import Array, mix, offset
+from dolfinx_qvi._runtime.parallel import Array, count, mix, offset
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"DOLFINX-QVI\n"
 _PREFIX = struct.Struct("<12sIQ")  # The magic, and the header's CRC-32 and length.
 _ENTRY = np.dtype([("key", "<u8"), ("value", "<f8")])
 _SAME_BOX = 1e-10  # Of the extent: a mesh may have been through a text file since.
+_FRUITLESS = 30  # Roundings in a row that find no more keys of version 1, before we give up.
 
 
 @dataclass(frozen=True)
-class _Field:
-    function: fem.Function
-    keys: Array
-    identity: dict[str, Any]
+class Contents:
+    """What a sound file holds: its header, and the owned keys and values of each field."""
+
+    header: dict[str, Any]
+    keys: dict[str, Array]
+    values: dict[str, Array]
 
 
 class Archive:
@@ -41,83 +48,123 @@ class Archive:
 
     def __init__(self, path: Path, functions: Mapping[str, fem.Function | None]) -> None:
         self.path = path
-        self.fields: dict[str, _Field] = {}
-        for name, f in functions.items():
-            if f is not None and is_lagrange(f.function_space):
-                self._mesh = mesh = f.function_space.mesh
-                keys = coefficient_keys(f)
-                identity = {"size": global_size(f.function_space), "keys": digest(mesh.comm, keys)}
-                self.fields[name] = _Field(f, keys, identity)
-        self._comm = self._mesh.comm
-        self._box = np.array(bounding_box(self._mesh))
+        self.functions = {
+            name: f for name, f in functions.items() if f and is_lagrange(f.function_space)
+        }
+        self._mesh = mesh = self.functions["u"].function_space.mesh
+        self._comm, topology = mesh.comm, mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        self._cells = f"{cells} {topology.cell_type.name} cells"
+
+    @cached_property
+    def keys(self) -> dict[str, Array]:
+        """Those that :meth:`write` gives the owned coefficients. Collective."""
+        return {name: self._naming.keys(f) for name, f in self.functions.items()}
+
+    @cached_property
+    def _naming(self) -> Naming:
+        return Naming.safe(self._mesh)
 
     def write(self, contents: Mapping[str, Any]) -> None:
         """Replace the file in one step, or leave it as it is."""
-        comm, fields = self._comm, self.fields.values()
-        described = [
-            {"name": name, **f.identity, "checksum": _checksum(comm, f.keys, owned(f.function))}
-            for name, f in self.fields.items()
-        ]
-        header = {"version": VERSION, "box": self._box.tolist(), "fields": described, **contents}
-        text = comm.bcast(json.dumps(header).encode())
-        firsts = [offset(comm, len(f.keys)) for f in fields]
-        partial = self.path.with_name(f".{self.path.name}.partial")
-        try:
-            with collective(comm):
-                if comm.rank == 0:
-                    self.path.parent.mkdir(parents=True, exist_ok=True)
-                    partial.write_bytes(_PREFIX.pack(_MAGIC, zlib.crc32(text), len(text)) + text)
-            with collective(comm), partial.open("r+b") as file:
-                start = _PREFIX.size + len(text)
-                for field, first in zip(fields, firsts, strict=True):
-                    entries = np.empty(len(field.keys), _ENTRY)
-                    entries["key"], entries["value"] = field.keys, owned(field.function)
-                    file.seek(start + first * _ENTRY.itemsize)
-                    file.write(entries.tobytes())
-                    start += field.identity["size"] * _ENTRY.itemsize
-                file.flush()
-                os.fsync(file.fileno())
-            with collective(comm):
-                if comm.rank == 0:
-                    partial.replace(self.path)
-        except OSError as error:
-            if comm.rank == 0 and partial.is_file():
-                partial.unlink()
-            raise OSError(error.errno, f"cannot write {self.path}: {error.strerror}") from error
+        comm, described, shares = self._comm, [], []
+        for name, f in self.functions.items():
+            entries = np.empty(len(keys := self.keys[name]), _ENTRY)
+            entries["key"], entries["value"] = keys, owned(f)
+            sums = {"keys": digest(comm, keys), "checksum": _checksum(comm, entries)}
+            described.append({"name": name, "size": global_size(f.function_space), **sums})
+            shares.append(entries)
+        header = {"version": VERSION, **vars(self._naming), "cells": self._cells}
+        text = comm.bcast(json.dumps({**header, "fields": described, **contents}).encode())
+        head = np.frombuffer(_PREFIX.pack(_MAGIC, zlib.crc32(text), len(text)) + text, np.uint8)
+        parts, end = [(0, head[: None if comm.rank == 0 else 0])], len(head)
+        for entries in shares:
+            parts.append((end + offset(comm, entries.nbytes), entries.view(np.uint8)))
+            end += comm.allreduce(entries.nbytes)
 
-    def read(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The header and the owned values of each field, once all are found to be sound."""
-        comm = self._comm
+        with drafts(comm, self.path) as folder:
+            require_room(comm, folder, end)
+            with closing(SharedFile(comm, folder / self.path.name, create=True)) as file:
+                for start, data in parts:
+                    file.write(start, data)
+                file.sync()
+                # Open MPI can report success for a write that a quota has cut short.
+                for start, data in parts:
+                    if count(comm, file.read(start, len(data), data.dtype) != data):
+                        raise OSError(errno.EIO, "it was cut short, as by a full disk or a quota")
+
+    def read(self) -> Contents:
+        """The contents, once all are found to be sound, and to belong to these functions."""
+        comm, keys, values = self._comm, {}, {}
         header, start = read_header(comm, self.path)
-        stored = {field["name"]: field for field in header["fields"]}
-        extent = np.ptp(self._box, axis=0).max()
-        same_box = np.allclose(header["box"], self._box, rtol=0, atol=_SAME_BOX * extent)
-        if not same_box or not self.fields["u"].identity.items() <= stored["u"].items():
+        self._check_sizes(header)
+        with closing(SharedFile(comm, self.path)) as file:
+            for field in header["fields"]:
+                name = field["name"]
+                size = owned_size(self.functions[name].function_space)
+                entries = file.read(start + offset(comm, size) * _ENTRY.itemsize, size, _ENTRY)
+                if _checksum(comm, entries) != field["checksum"]:
+                    raise ValueError(f"{self.path} is damaged: the checksum of {name} is wrong")
+                keys[name], values[name] = self._matched(header, name, entries)
+                start += field["size"] * _ENTRY.itemsize
+        return Contents(header, keys, values)
+
+    def _check_sizes(self, header: Mapping[str, Any]) -> None:
+        theirs = {field["name"]: field["size"] for field in header["fields"]}
+        ours = {name: global_size(f.function_space) for name, f in self.functions.items()}
+        box = np.array(bounding_box(self._mesh))
+        tolerance = _SAME_BOX * np.ptp(box, axis=0).max()
+        if theirs["u"] != ours["u"]:
+            raise self._foreign("u", f"it has {theirs['u']} nodes, and this one {ours['u']}")
+        if header.get("cells", self._cells) != self._cells:
+            raise self._foreign("u", f"it has {header['cells']}, and this one {self._cells}")
+        if not np.allclose(header["box"], box, rtol=np.finfo(float).eps, atol=tolerance):
+            raise self._foreign("u", f"it spans {header['box']}, and this one {box.tolist()}")
+        if theirs != ours:
+            sizes = (size.get("state", 0) for size in (theirs, ours))
+            raise self._foreign("state", "its state has {} values, and this one {}".format(*sizes))
+
+    def _matched(self, header: Mapping[str, Any], name: str, entries: Array) -> tuple[Array, Array]:
+        """The keys and values of the owned coefficients, from any share of the file's entries."""
+        comm, f, old = self._comm, self.functions[name], header["version"] == 1
+        naming = Naming(*(header[k] for k in ("box", "bits", "numbered") if k in header))
+        keys, stored = naming.keys(f), entries["value"].astype(float)
+        if not count(comm, keys != entries["key"]):
+            return keys, stored
+        table = Table(comm, entries["key"].astype(np.uint64), stored)
+        found, values = table.look_up(keys)
+        # Version 1 took no care that rounding leaves the keys alone. Try other roundings.
+        missing, gained = count(comm, ~found), 0
+        for attempt in counting(1):
+            if not (old and 0 < missing < global_size(f.function_space)):
+                break
+            if attempt > gained + _FRUITLESS:
+                break
+            lost = np.flatnonzero(~found)
+            keys[lost] = naming.keys(f, attempt)[lost]
+            found[lost], values[lost] = table.look_up(keys[lost])
+            if (left := count(comm, ~found)) < missing:
+                missing, gained = left, attempt
+        if missing and name != "u":
+            raise self._foreign(name, "its state lies in another space")
+        if missing:
+            order = ", or its coincident cells were given in another order" * naming.numbered
+            raise self._foreign(name, f"its nodes lie elsewhere or form other cells{order}")
+        if table.ambiguous:
             raise ValueError(
-                f"{self.path} belongs to another mesh (it has {stored['u']['size']} nodes, and "
-                f"this one {self.fields['u'].identity['size']})"
+                f"{self.path} has format version 1, which cannot tell coincident cells apart. "
+                "Load it on as many ranks as wrote it, and save it again."
             )
-        if stored.keys() != self.fields.keys() or not all(
-            field.identity.items() <= stored[name].items() for name, field in self.fields.items()
-        ):
-            raise ValueError(f"{self.path} belongs to another model: the state's space differs")
-        values = {}
-        for name, field in stored.items():
-            first, end = (field["size"] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-            with collective(comm):
-                entries = np.fromfile(
-                    self.path, _ENTRY, end - first, offset=start + first * _ENTRY.itemsize
-                )
-            keys, numbers = entries["key"].astype(np.uint64), entries["value"].astype(float)
-            if _checksum(comm, keys, numbers) != field["checksum"]:
-                raise ValueError(f"{self.path} is damaged: the checksum of {name} is wrong")
-            values[name] = look_up(comm, keys, numbers, self.fields[name].keys)
-            start += field["size"] * _ENTRY.itemsize
-        return header, values
+        return keys, values
+
+    def _foreign(self, field: str, difference: str) -> ValueError:
+        kind = "mesh" if field == "u" else "model"
+        return ValueError(f"{self.path} belongs to another {kind}: {difference}")
 
 
-def _checksum(comm: MPI.Comm, keys: Array, values: Array) -> str:
-    return digest(comm, mix(keys) + np.ascontiguousarray(values).view(np.uint64))
+def _checksum(comm: MPI.Comm, entries: Array) -> str:
+    keys, values = entries["key"].astype(np.uint64), entries["value"].astype(float)
+    return digest(comm, mix(keys) + values.view(np.uint64))
 
 
 def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:

@@ -7,14 +7,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_qvi._fem.spaces import load
-from dolfinx_qvi._files.archive import Archive, read_header
-from dolfinx_qvi._files.fingerprint import fingerprint, same_model
+from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._files.archive import VERSION, Archive, Contents, read_header
+from dolfinx_qvi._files.fingerprint import fixed_probes, probe_near, same_model
 from dolfinx_qvi._fixed_point.monitor import Record
 from dolfinx_qvi._fixed_point.verdict import CONVERGED
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
-from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Save
@@ -48,21 +47,32 @@ class Checkpoint:
 
     def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
         resumes, archive = self._will_resume(H.comm), _archive(self.path, H.problem)
-        model = fingerprint(H, {name: f.keys for name, f in archive.fields.items()})
         history = []
         if self._resume and H.comm.bcast(self.path.exists()):
-            header, values = archive.read()
-            if not same_model(header["model"], model):
-                raise ValueError(
-                    f"{self.path} belongs to another model: the forms, bounds or data differ. "
-                    "To use it as an initial guess, call load_solution."
-                )
+            contents = archive.read()
+            self._require_same_model(H, contents)
             if resumes:
-                history = _load(archive, header, values).history
+                history = _load(archive, contents).history
                 H.refresh()
         # From here on the file is this run's own, for later solves too.
         self._resume, self._overwrite = False, True
-        return history, lambda records, reason: archive.write(_contents(records, reason, model))
+        model = fixed_probes(H, archive.keys, VERSION)
+
+        def save(records: list[Record], reason: str) -> None:
+            iterate = {name: owned(f) for name, f in archive.functions.items()}
+            archive.write(_header(records, reason, model + probe_near(H, archive.keys, iterate)))
+
+        return history, save
+
+    def _require_same_model(self, H: QVIMap, contents: Contents) -> None:
+        model = fixed_probes(H, contents.keys, version := contents.header["version"])
+        if version > 1:
+            model += probe_near(H, contents.keys, contents.values)
+        if not same_model(contents.header["model"], model):
+            raise ValueError(
+                f"{self.path} belongs to another model: the forms, bounds or data differ. "
+                "To use it as an initial guess, call load_solution."
+            )
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ def save_solution(path: str | os.PathLike[str], result: Result, *, overwrite: bo
     """Save u, the state and the history, for :func:`load_solution`. Collective."""
     refuse_existing(result.u.function_space.mesh.comm, Path(path), overwrite)
     archive = Archive(Path(path), {"u": result.u, "state": result.state})
-    archive.write(_contents(result.history, result.reason, []))
+    archive.write(_header(result.history, result.reason, []))
 
 
 @signals.held()
@@ -97,7 +107,7 @@ def load_solution(path: str | os.PathLike[str], problem: Problem) -> SavedSoluti
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     archive = _archive(Path(path), problem)
-    saved = _load(archive, *archive.read())
+    saved = _load(archive, archive.read())
     problem._solved_to = saved.history[-1].residual_norm if saved.converged else 0.0
     return saved
 
@@ -114,12 +124,12 @@ def _archive(path: Path, problem: Problem) -> Archive:
     return Archive(path, {"u": problem.u, "state": problem.state and problem.state.T})
 
 
-def _contents(history: list[Record], reason: str, model: Any) -> dict[str, Any]:
+def _header(history: list[Record], reason: str, model: Any) -> dict[str, Any]:
     return {"reason": reason, "history": [asdict(record) for record in history], "model": model}
 
 
-def _load(archive: Archive, header: dict[str, Any], values: dict[str, Array]) -> SavedSolution:
-    for name, stored in archive.fields.items():
-        load(stored.function, values[name])
-    history = [Record(**record) for record in header["history"]]
-    return SavedSolution(header["reason"] in CONVERGED, header["reason"], history)
+def _load(archive: Archive, contents: Contents) -> SavedSolution:
+    for name, f in archive.functions.items():
+        load(f, contents.values[name])
+    reason, history = contents.header["reason"], contents.header["history"]
+    return SavedSolution(reason in CONVERGED, reason, [Record(**record) for record in history])

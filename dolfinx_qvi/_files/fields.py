@@ -1,18 +1,23 @@
 """The fields of a result, as one grid that ParaView opens."""
 
+import errno
 import os
-import shutil
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from xml.etree import ElementTree
 
 import dolfinx
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._files.checkpoint import refuse_existing
+from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._solver.result import Result
+
+_HEADERS = 50_000  # Bytes of the XML file and of HDF5's tables.
 
 
 @signals.held()
@@ -35,25 +40,38 @@ def write_fields(
     path, mesh = Path(path), result.u.function_space.mesh
     if path.suffix != ".xdmf":
         raise ValueError(f"{path} must end in .xdmf")
-    targets = path.with_suffix(".h5"), path
-    for target in targets:
+    for target in path.with_suffix(".h5"), path:
         refuse_existing(mesh.comm, target, overwrite)
-    draft = path.with_name(f".{path.name}.partial") / path.name
-    with collective(mesh.comm):
-        draft.parent.mkdir(parents=True, exist_ok=True)
-    with dolfinx.io.XDMFFile(mesh.comm, draft, "w") as file:
-        file.write_mesh(mesh)
-        for name, f in _named(result):
-            nodal = _on_geometry(f)
-            nodal.name = (names or {}).get(name, name)
-            file.write_function(nodal)
-    mesh.comm.Barrier()
-    with collective(mesh.comm):
-        if mesh.comm.rank == 0:
-            _merge_grids(draft)
-            for target in targets:
-                (draft.parent / target.name).replace(target)
-            shutil.rmtree(draft.parent)
+    fields = []
+    for name, f in _named(result):
+        fields.append(_on_geometry(f))
+        fields[-1].name = (names or {}).get(name, name)
+    with drafts(mesh.comm, path) as folder:
+        require_room(mesh.comm, folder, _bytes(mesh, fields))
+        _write(folder / path.name, mesh, fields)
+        with collective(mesh.comm):
+            if mesh.comm.rank == 0:
+                _merge_grids(folder / path.name)
+
+
+def _bytes(mesh: Mesh, fields: list[fem.Function]) -> int:
+    """About the size of the two files, in which every number has eight bytes."""
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    by_node = max(2, mesh.geometry.dim) + sum(3 ** len(f.ufl_shape) for f in fields)
+    nodes = mesh.geometry.index_map().size_global
+    return _HEADERS + 8 * (cells * mesh.geometry.dofmaps[0].shape[1] + nodes * by_node)
+
+
+def _write(path: Path, mesh: Mesh, fields: list[fem.Function]) -> None:
+    """Closing is collective, so it waits until all ranks know of an error."""
+    try:
+        with ExitStack() as stack, collective(mesh.comm), signals.held():
+            file = stack.enter_context(dolfinx.io.XDMFFile(mesh.comm, path, "w"))
+            file.write_mesh(mesh)
+            for f in fields:
+                file.write_function(f)
+    except RuntimeError as error:
+        raise OSError(errno.EIO, f"HDF5 failed, as on a full disk ({error})") from error
 
 
 def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:

@@ -1,6 +1,7 @@
 """Tells models apart by what they compute, so that the way they are written does not matter."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,47 +11,77 @@ from dolfinx_qvi._runtime.parallel import Array, dot, mix
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 Fingerprint = list[tuple[float, float]]
+Fields = Mapping[str, Array]
+
 _SAME = 1e-11  # Of the terms: sums over millions of nodes differ by this with their order.
+_SEEDS = {"u": 2, "state": 3}
+_WIDTHS = 10.0, 400.0  # Of probes around zero, which meet laws that act only beyond a threshold.
+_ASIDE = 1e-2  # At a solution the residuals are rounding errors, so probe this far from it.
 
 
-def fingerprint(H: QVIMap, keys: Mapping[str, Array]) -> Fingerprint:
-    """Weighted sums of the residuals, bounds and boundary values, each with its terms' size."""
-    x, sums = owned(H.problem.u).copy(), []
-    for amplitude in (0.0, 1.0):
-        for name, values in _probes(H, keys, amplitude):
-            weights, finite = _noise(keys[name], 1), np.isfinite(values)
-            for terms in (np.where(finite, values, 0.0), 1.0 * ~finite):
-                sums.append((dot(H.comm, weights, terms), dot(H.comm, weights, np.abs(terms))))
-    H.show(x)
-    return sums
+def fixed_probes(H: QVIMap, keys: Fields, version: int) -> Fingerprint:
+    """The fingerprint at values that are the same for every model."""
+    noise = _noises(keys)
+    probes = [{name: size * values for name, values in noise.items()} for size in (0.0, 1.0)]
+    if version > 1:
+        probes += [{name: w * (values - 0.5) for name, values in noise.items()} for w in _WIDTHS]
+    return _fingerprint(H, keys, probes)
+
+
+def probe_near(H: QVIMap, keys: Fields, iterate: Fields) -> Fingerprint:
+    """The fingerprint near an iterate, where the laws that shape the solution do act."""
+    probe = {n: iterate[n] * (1 + _ASIDE * (noise - 0.5)) for n, noise in _noises(keys).items()}
+    return _fingerprint(H, keys, [probe])
 
 
 def same_model(a: Fingerprint, b: Fingerprint) -> bool:
     """Whether two fingerprints agree up to round-off."""
     return len(a) == len(b) and all(
-        abs(p - q) <= _SAME * max(m, n) for (p, m), (q, n) in zip(a, b, strict=True)
+        abs(p - q) <= _SAME * max(m, n) or p == q for (p, m), (q, n) in zip(a, b, strict=True)
     )
+
+
+def _fingerprint(H: QVIMap, keys: Fields, probes: Iterable[Fields]) -> Fingerprint:
+    """Weighted sums of the residuals, bounds and boundary values, each with its terms' size."""
+    x, sums = owned(H.problem.u).copy(), []
+    states = [(T, owned(T).copy()) for T in H.problem._unknowns()[1:]]
+    try:
+        for probe in probes:
+            H.hold(probe["u"])
+            for T, _ in states:
+                load(T, probe.get("state", 0.0))
+            for name, values in _outputs(H, keys):
+                weights, finite = _noise(keys[name], 1), np.isfinite(values)
+                for terms in (np.where(finite, values, 0.0), 1.0 * ~finite):
+                    sums.append((dot(H.comm, weights, terms), dot(H.comm, weights, np.abs(terms))))
+    finally:
+        H.hold(x)
+        for T, values in states:
+            load(T, values)
+    return sums
+
+
+def _noises(keys: Fields) -> dict[str, Array]:
+    return {name: _noise(words, _SEEDS[name]) for name, words in keys.items()}
 
 
 def _noise(keys: Array, seed: int) -> Array:
     return 0.25 + 0.5 * mix(keys + np.uint64(seed)).astype(float) / 2.0**64
 
 
-def _probes(H: QVIMap, keys: Mapping[str, Array], amplitude: float) -> Iterator[tuple[str, Array]]:
-    H.show(amplitude * _noise(keys["u"], 2))
-    if H.state is not None:
-        load(
-            H.state.equation.unknown,
-            amplitude * _noise(keys["state"], 3) if "state" in keys else 0.0,
-        )
+def _outputs(H: QVIMap, keys: Fields) -> Iterator[tuple[str, Array]]:
     for name, part in (("u", H.obstacle), ("state", H.state)):
         if part is None or name not in keys:
             continue
         equation, x = part.equation, owned(part.equation.unknown).copy()
-        try:
-            residual = equation.residual(x)
-        except StepFailure:
-            residual = np.full(len(x), np.nan)
-        boundary = equation.with_boundary_values(np.full(len(x), np.nan))
-        box = part.bounds.evaluate()
-        yield from ((name, values) for values in (residual, boundary, box.lower, box.upper))
+        residual = undefined = np.full(len(x), np.nan)
+        with np.errstate(all="ignore"):
+            with suppress(StepFailure):
+                residual = equation.residual(x)
+            try:
+                box = part.bounds.evaluate()
+                bounds = box.lower, box.upper
+            except Exception:  # An ObstacleMap need not accept a probe.
+                bounds = undefined, undefined
+        boundary = equation.with_boundary_values(undefined)
+        yield from ((name, values) for values in (residual, boundary, *bounds))

@@ -1,0 +1,66 @@
+"""The folder of results, in which nothing older ever replaces something newer."""
+
+import argparse
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_qvi._cli.summary import write_summary
+from dolfinx_qvi._files.checkpoint import save_solution
+from dolfinx_qvi._files.disk import drafts
+from dolfinx_qvi._files.fields import write_fields
+from dolfinx_qvi._solver.result import Result
+
+CHECKPOINT, SUMMARY, FIELDS = "checkpoint.qvi", "summary.json", "fields.xdmf"
+SOLUTION, PICTURE = "solution.qvi", "solution.png"
+_OUTPUTS = SUMMARY, FIELDS, "fields.h5", SOLUTION, PICTURE, CHECKPOINT
+
+
+def check_folder(arguments: argparse.Namespace) -> None:
+    """Raise unless the run may write to its folder."""
+    out: Path = arguments.out
+    nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise OSError(f"cannot write to {out}: {nearest} is not a writable folder")
+    resumable = (out / CHECKPOINT).exists()
+    earlier = [name for name in _OUTPUTS if (out / name).exists()]
+    if earlier and not arguments.overwrite and not (arguments.resume and resumable):
+        raise FileExistsError(
+            f"{out} holds earlier results ({', '.join(earlier)}). Choose another --out, or pass "
+            f"--overwrite{' or --resume' if resumable else ''}."
+        )
+    if arguments.resume and resumable and not arguments.overwrite and _has_newer_results(out):
+        raise FileExistsError(
+            f"{out} holds results of a later run than its checkpoint. Choose another --out, or "
+            "add --overwrite to replace them."
+        )
+
+
+def _has_newer_results(out: Path) -> bool:
+    """Whether a run without a checkpoint has ended here since the checkpoint was written."""
+    with suppress(OSError, ValueError, KeyError):
+        settings = json.loads((out / SUMMARY).read_text())["settings"]
+        later = (out / SUMMARY).stat().st_mtime_ns >= (out / CHECKPOINT).stat().st_mtime_ns
+        return later and not (settings["checkpoint"] or settings["resume"])
+    return False
+
+
+def save_results(
+    comm: MPI.Comm,
+    arguments: argparse.Namespace,
+    result: Result,
+    summary: dict[str, Any],
+    names: dict[str, str],
+) -> None:
+    """Replace the earlier results, once all the new ones are on the disk. Collective."""
+    out: Path = arguments.out
+    # None of these may outlive the fields that it belongs to.
+    outdated = [CHECKPOINT] * (not (arguments.checkpoint or arguments.resume)) + [SUMMARY, PICTURE]
+    with drafts(comm, out / SUMMARY, [out / name for name in outdated]) as folder:
+        save_solution(folder / SOLUTION, result)
+        write_fields(folder / FIELDS, result, names=names)
+        write_summary(comm, folder / SUMMARY, summary)
