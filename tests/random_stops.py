@@ -42,7 +42,7 @@ def is_running(pid):
 
 
 def stop(job, number, *, launcher=False):
-    """Signal the launcher as a terminal does, or the ranks as a scheduler does. Gives the output."""
+    """Signal the launcher like a terminal, or the ranks like a scheduler. Returns the output."""
     processes = descendants(job.pid)
     ranks = [pid for pid in processes if descendants(pid) == [pid]]
     try:

@@ -39,7 +39,7 @@ def monitor(record):
     while time.monotonic() < end: pass
 problem = qvi.cases.thermoforming(support.square(4))
 try: qvi.solve(problem, monitor=monitor)
-except OSError: print("caught", qvi.solve(problem).converged, not problem.mesh.comm.Iprobe())
+except OSError: print(f"caught {qvi.solve(problem).converged} {not problem.mesh.comm.Iprobe()}")
 """
     printed = run("-c", code, ranks=3, timeout=100)
     assert printed.count("caught True True") == 3 and printed.count("still busy") == 1
@@ -54,6 +54,6 @@ try:
         1 / support.WORLD.rank
         with collective(support.WORLD): pass
 except ZeroDivisionError:
-    print("caught", support.WORLD.allreduce(1))
+    print(f"caught {support.WORLD.allreduce(1)}")
 """
     assert run("-c", code, ranks=2, timeout=100).count("caught 2") == 2

@@ -10,10 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context, return_free_memory
 from dolfinx_qvi._petsc.krylov import BEST_RTOL, create_ksp, failure
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._petsc.matrix import Action
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._petsc.setup import FACTORIZATIONS
 from dolfinx_qvi._runtime import signals
@@ -186,7 +186,8 @@ class BlockSolver:
         return ksp
 
     def _split(self, blocks: Blocks, sweeps: bool, cleanup: ExitStack) -> PETSc.KSP:
-        context, mats = self._context, {}
+        context, mats, actions = self._context, {}, Actions()
+        cleanup.callback(actions.finish)
         if is_large(context.comm, self._sizes):
             return_free_memory()
         if not context.options.chosen(self._part + "fieldsplit_", self._part + "pc_"):
@@ -194,10 +195,8 @@ class BlockSolver:
             diagonal = enumerate((Operator.of(s.operator) for s in self._solvers), start=1)
             blocks = {**blocks, **{(i, i): block for i, block in diagonal}}
         for (i, j), block in blocks.items():
-            action = Action()
-            action.function = partial(self._unless_zero, block) if j >= i > 0 else block
-            mats[i, j] = action.as_matrix(context, self._sizes[i], self._sizes[j])
-            cleanup.callback(action.finish)
+            function = partial(self._unless_zero, block) if j >= i > 0 else block
+            mats[i, j] = actions.matrix(context, function, self._sizes[i], self._sizes[j])
             cleanup.callback(context.release, mats[i, j])
         nest = self._nest(mats, cleanup)
 
@@ -216,11 +215,8 @@ class BlockSolver:
 
         cycles = [first, *(solver.precondition for solver in self._solvers)]
         for sub, cycle in zip(pc.getFieldSplitSubKSP(), cycles, strict=True):
-            action = Action()
-            action.function = cycle
-            cleanup.callback(action.finish)
             sub.getPC().setType("python")
-            sub.getPC().setPythonContext(action)
+            sub.getPC().setPythonContext(actions.add(cycle))
         ksp.setFromOptions()
         ksp.setUp()
         return ksp

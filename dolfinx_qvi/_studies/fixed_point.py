@@ -18,9 +18,10 @@ from dolfinx_qvi._fixed_point.monitor import Monitor, Record, Reporter
 from dolfinx_qvi._fixed_point.names import as_method
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.verdict import Stopping
+from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp
-from dolfinx_qvi._petsc.matrix import Action, Matrix
+from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.options import Options
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
@@ -196,11 +197,14 @@ class _UsersMap:
     def solve(
         self, rhs: Array, rtol: float, *, weight: float = 1.0, corrected: bool = False
     ) -> Array:
-        context, action = self._context, Action()
-        action.function = operator = lambda h: h - weight * self.apply(h)
+        context, actions = self._context, Actions()
+
+        def operator(h: Array) -> Array:
+            return h - weight * self.apply(h)
+
         with ExitStack() as cleanup:
-            cleanup.callback(action.finish)
-            matrix = Matrix(context, action.as_matrix(context, len(rhs), len(rhs)))
+            cleanup.callback(actions.finish)
+            matrix = Matrix(context, actions.matrix(context, operator, len(rhs), len(rhs)))
             cleanup.callback(matrix.release)
             ksp = create_ksp(context, "newton_", matrix.mat, "gmres", "none")
             cleanup.callback(context.release, ksp)
