@@ -157,6 +157,7 @@ def marked(mesh):
     u.x.array[:] = 0
     np.add.at(u.x.array, u.function_space.dofmap.list[:size], labels)
     u.x.scatter_reverse(dolfinx.la.InsertMode.add)
+    u.x.scatter_forward()
     return problem, result
 
 
