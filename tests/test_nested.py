@@ -12,6 +12,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._petsc import blocks
+from dolfinx_qvi._petsc.galerkin import Galerkin
 from dolfinx_qvi._petsc.levels import Levels
 from dolfinx_qvi.cases import steep, thermoforming
 
@@ -106,10 +107,10 @@ def test_a_lumped_penalty_has_the_right_row_sums_and_leaves_no_trace(geometric, 
 
 
 def test_a_penalty_path_needs_no_galerkin_products(monkeypatch):
-    renew, calls = Levels._renew, []
-    monkeypatch.setattr(Levels, "_renew", lambda levels: calls.append(renew(levels)))
+    renew, calls = Galerkin.renew, []
+    monkeypatch.setattr(Galerkin, "renew", lambda product: renew(product) or calls.append(product))
     work = qvi.solve(Sheet(square(256)).problem(upper=0.3)).work
-    assert len(calls) <= 2 < work.penalty_steps
+    assert max(map(calls.count, calls), default=0) <= 2 < work.penalty_steps
 
 
 def test_a_penalty_path_where_ranks_have_only_contact_or_none():

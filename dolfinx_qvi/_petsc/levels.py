@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._petsc.galerkin import Galerkin
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.restriction import Restriction, mask
 from dolfinx_qvi._runtime.parallel import Array, count, seeded
@@ -29,13 +30,15 @@ class Levels:
     ) -> None:
         self._context, self._finest = finest.context, finest
         self._prolongators, self._operators = prolongators[::-1], [finest.mat]
+        self._products: list[Galerkin] = []
         self._unshifted: list[PETSc.Vec] = []
         # The system whose products the levels hold, if it has no shift.
         self._coarsened = system if system.shift is None else None
         pc.setMGLevels(len(prolongators) + 1)
         for level in range(len(prolongators), 0, -1):
             prolongator = prolongators[level - 1]
-            self._operators.append(self._context.own(self._operators[-1].ptap(prolongator)))
+            self._products.append(Galerkin(self._context, self._operators[-1], prolongator))
+            self._operators.append(self._products[-1].mat)
             pc.setMGInterpolation(level, prolongator)
             pc.getMGSmoother(level - 1).setOperators(self._operators[-1])
 
@@ -54,7 +57,8 @@ class Levels:
         if not self._patch_towards(plain):
             if system.shift is not None:
                 plain.write_diagonal(self._finest)
-            self._renew()
+            for product in self._products:
+                product.renew()
             if system.shift is not None:
                 system.write_diagonal(self._finest)
         self._coarsened = plain
@@ -72,11 +76,9 @@ class Levels:
 
     def release(self) -> None:
         """Free the coarse operators."""
-        self._context.release(*self._operators[1:], *self._unshifted)
-
-    def _renew(self) -> None:
-        for k, prolongator in enumerate(self._prolongators):
-            self._operators[k].ptap(prolongator, result=self._operators[k + 1])
+        for product in self._products:
+            product.release()
+        self._context.release(*self._unshifted)
 
     def _patch_towards(self, system: Restriction) -> bool:
         """Update the products if at most a few nodes have changed sides, and say whether so."""
