@@ -113,13 +113,23 @@ def speed(case: str, cell: str, n: int, refinements: int, repeats: int) -> dict[
     return min(runs, key=lambda run: run["seconds"]) | {"poisson": min(units)}
 
 
+def refinement(cell: str, n: int, repeats: int) -> dict[str, float]:
+    """One refinement, against the Poisson solve on the mesh that it makes."""
+    poisson(make_mesh(cell, 8))
+    times = []
+    for _ in range(repeats):
+        seconds, step = timed(partial(Refinement, make_mesh(cell, n)))
+        times.append((seconds, poisson(step.mesh)))
+    return dict(zip(("seconds", "poisson"), np.min(times, axis=0), strict=True))
+
+
 def counts(case: str, n: int, refinements: int) -> dict[str, Any]:
     """One solve, for its steps and its answer."""
     return describe(*solve(case, make_mesh("quadrilateral", n >> refinements), refinements))
 
 
 def memory(what: str, n: int, refinements: int) -> dict[str, Any]:
-    """The peak resident memory of the Poisson solve or of a case, summed over ranks."""
+    """The peak resident memory of the Poisson solve or of a case: in all, and on any rank."""
     mesh = make_mesh("quadrilateral", n >> refinements)
     if what == "poisson":
         for _ in range(refinements):
@@ -127,7 +137,8 @@ def memory(what: str, n: int, refinements: int) -> dict[str, Any]:
         poisson(mesh)
     else:
         solve(what, mesh, refinements)
-    return {"bytes": COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)}
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"bytes": COMM.allreduce(peak), "most": COMM.allreduce(peak, MPI.MAX)}
 
 
 def recipe(case: str, cell: str, n: int, method: str, refinements: int) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -24,7 +25,9 @@ def measure(*words: object, ranks: int = 1) -> dict[str, Any]:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     script = Path(__file__).with_name("measure.py")
     command = [mpiexec, "-n", str(ranks), sys.executable, script, *map(str, words)]
-    output = subprocess.run(command, check=True, text=True, stdout=subprocess.PIPE).stdout
+    # With fewer cores than ranks, a waiting MPICH rank must give way.
+    crowded = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > (os.cpu_count() or 1) else {}
+    output = subprocess.check_output(command, text=True, env=os.environ | crowded)
     return json.loads(output.splitlines()[-1])
 
 
@@ -136,6 +139,27 @@ def memory() -> Rows:
         yield [path, ranks, round(ours / 1e6), round(unit / 1e6), f"{ours / unit:.2f}"]
 
 
+def share() -> Rows:
+    """Peak memory of the nested pyramid by the number of ranks, and of the smallest solve."""
+    yield ["Ranks", "Most on a rank, MB", "In all, MB", "At 16², MB", "Further bytes per node"]
+    n = size(1024)
+    for count in (1, 2, 4, 8)[: 2 if arguments.quick else None]:
+        run, idle = (measure("memory", "thermoforming", k, levels(k), ranks=count) for k in (n, 16))
+        yield [
+            count,
+            *(round(b / 1e6) for b in (run["most"], run["bytes"], idle["bytes"])),
+            round((run["bytes"] - idle["bytes"]) / (n + 1) ** 2),
+        ]
+
+
+def refinement() -> Rows:
+    """One refinement, in Poisson solves on the refined mesh."""
+    yield ["Cells", "1 rank", "2 ranks"]
+    for cell, n, power in ((QUAD, 512, "²"), ("triangle", 512, "²"), ("hexahedron", 40, "³")):
+        runs = (measure("refinement", cell, size(n), arguments.repeats, ranks=k) for k in (1, 2))
+        yield [f"{size(n)}{power}, {cell}", *(f"{r['seconds'] / r['poisson']:.2f}" for r in runs)]
+
+
 def recipe() -> Rows:
     """Against the paper's recipe: path following and sparse factorisations."""
     yield [
@@ -179,17 +203,14 @@ def iterations() -> Rows:
 
 
 def ranks() -> Rows:
-    """Outer / obstacle / GMRES steps by the number of ranks, and ∫u, at 256²."""
-    yield ["Ranks", "Pyramid, one mesh", "∫u", "Steep, nested", "∫u"]
-    for count in (1, 2, 3, 4, 8)[: 2 if arguments.quick else None]:
+    """Outer / obstacle / block / inner iterations by the number of ranks, and ∫u, at 256²."""
+    yield ["Ranks", "Pyramid, nested", "∫u", "Steep, nested", "∫u", "Pyramid, one mesh", "∫u"]
+    n, kinds = size(256), ("obstacle_steps", "krylov_iterations", "inner_krylov_iterations")
+    for count in (1, 2, 8, 24)[: 2 if arguments.quick else None]:
         row = [count]
-        for case, refinements in (("thermoforming", 0), ("steep", levels(size(256)))):
-            run = measure("counts", case, size(256), refinements, ranks=count)
-            steps = (
-                run["iterations"],
-                run["work"]["obstacle_steps"],
-                run["work"]["krylov_iterations"],
-            )
+        for case, nested in (("thermoforming", True), ("steep", True), ("thermoforming", False)):
+            run = measure("counts", case, n, nested * levels(n), ranks=count)
+            steps = run["iterations"], *(run["work"][kind] for kind in kinds)
             row += [" / ".join(map(str, steps)), f"{run['integral']:.9f}"]
         yield row
 
@@ -201,10 +222,8 @@ def gradient() -> Rows:
     yield [f"{share:.2f}" for share in shares.values()]
 
 
-TABLES = {
-    f.__name__: f
-    for f in (solves, speedup, scaling, memory, recipe, cold, iterations, ranks, gradient)
-}
+TIMES = solves, speedup, refinement, scaling, recipe, gradient
+TABLES = {f.__name__: f for f in (*TIMES, memory, share, cold, iterations, ranks)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")
