@@ -12,11 +12,14 @@ from support import WORLD, cli, h1, square, unstructured
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._petsc import galerkin
+from dolfinx_qvi._petsc import galerkin, multigrid
 from dolfinx_qvi._petsc.concentration import ROWS_PER_RANK, _merged
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.versions import HAS_HYPRE
 from dolfinx_qvi.cases import thermoforming
+
+needs_hypre = pytest.mark.skipif(not HAS_HYPRE, reason="this PETSc has no hypre")
 
 
 def operators(ksp):
@@ -56,7 +59,8 @@ def test_coarse_levels_live_on_fewer_ranks():
 
 
 @pytest.mark.parametrize("rule", [{"scheme": "vertex", "degree": 1}, {}], ids=["lumped", "full"])
-def test_a_tiny_time_step_is_coarsened_and_so_ready_for_a_long_one(rule):
+def test_a_tiny_time_step_is_coarsened_and_so_ready_for_a_long_one(rule, monkeypatch):
+    monkeypatch.setattr(multigrid, "_WORTH_HYPRE", 0)
     V = fem.functionspace(square(100, "triangle"), ("Lagrange", 1))
     u, v, dt = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1e-7)
     F = (u / dt - 10) * v * dx(**rule) + inner(grad(u), grad(v)) * dx
@@ -117,15 +121,32 @@ def test_a_split_galerkin_product_is_petscs_own(seed, monkeypatch):
     context.close()
 
 
-@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+@needs_hypre
 @pytest.mark.parametrize(
-    "options",
-    [{"pc_type": "hypre"}, {"hierarchy_pc_type": "hmg", "hierarchy_hmg_inner_pc_type": "hypre"}],
-    ids=["cycles", "prolongators"],
+    ("options", "expected"),
+    [({}, ["hmg"] * 2), ({"obstacle_hierarchy_pc_gamg_threshold": 0.02}, ["gamg", "hmg"])],
 )
-def test_hypre_gives_the_same_answer(options):
-    mesh, chosen = unstructured(90), {f"obstacle_{key}": value for key, value in options.items()}
-    result = qvi.solve(thermoforming(mesh), petsc_options=chosen)
+def test_hypre_coarsens_large_matrices_unless_gamg_is_configured(options, expected, monkeypatch):
+    def make():
+        return thermoforming(unstructured(90), cooling=1e4)  # Too unlike to share prolongators.
+
+    plain, coarsen, used = qvi.solve(make()), multigrid.Hierarchy._coarsen, []
+
+    def noting(hierarchy, mat, part, settings):
+        used.append(settings["pc_type"])
+        return coarsen(hierarchy, mat, part, settings)
+
+    monkeypatch.setattr(multigrid, "_WORTH_HYPRE", 0)
+    monkeypatch.setattr(multigrid.Hierarchy, "_coarsen", noting)
+    result = qvi.solve(make(), petsc_options=options)
+    assert sorted(used) == expected
+    assert h1(result.u) == pytest.approx(h1(plain.u), rel=1e-9)
+
+
+@needs_hypre
+def test_hypres_own_cycles():
+    mesh = unstructured(90)
+    result = qvi.solve(thermoforming(mesh), petsc_options={"obstacle_pc_type": "hypre"})
     assert h1(result.u) == pytest.approx(h1(qvi.solve(thermoforming(mesh)).u), rel=1e-9)
 
 

@@ -10,13 +10,12 @@ from dolfinx_qvi._petsc.concentration import ROWS_PER_RANK, concentrated
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import factorization_options
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.versions import HAS_HYPRE
 from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
 _COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
-# GAMG's thresholds. A small time step has no strong connections, but the next step may: so where
-# the first finds none, the second takes all.
-_STRONG, _ANY = 0.01, -1.0
+_WORTH_HYPRE = 50_000  # Rows from which its faster set-up pays for the iterations that it adds.
 
 # Gauss-Seidel needs no eigenvalue estimate after each change, and solves the rows of active
 # nodes exactly.
@@ -27,19 +26,35 @@ _CYCLE = {
     "mg_coarse_ksp_type": "preonly",
 }
 
-# Only GAMG's prolongators are kept, so its own smoothers should cost nothing.
-_AGGREGATION = {
-    "pc_gamg_process_eq_limit": ROWS_PER_RANK,
-    "pc_gamg_coarse_eq_limit": 200,
+# Only the prolongators of these preconditioners are kept, so their smoothers should cost nothing.
+_IDLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
+}
+_STRONG_AGGREGATES = _IDLE | {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_process_eq_limit": ROWS_PER_RANK,
+    "pc_gamg_coarse_eq_limit": 200,
     "pc_gamg_parallel_coarse_grid_solver": True,
+}
+# A small time step has no strong connections, but the next step may. So the last resort takes all.
+_ANY_AGGREGATES = _STRONG_AGGREGATES | {"pc_gamg_threshold": -1.0}
+# Without aggressive coarsening, hypre's levels are too dense to be multiplied again and again.
+_CLASSICAL = _IDLE | {
+    "pc_type": "hmg",
+    "hmg_inner_pc_type": "hypre",
+    "hmg_inner_pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "hmg_inner_pc_hypre_boomeramg_interp_type": "ext+i",
+    "hmg_inner_pc_hypre_boomeramg_P_max": 4,
+    "hmg_inner_pc_hypre_boomeramg_agg_nl": 1,
+    "hmg_inner_pc_hypre_boomeramg_max_coarse_size": 200,
 }
 
 
 class Hierarchy:
-    """The prolongators of one space, coarsest first: any geometric ones, and GAMG's below."""
+    """The prolongators of one space, coarsest first: any geometric ones, and algebraic below."""
 
     def __init__(
         self,
@@ -59,7 +74,9 @@ class Hierarchy:
         found = list(self.geometric)
         if not found:
             self._attach_near_null_space(matrix.mat)
-        for threshold in _STRONG, _ANY:
+        part += "hierarchy_"
+        hypre = [_CLASSICAL] if not found and self._suits_hypre(matrix, part) else []
+        for coarsening in *hypre, _STRONG_AGGREGATES, _ANY_AGGREGATES:
             if found and found[0].getSize()[1] <= _COARSEST:
                 break
             coarsest, products = matrix.mat, []
@@ -67,10 +84,17 @@ class Hierarchy:
                 coarsest = self._context.own(coarsest.ptap(prolongator))
                 products.append(coarsest)
             if not is_decoupled(coarsest):
-                found[:0] = self._aggregate(coarsest, f"{part}hierarchy_", threshold)
+                found[:0] = self._coarsen(coarsest, part, coarsening)
             self._context.release(*products)
         self._built.append((matrix, concentrated(self._context, found)))
         return self._built[-1][1]
+
+    def _suits_hypre(self, matrix: Matrix, part: str) -> bool:
+        """Whether it is there and measures faster, and the user has not configured GAMG."""
+        mat = matrix.mat
+        if not HAS_HYPRE or mat.getSize()[0] < _WORTH_HYPRE or self._context.options.chosen(part):
+            return False
+        return mat.getBlockSize() == 1 and not mat.getNearNullSpace() and matrix.symmetric
 
     def _attach_near_null_space(self, mat: PETSc.Mat) -> None:
         basis: list[PETSc.Vec] = []
@@ -85,12 +109,11 @@ class Hierarchy:
             space = PETSc.NullSpace().create(vectors=basis, comm=self._context.comm)
             mat.setNearNullSpace(self._context.own(space))
 
-    def _aggregate(self, mat: PETSc.Mat, part: str, threshold: float) -> list[PETSc.Mat]:
+    def _coarsen(self, mat: PETSc.Mat, part: str, options: dict[str, Any]) -> list[PETSc.Mat]:
         context = self._context
-        context.options.suggest(part, _AGGREGATION | {"pc_gamg_threshold": threshold})
+        context.options.suggest(part, options)
         pc = context.own(PETSc.PC().create(context.comm))
         pc.setOptionsPrefix(context.options.prefix + part)
-        pc.setType("gamg")
         pc.setOperators(mat)
         with context.options.blamed(part):
             pc.setFromOptions()

@@ -5,6 +5,7 @@ import ctypes
 from petsc4py import PETSc
 
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 
 
 def option_was_read(name: str) -> bool:
