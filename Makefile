@@ -1,4 +1,5 @@
-# make demo, make test, make lint, make stress [FIRST=0 COUNT=1000], make paper [QUICK=1], make bench [QUICK=1]
+# make demo, make test, make lint, make stress [FIRST=0 COUNT=1000], make stops [FIRST=0 COUNT=100],
+# make paper [QUICK=1], make bench [QUICK=1]
 # PYTHON=... chooses the interpreter for .venv.
 
 BIN ?= .venv/bin
@@ -12,7 +13,7 @@ DEV ?= .venv/has-dev
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test lint stress paper bench
+.PHONY: demo test lint stress stops paper bench
 
 demo: $(PLOT)
 	$(MPIEXEC) -n 2 $(BIN)/python -m dolfinx_qvi solve thermoforming --n 256 --no-nested \
@@ -33,6 +34,11 @@ lint: $(DEV)
 stress: export OMP_NUM_THREADS = 1
 stress: $(DEV)
 	$(BIN)/python tests/stress.py $(if $(FIRST),--first $(FIRST)) $(if $(COUNT),--count $(COUNT))
+
+stops: export OMP_NUM_THREADS = 1
+stops: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+stops: $(DEV)
+	$(BIN)/python tests/random_stops.py $(or $(COUNT),100) $(or $(FIRST),0)
 
 paper: $(PLOT)
 	$(BIN)/python demos/paper --out "$(OUT)/paper" $(if $(QUICK),--quick)
