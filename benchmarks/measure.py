@@ -25,6 +25,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._petsc.versions import HAS_HYPRE
 
 COMM = MPI.COMM_WORLD
 ROOFS = {
@@ -121,6 +122,20 @@ def refinement(cell: str, n: int, repeats: int) -> dict[str, float]:
         seconds, step = timed(partial(Refinement, make_mesh(cell, n)))
         times.append((seconds, poisson(step.mesh)))
     return dict(zip(("seconds", "poisson"), np.min(times, axis=0), strict=True))
+
+
+def coarsening(case: str, cell: str, n: int, repeats: int) -> dict[str, float]:
+    """The defaults on one mesh as a share of the time with GAMG alone. Empty without hypre."""
+    if not HAS_HYPRE:
+        return {}
+    solve(case, make_mesh(cell, 8), 0)
+    gamg = {f"{part}_hierarchy_pc_type": "gamg" for part in ("obstacle", "state")}
+    mesh = make_mesh(cell, n)
+    times = [
+        [solve(case, mesh, 0, petsc_options=options)[0] for options in ({}, gamg)]
+        for _ in range(repeats)
+    ]
+    return {"share": np.divide(*np.min(times, axis=0))}
 
 
 def counts(case: str, n: int, refinements: int) -> dict[str, Any]:

@@ -160,6 +160,20 @@ def refinement() -> Rows:
         yield [f"{size(n)}{power}, {cell}", *(f"{r['seconds'] / r['poisson']:.2f}" for r in runs)]
 
 
+def hypre() -> Rows:
+    """The time with hypre's coarsening as a share of that with GAMG's, on one mesh."""
+    yield ["Case", "1 rank", "2 ranks"]
+    for label, case, cell, n in (
+        ("Pyramid, {}² quadrilaterals", "thermoforming", QUAD, size(600)),
+        ("Pyramid, {}² unstructured", "thermoforming", "unstructured", size(500)),
+        ("Pyramid, {}³ hexahedra", "thermoforming", "hexahedron", size(44)),
+        ("Steep, {}² triangles", "steep", "triangle", size(300)),
+        ("Steep, {}² unstructured", "steep", "unstructured", size(300)),
+    ):
+        runs = (measure("coarsening", case, cell, n, arguments.repeats, ranks=k) for k in (1, 2))
+        yield [label.format(n), *(f"{r['share']:.2f}" if r else "no hypre" for r in runs)]
+
+
 def recipe() -> Rows:
     """Against the paper's recipe: path following and sparse factorisations."""
     yield [
@@ -222,7 +236,7 @@ def gradient() -> Rows:
     yield [f"{share:.2f}" for share in shares.values()]
 
 
-TIMES = solves, speedup, refinement, scaling, recipe, gradient
+TIMES = solves, speedup, refinement, scaling, hypre, recipe, gradient
 TABLES = {f.__name__: f for f in (*TIMES, memory, share, cold, iterations, ranks)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
