@@ -129,6 +129,14 @@ SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [2, 0]]
             lambda path: path.write_text("$MeshFormat\n4 0 8\n$EndMeshFormat\n"),
             "format 4:",
         ),
+        (
+            "m.msh",
+            lambda path: path.write_text(
+                "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n1\n1 0 0 0,5\n$EndNodes\n"
+                "$Elements\n0\n$EndElements\n"
+            ),
+            "other than numbers",
+        ),
         ("m.msh", lambda path: path.symlink_to(DATA / "second_order.msh"), "first-order"),
         ("m.msh", lambda path: path.symlink_to(DATA / "only_curves.msh"), "only curves"),
         ("m.xdmf", lambda path: path.write_text("<Xdmf><Domain>"), "truncated"),

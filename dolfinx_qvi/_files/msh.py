@@ -6,6 +6,7 @@ as a script.
 
 import codecs
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -73,8 +74,11 @@ class _Numbers:
             if counted:
                 line, *rest = re.split(rb"\r\n|\n|\r", self._bytes.lstrip(), maxsplit=1)
                 self.count, self._bytes = int(line), b"".join(rest)
-            self._text = np.empty(0) if binary else np.fromstring(self._bytes, sep=" ")
-        except ValueError:
+            with warnings.catch_warnings():
+                # Before 2.3, NumPy only warns, and drops all that follows a stray character.
+                warnings.simplefilter("error", DeprecationWarning)
+                self._text = np.empty(0) if binary else np.fromstring(self._bytes, sep=" ")
+        except (ValueError, DeprecationWarning):
             raise ValueError(f"its ${name} section holds something other than numbers") from None
 
     def take(self, kind: str | np.dtype, count: int | None = None) -> Array:
