@@ -132,8 +132,9 @@ def command(*arguments, ranks=1):
 @contextmanager
 def started(*arguments, ranks=1, cwd=None, **variables):
     """A Python job, which does not outlive the block."""
+    paths = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     # os.environ lacks what MPI_Init has added to this process, and would mislead a new job.
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests"), **variables}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), **variables}
     with subprocess.Popen(
         command(*arguments, ranks=ranks),
         cwd=cwd,
