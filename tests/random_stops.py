@@ -49,7 +49,11 @@ def stop(job, number, *, launcher=False):
         for pid in processes if number == signal.SIGKILL else [job.pid] if launcher else ranks:
             with suppress(ProcessLookupError):
                 os.kill(pid, number)
-        return job.communicate(timeout=HANGS)[0]
+        deadline, printed = time.monotonic() + HANGS, job.communicate(timeout=HANGS)[0]
+        while any(map(is_running, processes)):
+            assert time.monotonic() < deadline, "a rank has outlived its launcher"
+            time.sleep(0.01)
+        return printed
     finally:
         for pid in filter(is_running, processes):
             with suppress(ProcessLookupError):

@@ -165,9 +165,15 @@ def test_sigkill_at_random_moments_then_sigint_and_sigterm(tmp_path):
 
     with started(*resume, ranks=2) as job:
         assert after_a_step(job)
-        job.terminate()
-        assert "interrupted" in job.communicate(timeout=100)[0]
+        assert "interrupted" in stop(job, signal.SIGTERM)
     assert json.loads((out / "summary.json").read_text())["reason"] == "interrupted"
+
+    # Open MPI's launcher kills the ranks soon after it has told them, and drops their output.
+    with started(*resume, ranks=2) as job:
+        assert after_a_step(job)
+        stop(job, signal.SIGTERM, launcher=True)
+    assert qvi.load_solution(out / "checkpoint.qvi", problem).history[-1].iteration > reached[-1]
+    assert not json.loads((out / "summary.json").read_text())["converged"]
 
     cli(*resume[3:], ranks=3)
     summary = json.loads((out / "summary.json").read_text())
