@@ -59,5 +59,7 @@ def anew(i):
 
 solver = qvi.Solver(qvi.cases.thermoforming(square(16)), linear_solver="multigrid")
 grown = [growth(sweep, int(sys.argv[1])), growth(anew, int(sys.argv[2]))]
+# Some builds of DOLFINx lose a communicator with each mesh that they partition.
+grown[1][1] -= growth(lambda _: square(8), int(sys.argv[2]))[1]
 if WORLD.rank == 0:
     print(json.dumps(grown))
