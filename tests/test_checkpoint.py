@@ -161,9 +161,9 @@ def marked(mesh):
     return problem, result
 
 
-def two_sheets(comm):
+def two_sheets(comm, corners=(0, 1, 2)):
     grid = square(3, "triangle", MPI.COMM_SELF).geometry
-    x, cells = grid.x[:, :2], grid.dofmaps[0]
+    x, cells = grid.x[:, :2], grid.dofmaps[0][:, corners]
     return from_arrays("triangle", np.r_[cells, cells + len(x)], np.r_[x, x], comm)
 
 
@@ -208,14 +208,15 @@ def test_version_1_on_hexahedra_that_were_rounded_otherwise():
 
 def test_version_1_of_coincident_sheets_opens_only_as_it_was_written():
     """The file is from ``marked``, on one rank."""
-    problem, _ = marked(two_sheets(WORLD))
-    if WORLD.size > 1:
-        with pytest.raises(ValueError, match="as many ranks as wrote it"):
-            qvi.load_solution(DATA / "sheets_v1.qvi", problem)
-    else:
-        expected, problem.u.x.array[:] = problem.u.x.array.copy(), 0
+    problem, _ = marked(two_sheets(MPI.COMM_SELF))
+    expected, problem.u.x.array[:] = problem.u.x.array.copy(), 0
+    with pytest.warns(UserWarning, match="in the file's order"):
         qvi.load_solution(DATA / "sheets_v1.qvi", problem)
-        assert np.array_equal(problem.u.x.array, expected)
+    assert np.array_equal(problem.u.x.array, expected)
+
+    problem, _ = marked(two_sheets(WORLD, corners=(1, 2, 0)))
+    with pytest.raises(ValueError, match="as many ranks as wrote it"):
+        qvi.load_solution(DATA / "sheets_v1.qvi", problem)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import errno
 import json
 import struct
+import warnings
 import zlib
 from collections.abc import Mapping
 from contextlib import closing
@@ -129,9 +130,19 @@ class Archive:
         comm, f, old = self._comm, self.functions[name], header["version"] == 1
         naming = Naming(*(header[k] for k in ("box", "bits", "numbered") if k in header))
         keys, stored = naming.keys(f), entries["value"].astype(float)
-        if not count(comm, keys != entries["key"]):
+        in_order = not count(comm, keys != entries["key"])
+        if in_order and not old:
             return keys, stored
         table = Table(comm, entries["key"].astype(np.uint64), stored)
+        twins = f"{self.path} has format version 1, which cannot tell coincident cells apart."
+        if in_order:
+            if table.ambiguous:
+                warnings.warn(
+                    f"{twins} They are taken in the file's order, which is right if the mesh is "
+                    "partitioned as it was then. Check them, and save the file again.",
+                    stacklevel=2,
+                )
+            return keys, stored
         found, values = table.look_up(keys)
         # Version 1 took no care that rounding leaves the keys alone. Try other roundings.
         missing, gained = count(comm, ~found), 0
@@ -151,10 +162,7 @@ class Archive:
             order = ", or its coincident cells were given in another order" * naming.numbered
             raise self._foreign(name, f"its nodes lie elsewhere or form other cells{order}")
         if table.ambiguous:
-            raise ValueError(
-                f"{self.path} has format version 1, which cannot tell coincident cells apart. "
-                "Load it on as many ranks as wrote it, and save it again."
-            )
+            raise ValueError(f"{twins} Load it on as many ranks as wrote it, and save it again.")
         return keys, values
 
     def _foreign(self, field: str, difference: str) -> ValueError:
