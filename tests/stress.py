@@ -20,9 +20,9 @@ FAULTS = "wrong", "crashed", "lost"
 
 def trial(seed, monitor=False):
     """What happens to one problem. The verdict is "solved", "unsolved", "wrong" or "lost"."""
-    from peer import defect, highest, snes_vi
+    from peer import defect, snes_vi
     from random_problems import random_problem
-    from support import owned
+    from support import gathered
 
     import dolfinx_qvi as qvi
 
@@ -30,10 +30,10 @@ def trial(seed, monitor=False):
     result = qvi.solve(ours, raise_on_failure=False, monitor=monitor)
     seconds = time.perf_counter() - started
     snes_vi(theirs)
-    comm, peer = ours.mesh.comm, defect(theirs)
+    u, reference, peer = gathered(ours.u), gathered(theirs.u), defect(theirs)
     # On a fine mesh only a defect far below the tolerance rules out a smooth error.
     comparable = ours.unique and peer <= 1e-13
-    apart = highest(comm, owned(ours.u) - owned(theirs.u)) > SAME * highest(comm, owned(theirs.u))
+    apart = abs(u - reference).max() > SAME * abs(reference).max()
     if not result.converged:
         verdict = "lost" if peer <= SOLVED else "unsolved"
     else:

@@ -79,17 +79,21 @@ def owned(f):
     return f.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
+def by_position(x):
+    return np.lexsort((x / np.abs(x).max()).round(10).T)
+
+
 def gathered(f):
     """The coefficients of a scalar function on every rank, in the order of their positions."""
     V = f.function_space
     x = V.tabulate_dof_coordinates()[: len(owned(f))]
     x, values = (np.concatenate(V.mesh.comm.allgather(a)) for a in (x, owned(f)))
-    return values[np.lexsort(x.round(10).T)]
+    return values[by_position(x)]
 
 
 def scatter_into(f, values):
     """The inverse of ``gathered``, for a function in one process."""
-    f.x.array[np.lexsort(f.function_space.tabulate_dof_coordinates().round(10).T)] = values
+    f.x.array[by_position(f.function_space.tabulate_dof_coordinates())] = values
 
 
 def assemble(functional):

@@ -120,7 +120,7 @@ def test_units_change_neither_the_answer_nor_the_verdict(units, method):
     plain, scaled = in_units(), in_units(**units)
     steps = [qvi.solve(problem, method=method).iterations for problem in (plain, scaled)]
     assert abs(steps[0] - steps[1]) <= 1
-    assert scaled.u.x.array / units.get("u", 1) == pytest.approx(plain.u.x.array, rel=1e-8)
+    assert gathered(scaled.u) / units.get("u", 1) == pytest.approx(gathered(plain.u), rel=1e-8)
     for problem in (plain, scaled):
         problem.u.x.array[:] *= 1 + 1e-5
     assert not qvi.verify(scaled).passed

@@ -1,8 +1,10 @@
 """A quick sample of the random problems that ``make stress`` solves."""
 
+import numpy as np
 import pytest
 import stress
 from random_problems import random_problem
+from support import gathered
 
 
 @pytest.mark.parametrize("seed", [*range(24), 628])  # In the last, a field is zero but for noise.
@@ -21,8 +23,12 @@ def test_a_solver_that_does_nothing_is_found_out(monkeypatch, converged, verdict
     assert stress.trial(0)["verdict"] == verdict
 
 
+def vertices(mesh):
+    return np.unique(np.concatenate(mesh.comm.allgather(mesh.geometry.x)), axis=0)
+
+
 def test_a_problem_depends_on_its_seed_alone():
     first, second = random_problem(7), random_problem(7)
     assert first.description == second.description
-    assert (first.u.x.array == second.u.x.array).all()
-    assert (first.mesh.geometry.x == second.mesh.geometry.x).all()
+    assert gathered(first.u) == pytest.approx(gathered(second.u), rel=1e-12, abs=0)
+    assert np.array_equal(vertices(first.mesh), vertices(second.mesh))
