@@ -30,5 +30,5 @@ def vertices(mesh):
 def test_a_problem_depends_on_its_seed_alone():
     first, second = random_problem(7), random_problem(7)
     assert first.description == second.description
-    assert gathered(first.u) == pytest.approx(gathered(second.u), rel=1e-12, abs=0)
+    assert np.array_equal(gathered(first.u), gathered(second.u))
     assert np.array_equal(vertices(first.mesh), vertices(second.mesh))
