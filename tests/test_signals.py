@@ -6,6 +6,8 @@ import signal
 import sys
 import time
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from catalogue import three_heights
@@ -168,12 +170,13 @@ def test_sigkill_at_random_moments_then_sigint_and_sigterm(tmp_path):
         assert "interrupted" in stop(job, signal.SIGTERM)
     assert json.loads((out / "summary.json").read_text())["reason"] == "interrupted"
 
-    # Open MPI's launcher kills the ranks soon after it has told them, and drops their output.
     with started(*resume, ranks=2) as job:
         assert after_a_step(job)
-        stop(job, signal.SIGTERM, launcher=True)
+        printed = stop(job, signal.SIGTERM, launcher=True)
+    # Open MPI's launcher kills the ranks soon after it has told them, and drops their output.
+    assert "interrupted" in printed or MPI.get_vendor()[0] == "Open MPI"
     assert qvi.load_solution(out / "checkpoint.qvi", problem).history[-1].iteration > reached[-1]
-    assert not json.loads((out / "summary.json").read_text())["converged"]
+    assert json.loads((out / "summary.json").read_text())["reason"] == "interrupted"
 
     cli(*resume[3:], ranks=3)
     summary = json.loads((out / "summary.json").read_text())
