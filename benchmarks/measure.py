@@ -8,6 +8,7 @@ import json
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -25,6 +26,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
 
 COMM = MPI.COMM_WORLD
@@ -130,6 +132,8 @@ def coarsening(case: str, cell: str, n: int, repeats: int) -> dict[str, float]:
         return {}
     solve(case, make_mesh(cell, 8), 0)
     gamg = {f"{part}_hierarchy_pc_type": "gamg" for part in ("obstacle", "state")}
+    # Similar matrices share one hierarchy, and then only one of the two options is read.
+    warnings.simplefilter("ignore", UnreadOptionsWarning)
     mesh = make_mesh(cell, n)
     times = [
         [solve(case, mesh, 0, petsc_options=options)[0] for options in ({}, gamg)]
