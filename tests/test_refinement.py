@@ -11,6 +11,7 @@ from dolfinx import fem
 from support import (
     WORLD,
     assemble,
+    by_position,
     from_arrays,
     gathered,
     integral,
@@ -80,7 +81,7 @@ def test_the_cells_are_those_that_dolfinx_makes(cell):
     theirs = dolfinx.mesh.uniform_refine(mesh)
     assert ours.geometry.x.shape == theirs.geometry.x.shape
     a, b = (corners(m).reshape(len(corners(m)), -1) for m in (ours, theirs))
-    assert a[np.lexsort(a.round(9).T)] == pytest.approx(b[np.lexsort(b.round(9).T)], abs=1e-15)
+    assert a[by_position(a)] == pytest.approx(b[by_position(b)], abs=1e-15)
 
 
 def test_two_triangles_spread_over_all_ranks_with_one_layer_of_ghosts():
