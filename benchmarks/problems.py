@@ -1,0 +1,125 @@
+"""Unlike problems for the benchmarks. Each is a function of a mesh of the unit square or cube."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import dx, grad, inner
+
+import dolfinx_qvi as qvi
+from dolfinx_qvi.cases import steep, thermoforming
+
+Shape = Callable[[np.ndarray], np.ndarray]
+
+
+def polar(shape: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Shape:
+    """A function of x, from one of the radius and the angle about the square's centre."""
+    return lambda x: shape(np.hypot(x[0] - 0.5, x[1] - 0.5), np.arctan2(x[1] - 0.5, x[0] - 0.5))
+
+
+# Each is an obstacle from below, with the force that presses a clamped membrane onto it.
+OBSTACLES: dict[str, tuple[Shape, float]] = {
+    "broad": (lambda x: -0.3 + 0 * x[0], 10),
+    "thin": (lambda x: -0.2 - 3 * np.abs(x[0] - 0.5), 10),
+    "scattered": (lambda x: -0.4 - 0.2 * np.sin(40 * x[0]) * np.sin(37 * x[1]), 10),
+    "fluted cone": (polar(lambda r, t: 1 - 3 * r + 0.2 * r * np.cos(12 * t)), 0),
+    "wavy ridge": (polar(lambda r, t: 0.3 - 6 * abs(r - 0.25 - 0.08 * np.sin(5 * t))), 0),
+    "spiral": (polar(lambda r, t: 0.1 * np.sin(t + 50 * r) * np.minimum(10 * r, 1) + 0.4 - r), 0),
+}
+
+
+def _unknown(mesh: Mesh) -> tuple[fem.Function, ufl.Argument]:
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    return fem.Function(V), ufl.TestFunction(V)
+
+
+def membrane(mesh: Mesh, obstacle: str) -> qvi.Problem:
+    """A plain obstacle problem, on one of ``OBSTACLES``."""
+    (u, v), (shape, force) = _unknown(mesh), OBSTACLES[obstacle]
+    lower = u.copy()
+    lower.interpolate(shape)
+    F = (inner(grad(u), grad(v)) + fem.Constant(mesh, float(force)) * v) * dx
+    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), lower=lower)
+
+
+def wavy(mesh: Mesh) -> qvi.Problem:
+    """A mould with a dozen bumps, which expands by half its depth where the sheet heats it."""
+    return qvi.Thermoforming(
+        mesh,
+        force=40.0,
+        mould=lambda x: 0.5 + 0.15 * np.sin(5 * np.pi * x[0]) * np.cos(4 * np.pi * x[1]),
+        expansion=lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]),
+        heating=lambda gap: 2 * ufl.max_value(0, ufl.min_value(1, 1 - gap / 0.02)),
+        cooling=2.0,
+    )
+
+
+def rippled(mesh: Mesh) -> qvi.Problem:
+    """A mould with circular ripples, whose heat stays local and falls off smoothly with the gap."""
+    return qvi.Thermoforming(
+        mesh,
+        force=30.0,
+        mould=polar(lambda r, _: 0.6 + 0.05 * np.cos(30 * r)),
+        expansion=0.5,
+        heating=lambda gap: 40 / (1 + (gap / 0.05) ** 2),
+        cooling=50.0,
+    )
+
+
+def drift(mesh: Mesh) -> qvi.Problem:
+    """A nonsymmetric operator, under a bound that rises with a diffused copy of u."""
+    u, v = _unknown(mesh)
+    T, (x, y) = u.copy(), ufl.SpatialCoordinate(mesh)
+    wind = 40 * ufl.as_vector([0.5 - y, x - 0.3])
+    F = (inner(grad(u), grad(v)) + (inner(wind, grad(u)) - 20) * v) * dx
+    G = (0.05 * inner(grad(T), grad(v)) + (T - u) * v) * dx
+    upper = 0.2 + 0.2 * x + 0.5 * T
+    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=upper, state=qvi.State(G, T))
+
+
+def soap_film(mesh: Mesh) -> qvi.Problem:
+    """A nonlinear operator: a minimal surface over two bumps."""
+    u, v = _unknown(mesh)
+    x, y = ufl.SpatialCoordinate(mesh)
+    lower = ufl.max_value(
+        0.25 - 5 * ((x - 0.35) ** 2 + (y - 0.4) ** 2), 0.2 - 8 * ((x - 0.7) ** 2 + (y - 0.65) ** 2)
+    )
+    F = inner(grad(u), grad(v)) / ufl.sqrt(1 + inner(grad(u), grad(u))) * dx(degree=2)
+    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), lower=lower)
+
+
+def ball_solution(x: np.ndarray) -> np.ndarray:
+    """The exact solution of :func:`ball`."""
+    r = 4 * np.hypot(x[0] - 0.5, x[1] - 0.5)
+    outside = 0.471519893402112 - 0.680259411891719 * np.log(np.maximum(r, 0.5))
+    return np.where(r < 0.697965148223374, np.sqrt(np.maximum(1 - r**2, 0)), outside)
+
+
+def ball(mesh: Mesh) -> qvi.Problem:
+    """The problem of PETSc's SNES tutorial ex9, with its square (−2, 2)² scaled to the unit one."""
+    u, v = _unknown(mesh)
+    V, rim = u.function_space, u.copy()
+    rim.interpolate(ball_solution)
+    edge = qvi.clamped(V)[0].dof_indices()[0]
+    x, y = ufl.SpatialCoordinate(mesh)
+    r = 4 * ufl.sqrt((x - 0.5) ** 2 + (y - 0.5) ** 2)
+    lower = ufl.conditional(r < 0.9, ufl.sqrt(1 - r**2), (1 - 0.9 * r) / 0.19**0.5)
+    return qvi.Problem(
+        inner(grad(u), grad(v)) * dx, u, bcs=[fem.dirichletbc(rim, edge)], lower=lower
+    )
+
+
+def time_step(mesh: Mesh) -> tuple[qvi.Problem, fem.Function, fem.Constant]:
+    """One implicit Euler step under a travelling load, with the last solution and the time."""
+    u, v = _unknown(mesh)
+    before, roof, t, dt = u.copy(), u.copy(), fem.Constant(mesh, 0.0), fem.Constant(mesh, 2e-3)
+    roof.interpolate(lambda x: 0.1 + 0.3 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
+    x, _ = ufl.SpatialCoordinate(mesh)
+    load = 20 * (0.6 + ufl.sin(40 * t) * (2 * x - 1))
+    F = (((u - before) / dt - load) * v + inner(grad(u), grad(v))) * dx
+    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=roof), before, t
+
+
+CASES = {f.__name__: f for f in (thermoforming, steep, wavy, rippled, drift, soap_film, ball)}
