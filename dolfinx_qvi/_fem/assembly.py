@@ -1,21 +1,25 @@
 """Assembles forms, and matrices only when their data have changed."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from petsc4py import PETSc
 
-from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem import cell_integrals, symbolic
+from dolfinx_qvi._fem.cell_integrals import CellIntegral
 from dolfinx_qvi._fem.compiler import Compiler
-from dolfinx_qvi._fem.spaces import owned, owned_size, same_layout
+from dolfinx_qvi._fem.spaces import global_indices, owned_cell_count, owned_size, same_layout
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.pattern import Pattern
+from dolfinx_qvi._petsc.storage import changing
 from dolfinx_qvi._runtime.parallel import Array, count
 
 
@@ -37,6 +41,14 @@ def digest(arrays: Iterable[Array]) -> bytes:
     return state.digest()
 
 
+@dataclass(frozen=True)
+class Compiled:
+    """A form, as the integrals that our cell loop takes, and the rest, which DOLFINx assembles."""
+
+    cells: list[CellIntegral]
+    rest: fem.Form | None
+
+
 class Assembler:
     """Assembly on the mesh of ``u``."""
 
@@ -52,60 +64,78 @@ class Assembler:
         self.geometry_version += bool(count(self.context.comm, geometry != self._geometry))
         self._geometry = geometry
 
-    def compile(self, form: ufl.Form) -> list[fem.Form]:
+    def compile(self, form: ufl.Form) -> Compiled:
         """Compile a form, or load it from the cache."""
-        with self.context.meter.phase("compilation"):
-            return self.compiler.pieces(form, self.mesh)
+        context, integrals = self.context, form.integrals()
+        with context.meter.phase("compilation"):
+            has_places = len(form.arguments()) < 2 or self._shares_pattern(form)
+            ours = [i for i in integrals if has_places and cell_integrals.suits(i, self.mesh)]
+            others = [i for i in integrals if not any(i is j for j in ours)]
+            return Compiled(
+                [self._on_cells(*part) for part in cell_integrals.by_subdomain(ours)],
+                self.compiler.form(ufl.Form(others)) if others else None,
+            )
 
-    def scalar(self, pieces: Sequence[fem.Form]) -> float:
+    def scalar(self, form: Compiled) -> float:
         """Assemble a functional."""
         with self.context.meter.phase("assembly"):
-            return self.context.comm.allreduce(sum(map(fem.assemble_scalar, pieces)))
+            total = sum(integral.scalar() for integral in form.cells)
+            return self.context.comm.allreduce(
+                total + (fem.assemble_scalar(form.rest) if form.rest else 0.0)
+            )
 
-    def vector(self, pieces: Sequence[fem.Form], like: fem.Function) -> Array:
+    def vector(self, form: Compiled, like: fem.Function) -> Array:
         """Assemble a linear form whose test space is that of ``like``."""
         with self.context.meter.phase("assembly"):
-            total = like.copy()
-            total.x.array[:] = 0.0
-            for piece in pieces:
-                fem.assemble_vector(total.x.array, piece)
-            total.x.scatter_reverse(la.InsertMode.add)
-            return owned(total).copy()
+            total, size = np.zeros(len(like.x.array)), owned_size(like.function_space)
+            for integral in form.cells:
+                integral.add_to_vector(total)
+            if form.rest:
+                fem.assemble_vector(total, form.rest)
+            if self.context.comm.size > 1:
+                ghosted = like.copy().x
+                ghosted.array[:] = total
+                ghosted.scatter_reverse(la.InsertMode.add)
+                total[:] = ghosted.array
+            return total[:size]
 
     def lumped_mass(self, like: fem.Function) -> Array:
         """The integral of each basis function."""
-        form = ufl.TestFunction(like.function_space) * symbolic.fitting_measure(self.mesh)
-        return self.vector(self.compile(form), like)
+        one = like.copy()
+        one.x.array[:] = 1.0
+        weights = fem.Constant(self.mesh, np.array([0.0, 1.0]))
+        return self.vector(self.compile(symbolic.h1_product(one, weights)), like)
 
-    def allocate(self, form: ufl.Form) -> Matrix:
+    def allocate(self, form: ufl.Form, compiled: Compiled) -> Matrix:
         """A zero matrix with room for a bilinear form."""
         with self.context.meter.phase("assembly"):
-            if self._shares_pattern(form):
-                return Matrix(self.context, self._pattern)
-            with self.context.meter.phase("compilation"):
-                compiled = self.compiler.form(form)
-            return Matrix(self.context, dolfinx.fem.petsc.create_matrix(compiled, "aij"))
+            if not self._shares_pattern(form):
+                return Matrix(self.context, dolfinx.fem.petsc.create_matrix(compiled.rest, "aij"))
+            matrix = Matrix(self.context, self._pattern)
+            if compiled.rest:
+                matrix.mat.setLGMap(self._numbering, self._numbering)
+            return matrix
 
-    def matrix(self, form: ufl.Form, pieces: Sequence[fem.Form], matrix: Matrix) -> None:
+    def matrix(self, form: Compiled, matrix: Matrix) -> None:
         """Assemble a bilinear form into the matrix allocated for it."""
         with self.context.meter.phase("assembly"):
-            if self._shares_pattern(form):
-                self._scratch.data[:] = 0.0
-                for piece in pieces:
-                    fem.assemble_matrix(self._scratch, piece)
-                self._scratch.scatter_reverse()
-                matrix.fill(self._scratch.data)
-            else:
-                matrix.mat.zeroEntries()
-                for piece in pieces:
-                    dolfinx.fem.petsc.assemble_matrix(matrix.mat, piece)
+            matrix.mat.zeroEntries()
+            if form.cells:
+                pattern = self._pattern
+                aside = np.zeros((len(pattern.aside), pattern.places.shape[1]))
+                with changing(matrix.mat) as parts:
+                    for integral in form.cells:
+                        integral.add_to_matrix(pattern, parts.own.starts, parts.own.values, aside)
+                    pattern.add_aside(parts, aside)
+            if form.rest:
+                dolfinx.fem.petsc.assemble_matrix(matrix.mat, form.rest)
                 matrix.mat.assemble()
         matrix.changed()
         self.context.meter.work.matrix_assemblies += 1
 
-    def free_scratch(self) -> None:
-        """Give up a matrix's worth of memory until the next assembly. Collective."""
-        self.__dict__.pop("_scratch", None)
+    def _on_cells(self, form: ufl.Form, cells: Array | None) -> CellIntegral:
+        kernel = self.compiler.kernel(form, self.context.toolchain)
+        return CellIntegral(self.context.native, form, kernel, self.mesh, self._corners, cells)
 
     def _shares_pattern(self, form: ufl.Form) -> bool:
         return not form.integrals_by_type("interior_facet") and all(
@@ -113,19 +143,20 @@ class Assembler:
         )
 
     @cached_property
-    def _scratch(self) -> la.MatrixCSR:
-        """DOLFINx adds to its own matrices about twice as fast as to PETSc's."""
-        V = self.u.function_space
-        with self.context.meter.phase("compilation"):
-            mass = self.compiler.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx(degree=0))
-        return fem.create_matrix(mass)
+    def _corners(self) -> Array:
+        """DOLFINx makes a new copy for each caller."""
+        return self.mesh.geometry.dofmaps[0][: owned_cell_count(self.mesh)]
 
     @cached_property
     def _pattern(self) -> Pattern:
-        nodes = self._scratch.index_map(1)
-        starts = self._scratch.indptr[: owned_size(self.u.function_space) + 1]
-        numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-        return Pattern(self.context, starts, self._scratch.indices[: starts[-1]], numbers)
+        V = self.u.function_space
+        nodes = V.dofmap.list[: owned_cell_count(self.mesh)]
+        return Pattern(self.context, nodes, owned_size(V), V.dofmap.index_map.ghosts)
+
+    @cached_property
+    def _numbering(self) -> PETSc.LGMap:
+        numbers = global_indices(self.u.function_space).astype(PETSc.IntType)
+        return self.context.own(PETSc.LGMap().create(numbers, comm=self.context.comm))
 
 
 class BilinearForm:
@@ -133,14 +164,14 @@ class BilinearForm:
 
     def __init__(self, assembler: Assembler, form: ufl.Form) -> None:
         self._assembler, self._form = assembler, form
-        self._pieces = assembler.compile(form)
+        self._compiled = assembler.compile(form)
         self._data = symbolic.data_of(form)
         self._assembled_for: tuple[tuple[int, bytes], int] | None = None
 
     @cached_property
     def matrix(self) -> Matrix:
         """The matrix, with the entries that were last assembled."""
-        return self._assembler.allocate(self._form)
+        return self._assembler.allocate(self._form, self._compiled)
 
     def is_current(self) -> bool:
         """Whether the matrix is that for the present values of the form's data. Collective."""
@@ -149,7 +180,7 @@ class BilinearForm:
     def current(self) -> Matrix:
         """The matrix for the present values of the form's data."""
         if not self._holds(stamp := self._stamp()):
-            self._assembler.matrix(self._form, self._pieces, self.matrix)
+            self._assembler.matrix(self._compiled, self.matrix)
             self._assembled_for = stamp, self.matrix.version
         return self.matrix
 

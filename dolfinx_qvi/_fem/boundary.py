@@ -5,7 +5,11 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_qvi._fem.spaces import global_indices, is_linear_lagrange, owned_cells
+from dolfinx_qvi._fem.spaces import (
+    global_indices,
+    is_linear_lagrange,
+    owned_cell_count,
+)
 from dolfinx_qvi._runtime.parallel import Array, mix
 
 
@@ -23,7 +27,7 @@ def _facets_of_one_cell(mesh: dolfinx.mesh.Mesh) -> Array:
     topology.create_connectivity(dimension - 1, dimension)
     facets = topology.connectivity(dimension, dimension - 1)
     cells = la.vector(topology.index_map(dimension - 1))
-    np.add.at(cells.array, facets.array[: facets.offsets[len(owned_cells(mesh))]], 1.0)
+    np.add.at(cells.array, facets.array[: facets.offsets[owned_cell_count(mesh)]], 1.0)
     cells.scatter_reverse(la.InsertMode.add)
     cells.scatter_forward()
     return np.flatnonzero(cells.array == 1).astype(np.int32)
@@ -37,7 +41,7 @@ def _on_unpaired_facets(V: fem.FunctionSpace) -> Array:
     """
     comm, nodes = V.mesh.comm, V.dofmap.index_map
     keys = mix(global_indices(V).astype(np.uint64) + np.uint64(1)) | np.uint64(1)
-    corners = V.dofmap.list[: len(owned_cells(V.mesh))].T.astype(np.intp, order="C")
+    corners = V.dofmap.list[: owned_cell_count(V.mesh)].T.astype(np.intp, order="C")
     marks = np.zeros(len(keys), np.uint64)
     for facet in basix.topology(V.mesh.basix_cell())[-2]:
         mark = keys[corners[facet]].prod(axis=0)

@@ -23,6 +23,7 @@ from dolfinx_qvi._fem.spaces import (
     cell_dofs,
     global_indices,
     owned,
+    owned_cell_count,
     owned_cells,
     owned_size,
     same_layout,
@@ -179,7 +180,7 @@ class NodalExpression:
 
     @cached_property
     def _corners(self) -> Array:
-        return self._V.dofmap.list[: len(owned_cells(self._V.mesh))]
+        return self._V.dofmap.list[: owned_cell_count(self._V.mesh)]
 
     @cached_property
     def _vertices(self) -> Array:

@@ -1,25 +1,21 @@
 """The H¹ norm and the H¹₀ inner product. Integrating them takes no matrix's worth of memory."""
 
-from functools import cached_property
-
-import ufl
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.spaces import bounding_box, load
-from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array, dot
 
 
 class Norms:
     """Those of the space of u, on arrays."""
 
     def __init__(self, assembler: Assembler) -> None:
-        self._assembler, self._dx = assembler, symbolic.fitting_measure(assembler.mesh)
-        self._a = a = assembler.u.copy()
-        self._weight = fem.Constant(assembler.mesh, 1.0)
-        square = ufl.inner(ufl.grad(a), ufl.grad(a)) + self._weight * a * a
-        self._square = assembler.compile(square * self._dx)
+        self._assembler, self._f = assembler, assembler.u.copy()
+        self._weights = fem.Constant(assembler.mesh, np.ones(2))
+        self._form = assembler.compile(symbolic.h1_product(self._f, self._weights))
         self._length = 1.0
 
     def refresh(self) -> None:
@@ -37,18 +33,13 @@ class Norms:
 
     def gradient_inner(self, a: Array, b: Array) -> float:
         """The H¹₀ inner product."""
-        other, form = self._product
-        load(self._a, a)
-        load(other, b)
-        return self._assembler.scalar(form)
+        return self._product(a, b, 0.0)
 
     def _in_units_of(self, length: float, x: Array) -> float:
-        load(self._a, x)
-        self._weight.value = length**-2
         scale = length ** (2 - self._assembler.mesh.topology.dim)
-        return abs(scale * self._assembler.scalar(self._square)) ** 0.5
+        return abs(scale * self._product(x, x, length**-2)) ** 0.5
 
-    @cached_property
-    def _product(self) -> tuple[fem.Function, list[fem.Form]]:
-        b = self._a.copy()
-        return b, self._assembler.compile(ufl.inner(ufl.grad(self._a), ufl.grad(b)) * self._dx)
+    def _product(self, a: Array, b: Array, mass: float) -> float:
+        load(self._f, a)
+        self._weights.value[1] = mass
+        return dot(self._assembler.context.comm, self._assembler.vector(self._form, self._f), b)

@@ -13,7 +13,7 @@ from dolfinx_qvi._fem.spaces import (
     global_indices,
     input_numbers,
     is_lagrange,
-    owned_cells,
+    owned_cell_count,
     owned_size,
 )
 from dolfinx_qvi._fem.subdivision import children, subdivide
@@ -47,7 +47,7 @@ class Refinement:
             raise ValueError(
                 "only meshes with straight cells (geometry of degree 1) can be refined"
             )
-        self._parents, family = len(owned_cells(coarse)), len(children(self._cell))
+        self._parents, family = owned_cell_count(coarse), len(children(self._cell))
         sizes, patch = family * np.array(coarse.comm.allgather(self._parents)), subdivide(coarse)
         move = sizes.mean() <= _SMALL and sizes.max() > _BALANCED * sizes.mean() + 1
         self.mesh, numbers = (patch.repartitioned if move else patch.in_place)(coarse)

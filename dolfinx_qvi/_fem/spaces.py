@@ -48,9 +48,14 @@ def function_like(f: fem.Function, values: Array | float, name: str) -> fem.Func
     return new
 
 
+def owned_cell_count(mesh: Mesh) -> int:
+    """The number of cells that this rank owns. They come before the ghosts."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
 def owned_cells(mesh: Mesh) -> Array:
     """The indices of the cells that this rank owns."""
-    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return np.arange(owned_cell_count(mesh), dtype=np.int32)
 
 
 def input_numbers(mesh: Mesh) -> Array:

@@ -12,7 +12,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.patch import Patch
-from dolfinx_qvi._fem.spaces import owned_cells
+from dolfinx_qvi._fem.spaces import owned_cell_count
 from dolfinx_qvi._runtime.exchange import meet
 from dolfinx_qvi._runtime.parallel import Array, offset
 
@@ -56,7 +56,7 @@ def subdivide(coarse: Mesh) -> Patch:
     """The children of the owned cells, in the order of their parents. Collective."""
     comm, geometry = coarse.comm, coarse.geometry
     groups, pattern = _pattern(coarse.basix_cell())
-    corners = geometry.dofmaps[0][: len(owned_cells(coarse))]
+    corners = geometry.dofmaps[0][: owned_cell_count(coarse)]
     shared = _shared_vertices(coarse, corners)
     vertex_map = geometry.index_map()
     numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])

@@ -87,3 +87,10 @@ def _fix(group: list[ufl.Integral]) -> Iterator[ufl.Integral]:
 def fitting_measure(mesh: Mesh) -> ufl.Measure:
     """The cheapest rule that integrates products of two basis functions on affine cells."""
     return ufl.dx(domain=mesh, degree=2)
+
+
+def h1_product(f: fem.Function, weights: fem.Constant) -> ufl.Form:
+    """The linear form w₀(∇f, ∇v) + w₁(f, v). Norms and masses share it, and so one compilation."""
+    v = ufl.TestFunction(f.function_space)
+    integrand = weights[0] * ufl.inner(ufl.grad(f), ufl.grad(v)) + weights[1] * f * v
+    return integrand * fitting_measure(f.function_space.mesh)

@@ -2,14 +2,17 @@
 
 import ctypes
 import weakref
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._native.routines import Routines
+from dolfinx_qvi._native.toolchain import Toolchain
 from dolfinx_qvi._petsc.options import Options
 from dolfinx_qvi._runtime.work import Meter
 
@@ -25,8 +28,13 @@ def return_free_memory() -> None:
 class Context:
     """Owns PETSc objects, so that all ranks destroy them together and in the same order."""
 
-    def __init__(self, comm: MPI.Comm, options: Options | None = None) -> None:
-        self.comm = comm
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        options: Options | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.comm, self.toolchain = comm, Toolchain(comm, jit_options)
         self.options = options or Options("qvi_")
         self.meter = Meter(comm)
         self.notify: Callable[[str], None] = lambda news: None  # Tells the monitor.
@@ -34,6 +42,12 @@ class Context:
         self._filler = np.empty(0)
         if comm.size > 1:
             _adopt(self)
+
+    @cached_property
+    def native(self) -> Routines:
+        """The loops that are written in C. The first use is collective."""
+        with self.meter.phase("compilation"):
+            return Routines(self.toolchain)
 
     def own(self, petsc_object: _Object) -> _Object:
         """Destroy the object on :meth:`close` at the latest."""

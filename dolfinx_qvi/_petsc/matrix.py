@@ -19,16 +19,12 @@ class Matrix:
 
     Attributes:
         version: Rises whenever the entries change.
-        fill: For one made from a pattern, sets the entries.
     """
 
     def __init__(self, context: Context, source: PETSc.Mat | Pattern) -> None:
         self.context = context
         self._pattern = source if isinstance(source, Pattern) else None
-        mat: PETSc.Mat = source
-        if self._pattern:
-            mat, self.fill = self._pattern.zeros()
-        self.mat = context.own(mat)
+        self.mat: PETSc.Mat = context.own(self._pattern.zeros() if self._pattern else source)
         self.version = 0
         self._make_vectors()
 

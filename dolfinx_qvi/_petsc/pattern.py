@@ -1,54 +1,106 @@
-"""One sparsity pattern for many matrices. PETSc's own duplicates would each copy it."""
-
-from collections.abc import Callable
+"""One sparsity pattern for many matrices, and the place in it of each entry of each cell."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.storage import Parts
+from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array
+
+_NO_PLACE = 255  # As in common.h.
 
 
 class Pattern:
-    """That of a square matrix, from the compressed rows that this rank owns.
+    """That of a square matrix which is a sum over cells. PETSc's own duplicates would each copy it.
 
     Args:
         context: The solver's context.
-        starts: Where each row begins in ``columns``, and where the last ends.
-        columns: Local indices, ascending in each row. The owned ones come first.
-        column_numbers: The global index of each local column.
+        nodes: The local nodes of each cell that this rank owns. The owned nodes come first.
+        size: The number of owned nodes.
+        ghosts: The global numbers of the other nodes.
+
+    Attributes:
+        nodes: As given.
+        places: For each cell, the place of each of its entries within its row.
+        aside: The cells that have none, because they touch another rank or a very long row.
     """
 
-    def __init__(
-        self, context: Context, starts: Array, columns: Array, column_numbers: Array
-    ) -> None:
-        self._comm, self._size = context.comm, len(starts) - 1
-        remote = np.flatnonzero(columns >= self._size)
-        remote_starts = np.searchsorted(remote, starts)
-        targets = column_numbers[columns[remote]]
-        order = np.lexsort([targets, np.searchsorted(starts, remote, side="right")])
-        self._local = _indices(starts - remote_starts), _indices(np.delete(columns, remote))
-        self._remote = _indices(remote_starts), _indices(targets[order])
-        self._remote_places = remote[order]
+    def __init__(self, context: Context, nodes: Array, size: int, ghosts: Array) -> None:
+        self._context, self.nodes, self._size, self._ghosts = context, nodes, size, ghosts
+        self._ends = np.cumsum(context.comm.allgather(size))
+        self._first = self._ends[context.comm.rank] - size
+        self._local, places = self._connect(self._with_other_ranks_cells())
+        self.places = places[: len(nodes)]
+        self.aside = np.flatnonzero(self.places[:, 0] == _NO_PLACE).astype(np.int32)
+        self._place_what_is_aside()
 
-    def zeros(self) -> tuple[PETSc.Mat, Callable[[Array], None]]:
-        """A new matrix, and a function that sets its entries, given in the order of ``columns``."""
-        near, far = np.zeros(len(self._local[1])), np.zeros(len(self._remote[1]))
+    def zeros(self) -> PETSc.Mat:
+        """A new matrix."""
+        local = *self._local, np.zeros(len(self._local[1]))
         # PETSc renumbers the remote columns in place.
-        local, remote = (*self._local, near), (*map(np.copy, self._remote), far)
-        sizes = [(self._size, PETSc.DETERMINE)] * 2
-        mat = PETSc.Mat().createAIJWithArrays(
-            sizes, (local, remote) if self._comm.size > 1 else local, comm=self._comm
+        remote = *map(np.copy, self._remote), np.zeros(len(self._remote[1]))
+        comm, sizes = self._context.comm, [(self._size, PETSc.DETERMINE)] * 2
+        return PETSc.Mat().createAIJWithArrays(
+            sizes, (local, remote) if comm.size > 1 else local, comm=comm
         )
 
-        def fill(values: Array) -> None:
-            mat.zeroEntries()  # Which tells PETSc and its parts of the change.
-            values = values[: len(near) + len(far)]
-            near[:] = np.delete(values, self._remote_places) if len(far) else values
-            far[:] = values[self._remote_places]
+    def add_aside(self, parts: Parts, tensors: Array) -> None:
+        """Add the matrices of the cells in ``aside``. Collective."""
+        entries = self._route.send(tensors.ravel())
+        np.add.at(parts.own.values, self._own_positions, entries[self._is_own])
+        np.add.at(parts.border.values, self._border_positions, entries[~self._is_own])
 
-        return mat, fill
+    def _numbers(self, nodes: Array) -> Array:
+        numbers, foreign = nodes + np.int64(self._first), nodes >= self._size
+        numbers[foreign] = self._ghosts[nodes[foreign] - self._size]
+        return numbers
 
+    def _owners(self, numbers: Array) -> Array:
+        return np.searchsorted(self._ends, numbers, side="right")
 
-def _indices(values: Array) -> Array:
-    return values.astype(PETSc.IntType, copy=False)
+    def _with_other_ranks_cells(self) -> Array:
+        """Another rank's cell may be all that joins two of this rank's nodes."""
+        if self._context.comm.size == 1:
+            return self.nodes
+        cell, corner = np.divmod(np.flatnonzero(self.nodes >= self._size), self.nodes.shape[1])
+        numbers = self._numbers(self.nodes[cell])
+        route = Route(self._context.comm, self._owners(numbers[np.arange(len(cell)), corner]))
+        local = route.send(numbers) - self._first
+        local[(local < 0) | (local > self._size)] = self._size
+        return np.concatenate([self.nodes, local.astype(np.int32)])
+
+    def _connect(self, nodes: Array) -> tuple[tuple[Array, Array], Array]:
+        """The compressed rows of the block that joins owned nodes, and the places in it."""
+        native, size, (cells, width) = self._context.native, self._size, nodes.shape
+        around = np.zeros(size + 2, np.int64), np.empty(nodes.size, np.int32)
+        native.cells_by_node(nodes, cells, width, size, *around)
+        marks, starts = np.full(size, -1, PETSc.IntType), np.empty(size + 1, PETSc.IntType)
+        columns = np.empty(nodes.size * width, PETSc.IntType)  # Only what is written takes memory.
+        places = np.full((cells, width**2), _NO_PLACE, np.uint8)
+        native.find_places(nodes, width, size, *around, marks, starts, columns, places)
+        native.mark_unplaced(cells, width**2, places)
+        columns.resize(starts[-1], refcheck=False)
+        return (starts, columns), places
+
+    def _place_what_is_aside(self) -> None:
+        """Find the way of each of those cells' entries to its row, and the remote columns."""
+        numbers, width = self._numbers(self.nodes[self.aside]), self.nodes.shape[1]
+        rows, columns = np.repeat(numbers, width), np.tile(numbers, width).ravel()
+        self._route = Route(self._context.comm, self._owners(rows))
+        rows, columns = self._route.send(rows) - self._first, self._route.send(columns)
+        self._is_own = own = self._owners(columns) == self._context.comm.rank
+        self._own_positions = np.empty(np.count_nonzero(own), np.int64)
+        self._context.native.find_entries(
+            *self._local,
+            len(self._own_positions),
+            rows[own],
+            columns[own] - self._first,
+            self._own_positions,
+        )
+        total = max(self._ends[-1], 1)
+        keys, self._border_positions = np.unique(
+            rows[~own] * total + columns[~own], return_inverse=True
+        )
+        starts = np.append(0, np.bincount(keys // total, minlength=self._size).cumsum())
+        self._remote = starts.astype(PETSc.IntType), (keys % total).astype(PETSc.IntType)

@@ -185,10 +185,7 @@ class QVIMap:
             if self.state is not None and evaluation.state is not None:
                 derivatives["state"] = self.state.linearize(evaluation.state)
             derivatives["obstacle"] = self.obstacle.linearize(evaluation.obstacle)
-            system = NewtonSystem(self.context, derivatives, evaluation.step)
-            if system.is_lean:  # Then this is likely to be the only Newton step.
-                self.assembler.free_scratch()
-        return system
+            return NewtonSystem(self.context, derivatives, evaluation.step)
 
     def _predict_state(self, at: Array, before: Evaluation | None) -> Array:
         """T + tξ, if the argument has moved by about t times the Newton step."""

@@ -114,7 +114,8 @@ class Solver:
         self._stopping = Stopping(rtol, atol, _budget(self._method, max_it))
         self._ball, self._checkpoint, self._raises = ball, checkpoint, raise_on_failure
         self._reporter = Reporter(monitor, problem.mesh.comm)
-        self._context = Context(problem.mesh.comm, Options(petsc_options_prefix, petsc_options))
+        options = Options(petsc_options_prefix, petsc_options)
+        self._context = Context(problem.mesh.comm, options, problem._compiler.jit_options)
         self._context.notify = self._reporter.news
         self._warned = self._closed = False
         rho = self._method.rho if isinstance(self._method, MoreauYosida) else None

@@ -1,0 +1,89 @@
+"""Calls the functions in this folder's C files with NumPy arrays."""
+
+import ctypes
+import re
+from collections.abc import Callable
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_qvi._native.toolchain import Toolchain, optimization
+
+_TYPES: dict[str, Any] = {
+    "bool": np.bool_,
+    "double": np.float64,
+    "index_t": PETSc.IntType,
+    "int8_t": np.int8,
+    "int32_t": np.int32,
+    "int64_t": np.int64,
+    "uint8_t": np.uint8,
+    "uint64_t": np.uint64,
+}
+_PROTOTYPE = re.compile(r"^EXPORT (\w+) (\w+)\(([^)]*)\)", re.MULTILINE)
+
+
+@cache
+def text_of(name: str) -> str:
+    """The contents of one of this folder's files."""
+    return files("dolfinx_qvi._native").joinpath(name).read_text(encoding="utf-8")
+
+
+@cache
+def _source() -> str:
+    names = sorted(f.name for f in files("dolfinx_qvi._native").iterdir() if f.name.endswith(".c"))
+    return "\n".join(map(text_of, ["common.h", "lanes.h", *names]))
+
+
+class Routines:
+    """Each function that is marked EXPORT, as an attribute. Creating this is collective.
+
+    An array must be contiguous and have the type that the function declares. ``None`` is NULL.
+    """
+
+    def __init__(self, toolchain: Toolchain) -> None:
+        self.library = toolchain.library(_source(), _source, optimization())
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        result, parameters = _prototypes()[name]
+        function = self.library[name]
+        function.restype = None if result == "void" else _scalar(result)
+        converters = [_converter(name, parameter) for parameter in parameters.split(",")]
+
+        def call(*arguments: Any) -> Any:
+            return function(*(c(a) for c, a in zip(converters, arguments, strict=True)))
+
+        setattr(self, name, call)
+        return call
+
+
+@cache
+def _prototypes() -> dict[str, tuple[str, str]]:
+    return {name: (result, rest) for result, name, rest in _PROTOTYPE.findall(_source())}
+
+
+def _scalar(kind: str) -> Any:
+    return np.ctypeslib.as_ctypes_type(_TYPES[kind])
+
+
+def _converter(function: str, parameter: str) -> Callable[[Any], Any]:
+    words = parameter.replace("*", " ").split()
+    reads_only = words[0] == "const"
+    kind = words[reads_only]
+    if kind not in _TYPES:  # A structure or a function, which the caller has made with ctypes.
+        return lambda value: value
+    if "*" not in parameter:
+        return _scalar(kind)
+    dtype = np.dtype(_TYPES[kind])
+
+    def address(array: np.ndarray | None) -> ctypes.c_void_p | None:
+        if array is None:
+            return None
+        flags = array.flags
+        if array.dtype != dtype or not (flags.c_contiguous and (reads_only or flags.writeable)):
+            raise TypeError(f"{function} needs a contiguous array of {dtype} for {words[-1]}")
+        return ctypes.c_void_p(array.ctypes.data)
+
+    return address
