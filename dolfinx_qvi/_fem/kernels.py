@@ -45,7 +45,7 @@ class Kernel:
             and where its values begin in the kernel's array.
     """
 
-    address: int | None
+    address: int
     offsets: list[tuple[int, int]]
 
 
@@ -55,7 +55,7 @@ def compile_kernel(form: ufl.Form, options: Mapping[str, Any], toolchain: Toolch
     name = repr((form.signature(), sorted(options.items()), _generator()))
     library = toolchain.library(name, lambda: _source(form, options), toolchain.flags)
     offsets = json.loads(ctypes.c_char_p.in_dll(library, "offsets").value or "")
-    return Kernel(ctypes.cast(library.kernel, ctypes.c_void_p).value, offsets)
+    return Kernel(ctypes.cast(library.kernel, ctypes.c_void_p).value or 0, offsets)
 
 
 @cache
@@ -88,7 +88,7 @@ class _InLanes(Formatter):
     Tables and constants stay numbers, which C applies to every lane. See lanes.h.
     """
 
-    def __call__(self, node: lnodes.LNode) -> str:
+    def __call__(self, node: lnodes.LNode) -> str:  # type: ignore[override]
         match node:
             case lnodes.VariableDecl(symbol=symbol) if symbol.dtype == lnodes.DataType.BOOL:
                 return f"mask {self(symbol)} = {self(node.value)};\n"
