@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._petsc.actions import Actions
+from dolfinx_qvi._petsc.block_sweep import Blocks, BlockSweep
 from dolfinx_qvi._petsc.context import Context, return_free_memory
 from dolfinx_qvi._petsc.krylov import BEST_RTOL, create_ksp, failure
 from dolfinx_qvi._petsc.masked import MaskedSolver
@@ -25,9 +27,7 @@ _SWEEPS = 12  # A weak coupling gains a digit a sweep, so more would mean that i
 # Sweeps leave a smooth error, which weighs this much less in H¹ than in the KSP's norm. A solve
 # that is loose anyway gains nothing from that.
 _SMOOTH, _LOOSE = 10, 1e-3
-_NO_PIVOT = 1e-8  # Block (0, 0) is the identity less a slope, and has no units.
-
-Blocks = Mapping[tuple[int, int], Operator]
+_HALF = 0.5  # The rate assumed of the first sweep, which has none before it.
 
 
 def is_large(comm: MPI.Comm, sizes: Sequence[int]) -> bool:
@@ -70,42 +70,29 @@ class BlockSolver:
 
         With ``sweeps``, the preconditioner is first tried alone, which needs no Krylov basis.
         """
-        context, names = self._context, ("ksp_type", "ksp_rtol", "ksp_max_it", "ksp_gmres")
-        sweeps = sweeps and not context.options.chosen(*(self._part + name for name in names))
+        context, part = self._context, self._part
+        chosen = {key.removeprefix(part): v for key, v in context.options.chosen(part).items()}
         blocks = {
             (i, j): scales[j] / scales[i] * block for (i, j), block in self._blocks.items() if block
         }
-        pc_type = context.options.chosen(self._part + "pc_type").get(self._part + "pc_type")
+        pc_type = chosen.get("pc_type")
         direct = all(block.has_entries for block in blocks.values()) and (
             pc_type in FACTORIZATIONS if pc_type else all(s.direct for s in self._solvers)
         )
-        values, solution = np.concatenate(rhs), np.zeros(sum(self._sizes))
+        b, x, rtol = np.concatenate(rhs), np.zeros(sum(self._sizes)), max(rtol, BEST_RTOL)
         starts = np.cumsum(self._sizes)[:-1]
-        for field, scale in zip(np.split(values, starts), scales, strict=True):
+        for field, scale in zip(np.split(b, starts), scales, strict=True):
             field /= scale
-        with context.options.blamed(self._part), ExitStack() as cleanup:
-            ksp = (
-                self._factorize(blocks, cleanup) if direct else self._split(blocks, sweeps, cleanup)
-            )
-            if not context.options.chosen(self._part + "ksp_rtol"):
-                ksp.setTolerances(rtol=max(rtol, BEST_RTOL))
-            sizes = (sum(self._sizes), PETSc.DETERMINE)
-            b, x = (
-                PETSc.Vec().createWithArray(a, sizes, comm=context.comm) for a in (values, solution)
-            )
-            cleanup.callback(b.destroy)
-            cleanup.callback(x.destroy)
+        with context.options.blamed(part), ExitStack() as cleanup:
             if direct:
-                ksp.solve(b, x)
+                self._run(self._factorize(blocks, cleanup), b, x, rtol, cleanup)
             else:
-                context.meter.work.krylov_iterations += self._iterate(ksp, b, x, sweeps)
-            problem = failure(ksp, "Newton")
-        if problem is not None:
-            raise problem
-        if count(context.comm, ~np.isfinite(solution)):
+                sweep = BlockSweep(context, blocks, self._solvers, self._sizes)
+                if not (sweeps and not chosen and self._sweep(sweep, b, x, rtol)):
+                    self._iterate(sweep, blocks if chosen else None, b, x, rtol, cleanup)
+        if count(context.comm, ~np.isfinite(x)):
             raise StepFailure("singular", "the Newton system is singular")
-        fields = np.split(solution, starts)
-        return [field * scale for field, scale in zip(fields, scales, strict=True)]
+        return [field * scale for field, scale in zip(np.split(x, starts), scales, strict=True)]
 
     def error(
         self, rhs: Sequence[Array], fields: Sequence[Array], scales: Sequence[float]
@@ -136,23 +123,62 @@ class BlockSolver:
                 fields[i] = cycle(sum(map(np.abs, others), np.abs(rhs[i])))
         return [length(self._context.comm, field) or 1.0 for field in fields]
 
-    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, sweeps: bool) -> int:
-        """Solve, and count the iterations. GMRES takes over from sweeps that are too slow."""
-        if not sweeps:
-            ksp.solve(b, x)
-            return ksp.getIterationNumber()
-        rtol, max_it = ksp.rtol, ksp.max_it
-        ksp.setTolerances(rtol=_SMOOTH * rtol if rtol < _LOOSE else rtol, max_it=_SWEEPS)
-        ksp.solve(b, x)
-        spent = ksp.getIterationNumber()
-        if ksp.is_converged:
-            return spent
-        ksp.setInitialGuessNonzero(ksp.reason == ksp.ConvergedReason.DIVERGED_MAX_IT)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(_BASIS)
-        ksp.setTolerances(rtol=rtol, max_it=max_it)
-        ksp.solve(b, x)
-        return spent + ksp.getIterationNumber()
+    def _sweep(self, sweep: BlockSweep, b: Array, x: Array, rtol: float) -> bool:
+        """Say whether sweeps alone have solved it. If not, x is a start for GMRES."""
+        context, step, sizes = self._context, np.empty(len(x)), []
+        wanted = _SMOOTH * rtol if rtol < _LOOSE else rtol
+        for k in range(_SWEEPS):
+            sweep.corrections(x if k else None, b, step)
+            context.meter.work.krylov_iterations += 1
+            sizes.append(length(context.comm, step))
+            if k and not sizes[-1] < sizes[-2]:
+                x[:] = 0.0
+                return False
+            x -= step
+            # What is left is the sum of the steps to come, which shrink as the last two have.
+            rate = max(a / before for before, a in pairwise(sizes[-3:])) if k else _HALF
+            if sizes[-1] * rate / (1 - rate) <= wanted * sizes[0]:
+                return True
+        return False
+
+    def _iterate(
+        self,
+        sweep: BlockSweep,
+        blocks: Blocks | None,
+        b: Array,
+        x: Array,
+        rtol: float,
+        cleanup: ExitStack,
+    ) -> None:
+        """GMRES, preconditioned from the left because the rows have unrelated scales.
+
+        Given the ``blocks``, it is built from the objects that PETSc's options can configure.
+        """
+        context, actions = self._context, Actions()
+        cleanup.callback(actions.finish)
+        if is_large(context.comm, self._sizes):
+            return_free_memory()
+        if blocks is None:
+            ksp = self._fuse(sweep, actions, cleanup)
+            sweep.corrections(None, -b, b)
+        else:
+            ksp = self._split(sweep, blocks, actions, cleanup)
+        ksp.setInitialGuessNonzero(count(context.comm, x.any()) > 0)
+        try:
+            self._run(ksp, b, x, rtol, cleanup)
+        finally:
+            context.meter.work.krylov_iterations += ksp.getIterationNumber()
+
+    def _run(self, ksp: PETSc.KSP, b: Array, x: Array, rtol: float, cleanup: ExitStack) -> None:
+        context, sizes = self._context, (len(b), PETSc.DETERMINE)
+        if not context.options.chosen(self._part + "ksp_rtol"):
+            ksp.setTolerances(rtol=rtol)
+        vectors = [PETSc.Vec().createWithArray(a, sizes, comm=context.comm) for a in (b, x)]
+        for vector in vectors:
+            cleanup.callback(vector.destroy)
+        ksp.solve(*vectors)
+        if problem := failure(ksp, "Newton"):
+            raise problem
 
     def _unless_zero(self, block: Operator, x: Array) -> Array | float:
         """A multiplicative split also multiplies by the fields that it has not reached yet."""
@@ -185,38 +211,35 @@ class BlockSolver:
             ksp.setUp()
         return ksp
 
-    def _split(self, blocks: Blocks, sweeps: bool, cleanup: ExitStack) -> PETSc.KSP:
-        context, mats, actions = self._context, {}, Actions()
-        cleanup.callback(actions.finish)
-        if is_large(context.comm, self._sizes):
-            return_free_memory()
-        if not context.options.chosen(self._part + "fieldsplit_", self._part + "pc_"):
-            # Nests copy the index maps of assembled blocks, which only a user's PC would need.
-            diagonal = enumerate((Operator.of(s.operator) for s in self._solvers), start=1)
-            blocks = {**blocks, **{(i, i): block for i, block in diagonal}}
+    def _fuse(self, sweep: BlockSweep, actions: Actions, cleanup: ExitStack) -> PETSc.KSP:
+        def preconditioned(x: Array) -> Array:
+            sweep.corrections(x, None, result)
+            return result
+
+        result = np.empty(size := sum(self._sizes))
+        mat = actions.matrix(self._context, preconditioned, size, size)
+        cleanup.callback(self._context.release, mat)
+        ksp = self._ksp(mat, "gmres", "none", cleanup)
+        ksp.setGMRESRestart(_BASIS)
+        return ksp
+
+    def _split(
+        self, sweep: BlockSweep, blocks: Blocks, actions: Actions, cleanup: ExitStack
+    ) -> PETSc.KSP:
+        context, mats = self._context, {}
         for (i, j), block in blocks.items():
             function = partial(self._unless_zero, block) if j >= i > 0 else block
             mats[i, j] = actions.matrix(context, function, self._sizes[i], self._sizes[j])
             cleanup.callback(context.release, mats[i, j])
         nest = self._nest(mats, cleanup)
-
-        # Left preconditioning, because the rows' plain residuals have unrelated scales.
-        ksp = self._ksp(nest, "richardson" if sweeps else "gmres", "fieldsplit", cleanup)
+        ksp = self._ksp(nest, "gmres", "fieldsplit", cleanup)
         ksp.setGMRESRestart(_BASIS)
         pc = ksp.getPC()
         pc.setFieldSplitType(PETSc.PC.CompositeType.MULTIPLICATIVE)
         pc.setFieldSplitIS(*zip(self._names, nest.getNestISs()[0], strict=True))
-        pivots = blocks[0, 0].diagonal_terms(self._sizes[0])
-        pivots[np.abs(pivots) < _NO_PIVOT] = 1.0
-
-        def first(b: Array) -> Array:
-            context.meter.heed()
-            return b / pivots
-
-        cycles = [first, *(solver.precondition for solver in self._solvers)]
-        for sub, cycle in zip(pc.getFieldSplitSubKSP(), cycles, strict=True):
+        for i, sub in enumerate(pc.getFieldSplitSubKSP()):
             sub.getPC().setType("python")
-            sub.getPC().setPythonContext(actions.add(cycle))
+            sub.getPC().setPythonContext(actions.add(partial(sweep.invert, i)))
         ksp.setFromOptions()
         ksp.setUp()
         return ksp

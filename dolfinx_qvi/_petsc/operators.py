@@ -67,13 +67,10 @@ class Operator:
         """Whether :meth:`assemble` can form it."""
         return not any(isinstance(f, MatrixFree) for term in self._terms for f in term)
 
-    def diagonal_terms(self, size: int) -> Array:
+    def diagonal_terms(self) -> Array | float:
         """The sum of those terms that are diagonal."""
-        total = np.zeros(size)
-        for term in self._terms:
-            if all(isinstance(factor, float | np.ndarray) for factor in term):
-                total += _apply(term, np.ones(size))
-        return total
+        diagonal = (t for t in self._terms if all(isinstance(f, float | np.ndarray) for f in t))
+        return sum(_apply(term, np.ones(())) for term in diagonal)
 
     def assemble(self, context: Context, rows: int) -> Matrix:
         """Form an operator that is not zero. The caller releases the matrix."""
