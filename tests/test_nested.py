@@ -69,20 +69,21 @@ def test_a_useless_coarse_level_does_no_harm(coarse_roof):
 
 
 @pytest.mark.parametrize("kind", ["upper_of_state", "advection"])
-def test_patched_coarse_operators_equal_fresh_ones(kind, monkeypatch):
-    patch, errors = Levels._patch, []
+def test_partly_renewed_coarse_operators_equal_fresh_ones(kind, monkeypatch):
+    renew, errors = Galerkin.renew, []
 
-    def checked(levels, rows, change):
-        patch(levels, rows, change)
-        for k, prolongator in enumerate(levels._prolongators):
-            fresh = levels._operators[k].ptap(prolongator)
-            size = fresh.norm()
-            fresh.axpy(-1, levels._operators[k + 1])
-            errors.append(fresh.norm() / size)
+    def checked(product, rows=None):
+        changed = renew(product, rows)
+        fresh = product._fine.ptap(product._prolongator)
+        size = fresh.norm()
+        fresh.axpy(-1, product.mat)
+        errors.append((rows is not None, fresh.norm() / size))
+        return changed
 
-    monkeypatch.setattr(Levels, "_patch", checked)
-    qvi.solve(KINDS[kind](n=110))
-    assert errors and max(errors) < 1e-13
+    monkeypatch.setattr(Galerkin, "renew", checked)
+    qvi.solve(KINDS[kind](n=180))
+    partly, sizes = zip(*errors, strict=True)
+    assert any(partly) and max(sizes) < 1e-13
 
 
 @pytest.mark.parametrize("geometric", [False, True])
@@ -108,7 +109,13 @@ def test_a_lumped_penalty_has_the_right_row_sums_and_leaves_no_trace(geometric, 
 
 def test_a_penalty_path_needs_no_galerkin_products(monkeypatch):
     renew, calls = Galerkin.renew, []
-    monkeypatch.setattr(Galerkin, "renew", lambda product: renew(product) or calls.append(product))
+
+    def counted(product, rows=None):
+        if rows is None or 2 * rows.sum() > len(rows):
+            calls.append(product)
+        return renew(product, rows)
+
+    monkeypatch.setattr(Galerkin, "renew", counted)
     work = qvi.solve(Sheet(square(256)).problem(upper=0.3)).work
     assert max(map(calls.count, calls), default=0) <= 2 < work.penalty_steps
 
@@ -165,21 +172,20 @@ def test_work_on_one_mesh_without_a_contraction():
     assert work.matrix_assemblies <= 28
 
 
-@pytest.mark.parametrize("sweeps, last", [(blocks._SWEEPS, "richardson"), (2, "gmres")])
-def test_large_weakly_coupled_solves_start_without_a_krylov_basis(sweeps, last, monkeypatch):
+@pytest.mark.parametrize("sweeps, enough", [(blocks._SWEEPS, True), (2, False)])
+def test_large_weakly_coupled_solves_start_without_a_krylov_basis(sweeps, enough, monkeypatch):
     usual = qvi.solve_nested(thermoforming, square(16), 4)
-    iterate, used = blocks.BlockSolver._iterate, []
+    sweep, sufficed = blocks.BlockSolver._sweep, []
 
-    def recorded(solver, ksp, *arguments):
-        iterations = iterate(solver, ksp, *arguments)
-        used.append(ksp.getType())
-        return iterations
+    def recorded(*arguments):
+        sufficed.append(sweep(*arguments))
+        return sufficed[-1]
 
-    monkeypatch.setattr(blocks.BlockSolver, "_iterate", recorded)
+    monkeypatch.setattr(blocks.BlockSolver, "_sweep", recorded)
     monkeypatch.setattr(blocks, "_LARGE", 0)
     monkeypatch.setattr(blocks, "_SWEEPS", sweeps)
     result = qvi.solve_nested(thermoforming, square(16), 4)
-    assert used[-1] == last and result.iterations == usual.iterations
+    assert sufficed[-1] == enough and result.iterations == usual.iterations
     assert integral(result.u) == pytest.approx(integral(usual.u), abs=1e-10)
 
 

@@ -24,9 +24,8 @@ EXPORT void find_places(const int32_t *nodes, int64_t width, int64_t size,
       for (int64_t k = cells[c] * width; k < (cells[c] + 1) * width; k++) {
         const int32_t j = nodes[k];
         if (j >= size || marks[j] >= start) continue;
-        index_t at = marks[j] = end++;
-        for (; at > start && columns[at - 1] > j; at--) columns[at] = columns[at - 1];
-        columns[at] = j;
+        marks[j] = end;
+        insert(columns, start, end++, j);
       }
     starts[i + 1] = end;
     for (index_t at = start; at < end; at++) marks[columns[at]] = at;

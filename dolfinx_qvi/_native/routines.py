@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._native.toolchain import Toolchain, optimization
+from dolfinx_qvi._runtime.parallel import Array
 
 _TYPES: dict[str, Any] = {
     "bool": np.bool_,
@@ -22,7 +23,16 @@ _TYPES: dict[str, Any] = {
     "uint8_t": np.uint8,
     "uint64_t": np.uint64,
 }
+_POINTERS = ctypes.c_void_p * 3
 _PROTOTYPE = re.compile(r"^EXPORT (\w+) (\w+)\(([^)]*)\)", re.MULTILINE)
+
+
+class Rows(NamedTuple):
+    """Compressed rows, with ascending columns."""
+
+    starts: Array
+    columns: Array
+    values: Array
 
 
 @cache
@@ -72,6 +82,9 @@ def _converter(function: str, parameter: str) -> Callable[[Any], Any]:
     words = parameter.replace("*", " ").split()
     reads_only = words[0] == "const"
     kind = words[reads_only]
+    if kind == "Rows":
+        parts = [_converter(function, f"{t} *rows") for t in ("index_t", "index_t", "double")]
+        return lambda rows: _POINTERS(*(part(a) for part, a in zip(parts, rows, strict=True)))
     if kind not in _TYPES:  # A structure or a function, which the caller has made with ctypes.
         return lambda value: value
     if "*" not in parameter:

@@ -1,11 +1,11 @@
-"""The Galerkin product PᵀAP, in parallel for the time and the memory that it takes in serial."""
-
-from contextlib import ExitStack
+"""The Galerkin product PᵀAP, which multiplies again only the rows that have changed."""
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._native.routines import Rows
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.storage import changing, has_parts, parts_of
 from dolfinx_qvi._runtime.parallel import Array, count
 
 # With fewer rows on a rank, or a larger share of them near another, splitting saves nothing.
@@ -15,9 +15,9 @@ _WORTH_SPLITTING, _THIN_SEAM = 10_000, 0.25
 class Galerkin:
     """A coarse operator, which can follow changes in the entries of the fine one.
 
-    PETSc's parallel product keeps AP and copies of P, which take more room than A itself, and its
-    frugal variant is twice as slow. So each rank multiplies its own blocks by the serial product,
-    which keeps nothing, and the parallel one mends only the seams between the ranks.
+    PETSc's product keeps AP and copies of P, which take more room than A itself, and it can only
+    be renewed whole. So each rank multiplies its own blocks by galerkin.c, and PETSc's product
+    adds the seams between the ranks.
 
     Attributes:
         mat: PᵀAP.
@@ -25,85 +25,129 @@ class Galerkin:
 
     def __init__(self, context: Context, fine: PETSc.Mat, prolongator: PETSc.Mat) -> None:
         self._context, self._fine, self._prolongator = context, fine, prolongator
-        self._seam = self._find_seam()
-        if self._seam is None:
+        self._seam: _Seam | None = None
+        self._splits = has_parts(fine) and has_parts(prolongator)
+        if self._splits and context.comm.size > 1:
+            self._seam = _Seam.if_thin(context, fine, prolongator)
+            self._splits = self._seam is not None
+        if not self._splits:
             self.mat = context.own(fine.ptap(prolongator))
             return
-        self._own = context.own(_own_product(fine, prolongator))
-        starts, columns = self._own.getRowIJ()
-        self.mat = context.own(
-            PETSc.Mat().createAIJ(
-                [prolongator.getSizes()[1]] * 2,
-                prolongator.getBlockSizes()[1],
-                csr=(starts, columns + prolongator.getOwnershipRangeColumn()[0]),
-                comm=context.comm,
-            )
-        )
-        self._sum(PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self._sizes = prolongator.getLocalSize()
+        own = parts_of(prolongator).own
+        self._factors = self._transpose(own), parts_of(fine).own, own
+        self.mat = context.own(self._allocate())
+        self.renew()
 
-    def renew(self) -> None:
-        """Multiply again."""
-        if self._seam is None:
+    def renew(self, rows: Array | None = None) -> Array | None:
+        """Follow a change in these rows of A's own block, and any in its border. Collective.
+
+        Returns:
+            The same for the product. ``None`` stands for all rows.
+        """
+        if not self._splits:
             self._fine.ptap(self._prolongator, result=self.mat)
-            return
-        _own_product(self._fine, self._prolongator, self._own)
-        self.mat.zeroEntries()
-        self._sum(PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            return None
+        native, seam, (fine, coarse) = self._context.native, self._seam, self._sizes
+        wanted = None
+        if rows is not None:
+            wanted = seam.reach.copy() if seam else np.zeros(coarse, bool)
+            native.mark_columns(self._factors[2], fine, rows, wanted)
+        work = *_marks_and_list(fine), np.zeros(fine), np.zeros(coarse)
+        with changing(self.mat) as parts:
+            native.product_values(
+                *self._factors, coarse, wanted, seam.marks if seam else None, *work, parts.own
+            )
+            if seam:
+                seam.add_to(parts.own, parts.border)
+        return wanted
 
     def release(self) -> None:
         """Free the product. Collective."""
         self._context.release(self.mat)
         if self._seam is not None:
-            self._context.release(self._own, self._seam)
+            self._seam.release()
 
-    def _find_seam(self) -> PETSc.IS | None:
-        """The i and j of each term PᵢₖAᵢⱼPⱼₗ that involves two ranks, if they are few."""
-        comm, size = self._context.comm, self._fine.getSize()[0]
-        if comm.size == 1 or size < _WORTH_SPLITTING * comm.size:
+    def _transpose(self, own: Rows) -> Rows:
+        """Equations that share a prolongator share this."""
+        known, key = self._context.transposes, self._prolongator.id
+        if key not in known:
+            starts = np.zeros(self._sizes[1] + 2, PETSc.IntType)
+            known[key] = Rows(starts, np.empty_like(own.columns), np.empty_like(own.values))
+            self._context.native.transpose(own, *self._sizes, known[key])
+        return known[key]
+
+    def _allocate(self) -> PETSc.Mat:
+        context, (fine, coarse), seam = self._context, self._sizes, self._seam
+        starts = np.zeros(coarse + 1, PETSc.IntType)
+        extra = seam.pattern if seam else Rows(starts.copy(), starts[:0], np.empty(0))
+        room, fits = len(self._factors[1].columns) + 1, False
+        while not fits:
+            room *= 2
+            columns = np.empty(room, PETSc.IntType)  # Only what is written takes memory.
+            work = *_marks_and_list(fine), *_marks_and_list(coarse)
+            fits = context.native.product_pattern(
+                *self._factors, extra, coarse, *work, room, starts, columns
+            )
+        columns.resize(starts[-1], refcheck=False)
+        own = starts, columns, np.empty(len(columns))
+        return PETSc.Mat().createAIJWithArrays(
+            [self._prolongator.getSizes()[1]] * 2,
+            (own, seam.border) if seam else own,
+            self._prolongator.getBlockSizes()[1],
+            comm=context.comm,
+        )
+
+
+class _Seam:
+    """The i and j of each term PᵢₖAᵢⱼPⱼₗ that involves two ranks, and the sum of all their terms.
+
+    Attributes:
+        marks: Those rows of A.
+        pattern: That of the sum's own block.
+        reach: The rows in which that has entries.
+        border: Room for the rest of the sum, with global columns.
+    """
+
+    @classmethod
+    def if_thin(cls, context: Context, fine: PETSc.Mat, prolongator: PETSc.Mat) -> "_Seam | None":
+        """It is found by the patterns alone, since zeros may fill up. A's must be symmetric."""
+        comm, size = context.comm, fine.getSize()[0]
+        if size < _WORTH_SPLITTING * comm.size:
             return None
-        seam = _seam_rows(self._fine, self._prolongator)
-        if count(comm, seam) > _THIN_SEAM * size:
+        own, border, _ = parts_of(fine)
+        shared = np.diff(parts_of(prolongator).border.starts) > 0
+        marks = shared | (np.diff(border.starts) > 0)
+        context.native.mark_columns(own, len(marks), shared, marks)
+        if count(comm, marks) > _THIN_SEAM * size:
             return None
-        rows = np.flatnonzero(seam) + self._fine.getOwnershipRange()[0]
-        return self._context.own(PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=comm))
+        return cls(context, fine, prolongator, marks)
 
-    def _sum(self, pattern: PETSc.Mat.Structure) -> None:
-        """Add the seam's product and the rank's own, less the terms that are in both."""
-        with ExitStack() as cleanup:
+    def __init__(
+        self, context: Context, fine: PETSc.Mat, prolongator: PETSc.Mat, marks: Array
+    ) -> None:
+        self._context, self._fine, self.marks = context, fine, marks
+        numbers = (np.flatnonzero(marks) + fine.getOwnershipRange()[0]).astype(PETSc.IntType)
+        self._rows = context.own(PETSc.IS().createGeneral(numbers, comm=context.comm))
+        self._part = context.own(fine.createSubMatrix(self._rows, self._rows))
+        self._prolongator = context.own(prolongator.createSubMatrix(self._rows))
+        self._sum = context.own(self._part.ptap(self._prolongator))
+        self.pattern, (starts, columns, values), ghosts = parts_of(self._sum)
+        self.reach = np.diff(self.pattern.starts) > 0
+        self.border = starts.copy(), ghosts[columns], np.zeros(len(values))
 
-            def briefly(mat: PETSc.Mat) -> PETSc.Mat:
-                cleanup.callback(mat.destroy)
-                return mat
+    def add_to(self, own: Rows, border: Rows) -> None:
+        """Multiply, and add to the product's own block. Its border is the sum's. Collective."""
+        self._fine.createSubMatrix(self._rows, self._rows, submat=self._part)
+        self._part.ptap(self._prolongator, result=self._sum)
+        parts = parts_of(self._sum)
+        self._context.native.add_rows(parts.own, len(self.reach), own)
+        border.values[:] = parts.border.values
 
-            fine = briefly(self._fine.createSubMatrix(self._seam, self._seam))
-            prolongator = briefly(self._prolongator.createSubMatrix(self._seam))
-            self.mat.axpy(1.0, briefly(fine.ptap(prolongator)), pattern)
-            block, within = self.mat.getDiagonalBlock(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-            block.axpy(-1.0, briefly(_own_product(fine, prolongator)), within)
-            block.axpy(1.0, self._own, within)
-
-
-def _own_product(
-    fine: PETSc.Mat, prolongator: PETSc.Mat, result: PETSc.Mat | None = None
-) -> PETSc.Mat:
-    return fine.getDiagonalBlock().ptap(prolongator.getDiagonalBlock(), result=result)
-
-
-def _seam_rows(fine: PETSc.Mat, prolongator: PETSc.Mat) -> Array:
-    """Marks them by the patterns alone, since zeros may fill up. That of A must be symmetric."""
-    shared, _ = _reach_abroad(prolongator)
-    border, (starts, columns) = _reach_abroad(fine)
-    neighbours = columns[np.repeat(shared, np.diff(starts))] - fine.getOwnershipRange()[0]
-    seam = shared | border
-    seam[neighbours[(neighbours >= 0) & (neighbours < len(seam))]] = True
-    return seam
+    def release(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self._context.release(self._sum, self._prolongator, self._part, self._rows)
 
 
-def _reach_abroad(mat: PETSc.Mat) -> tuple[Array, tuple[Array, Array]]:
-    """Marks the rows that have a column of another rank, and gives the compressed rows."""
-    starts, columns = mat.getRowIJ()
-    first, end = mat.getOwnershipRangeColumn()
-    abroad = np.flatnonzero((columns < first) | (columns >= end))
-    marks = np.zeros(len(starts) - 1, dtype=bool)
-    marks[np.searchsorted(starts, abroad, side="right") - 1] = True
-    return marks, (starts, columns)
+def _marks_and_list(size: int) -> tuple[Array, Array]:
+    return np.zeros(size, PETSc.IntType), np.empty(size + 1, PETSc.IntType)

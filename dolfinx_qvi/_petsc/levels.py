@@ -1,18 +1,18 @@
 """The coarse operators of multigrid, which follow the finest one at the least cost."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.galerkin import Galerkin
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.restriction import Restriction, mask
-from dolfinx_qvi._runtime.parallel import Array, count, seeded
+from dolfinx_qvi._petsc.restriction import Restriction
+from dolfinx_qvi._petsc.smoother import Smoother
+from dolfinx_qvi._petsc.storage import has_parts
+from dolfinx_qvi._runtime.parallel import Array, count
 
-# With fewer rows, or a larger share of them changed, whole products cost less than a patch.
-_WORTH_PATCHING, _PATCHABLE_SHARE = 10_000, 0.05
+_CHEAP = 0.1  # A level with this share of the rows can afford a second sweep, for hard matrices.
 
 
 class Levels:
@@ -31,7 +31,9 @@ class Levels:
         self._context, self._finest = finest.context, finest
         self._prolongators, self._operators = prolongators[::-1], [finest.mat]
         self._products: list[Galerkin] = []
+        self._smoothers: list[Smoother] = []
         self._unshifted: list[PETSc.Vec] = []
+        self._changed: list[Array | None] = [None] * len(prolongators)  # For the smoothers.
         # The system whose products the levels hold, if it has no shift.
         self._coarsened = system if system.shift is None else None
         pc.setMGLevels(len(prolongators) + 1)
@@ -53,22 +55,42 @@ class Levels:
         The products leave out the shift, so that a penalty path needs them only once.
         """
         plain = system.unshifted()
+        shifts, changed = bool(self._unshifted) or system.shift is not None, []
         self._unshift()
-        if not self._patch_towards(plain):
+        if not plain.same_as(self._coarsened):
             if system.shift is not None:
-                plain.write_diagonal(self._finest)
+                plain.write(self._finest)
+            rows = plain.rows_unlike(self._coarsened)
             for product in self._products:
-                product.renew()
+                changed.append(rows)
+                rows = product.renew(rows)
             if system.shift is not None:
-                system.write_diagonal(self._finest)
+                system.write(self._finest)
         self._coarsened = plain
+        self._changed = changed if changed and not shifts else [None] * len(self._products)
         if system.shift is not None:
             self._shift(system.shift * system.free)
 
-    def can_be_smoothed(self) -> bool:
+    def take_over_smoothing(self, pc: PETSc.PC) -> bool:
+        """Replace PETSc's SOR and say so, unless there are blocks, which it solves whole."""
+        operators, rows = self._operators[-2::-1], self._finest.mat.getSize()[0]
+        if all(has_parts(mat) and mat.getBlockSize() == 1 for mat in operators):
+            self._smoothers = [
+                Smoother(
+                    self._context.native, pc, level, mat, 1 + (mat.getSize()[0] < _CHEAP * rows)
+                )
+                for level, mat in enumerate(operators, start=1)
+            ]
+        return bool(self._smoothers)
+
+    def prepare_smoothers(self, *, symmetric: bool) -> bool:
         """Whether no level has a zero on its diagonal, which Gauss-Seidel would divide by."""
-        zeros = 0
-        for operator in self._operators[1:-1]:
+        zeros = sum(
+            not smoother.renew(rows, symmetric=symmetric)
+            for smoother, rows in zip(reversed(self._smoothers), self._changed, strict=False)
+        )
+        self._changed = [None] * len(self._products)
+        for operator in () if self._smoothers else self._operators[:-1]:
             diagonal = operator.getDiagonal()
             zeros += int(np.count_nonzero(diagonal.array_r == 0))
             diagonal.destroy()
@@ -79,45 +101,6 @@ class Levels:
         for product in self._products:
             product.release()
         self._context.release(*self._unshifted)
-
-    def _patch_towards(self, system: Restriction) -> bool:
-        """Update the products if at most a few nodes have changed sides, and say whether so."""
-        context, matrix, before = self._context, system.matrix, self._coarsened
-        if before is None or before.version != system.version:
-            return False
-        changed = before.free != system.free
-        size, changes = matrix.mat.getSize()[0], count(context.comm, changed)
-        if not changes:
-            return True
-        if changes >= _PATCHABLE_SHARE * size or size < _WORTH_PATCHING:
-            return False
-        probe = np.zeros(len(changed))
-        probe[changed] = 1 + seeded(context.comm).random(np.count_nonzero(changed))
-        near = np.flatnonzero(
-            changed | (matrix @ probe != 0) | (matrix.transposed_times(probe) != 0)
-        )
-        numbers = (near + matrix.mat.getOwnershipRange()[0]).astype(PETSc.IntType)
-        rows = context.own(PETSc.IS().createGeneral(numbers, comm=context.comm))
-        new = Matrix(context, matrix.mat.createSubMatrix(rows, rows))
-        old = Matrix(context, new.mat.copy())
-        mask(new, system.free[near], matrix.diagonal[near])
-        mask(old, before.free[near], matrix.diagonal[near])
-        new.mat.axpy(-1.0, old.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._patch(rows, new.mat)
-        new.release()
-        old.release()
-        context.release(rows)
-        return True
-
-    def _patch(self, rows: PETSc.IS, change: PETSc.Mat) -> None:
-        """Follow a change of the finest operator that lies within these rows and columns."""
-        with ExitStack() as cleanup:
-            part = self._prolongators[0].createSubMatrix(rows)
-            cleanup.callback(part.destroy)
-            for k, coarse in enumerate(self._operators[1:]):
-                change = change.ptap(self._prolongators[k] if k else part)
-                cleanup.callback(change.destroy)
-                coarse.axpy(1.0, change, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 
     def _shift(self, diagonal: Array) -> None:
         """Follow the addition of a diagonal to the finest operator, without any product.

@@ -88,8 +88,8 @@ class MaskedSolver:
     @property
     def has_energy(self) -> bool:
         """Whether xᵀKx is a norm that sees all rows, as far as is known."""
-        matrix = self.matrix
-        return self._learnt.definite and matrix.symmetric and matrix.contrast < _MOST_CONTRAST
+        least, most = self.matrix.extremes
+        return self._learnt.definite and self.matrix.symmetric and most < _MOST_CONTRAST * least
 
     def insist_on_factorization(self, wanted: bool) -> None:
         """Factorise from now on, or return to the strategy."""
@@ -101,9 +101,9 @@ class MaskedSolver:
         """Choose the free nodes, and a diagonal to add. Does nothing if nothing has changed."""
         system = Restriction(self.matrix, self.matrix.version, free, shift)
         if not system.same_as(self._system):
-            self._system = system
             if self.operator is not self.matrix:
-                system.write(self.operator)
+                system.write(self.operator, self._system)
+            self._system = system
 
     def norm(self, x: Array, product: Array | None = None) -> float:
         """The energy norm where there is one, else the Euclidean. ``product`` is Kx, if known."""

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.pattern import Pattern
+from dolfinx_qvi._petsc.storage import Parts, parts_of
 from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array, largest, length, seeded, smallest
 
@@ -68,7 +69,7 @@ class Matrix:
     def changed(self) -> None:
         """Note that the entries have changed."""
         self.version += 1
-        for name in ("diagonal", "symmetric", "contrast"):
+        for name in ("diagonal", "symmetric", "extremes", "parts"):
             self.__dict__.pop(name, None)
 
     def lend(
@@ -130,10 +131,17 @@ class Matrix:
         return length(comm, skew / scale) <= _SYMMETRIC * length(comm, product / scale)
 
     @cached_property
-    def contrast(self) -> float:
-        """The ratio of the largest diagonal entry to the smallest that is not zero."""
+    def extremes(self) -> tuple[float, float]:
+        """The smallest magnitude on the diagonal that is not zero, and the largest."""
         comm, diagonal = self.context.comm, np.abs(self.diagonal)
-        return largest(comm, diagonal) / smallest(comm, diagonal[diagonal > 0])
+        most = largest(comm, diagonal)
+        diagonal[diagonal == 0] = np.inf
+        return smallest(comm, diagonal), most
+
+    @cached_property
+    def parts(self) -> Parts:
+        """Views of the entries."""
+        return parts_of(self.mat)
 
     def largest_terms(self, weights: Array) -> Array:
         """The largest of the |Aᵢⱼ|·weightsⱼ in each row."""

@@ -17,14 +17,8 @@ _COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
 _WORTH_HYPRE = 50_000  # Rows from which its faster set-up pays for the iterations that it adds.
 
-# Gauss-Seidel needs no eigenvalue estimate after each change, and solves the rows of active
-# nodes exactly.
-_CYCLE = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-}
+SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+"""Gauss-Seidel needs no eigenvalue estimate after each change, and solves active rows exactly."""
 
 # Only the prolongators of these preconditioners are kept, so their smoothers should cost nothing.
 _IDLE = {
@@ -129,10 +123,10 @@ def is_decoupled(mat: PETSc.Mat) -> bool:
     return entries <= mat.getBlockSize() * mat.getSize()[0]
 
 
-def cycle_options(context: Context, part: str, coarsest: PETSc.Mat) -> dict[str, Any]:
-    """The options of a PCMG."""
+def coarse_options(context: Context, part: str, coarsest: PETSc.Mat) -> dict[str, Any]:
+    """Those of a PCMG's coarsest level."""
     exact = exact_options(context, f"{part}mg_coarse_", coarsest)
-    return _CYCLE | {f"mg_coarse_{key}": value for key, value in exact.items()}
+    return {f"mg_coarse_{key}": value for key, value in (exact | {"ksp_type": "preonly"}).items()}
 
 
 def exact_options(context: Context, part: str, mat: PETSc.Mat) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
-from petsc4py import PETSc
 
+from dolfinx_qvi._petsc.border import border_of
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._runtime.parallel import Array, count, smallest
+from dolfinx_qvi._petsc.storage import changing
+from dolfinx_qvi._runtime.parallel import Array, count
 
 # Galerkin products with so small a diagonal on the masked rows see only the free nodes, and
 # remain invertible.
@@ -20,7 +19,7 @@ class Restriction:
     """The system χKχ + diag(shift), where χ marks the free nodes.
 
     Attributes:
-        matrix: K.
+        matrix: K, whose pattern is symmetric.
         version: That of K's entries.
         free: χ.
         shift: A diagonal to add, or ``None``.
@@ -42,28 +41,32 @@ class Restriction:
         """The same without the shift."""
         return replace(self, shift=None)
 
-    def write(self, operator: Matrix) -> None:
-        """Put the system into a matrix that has K's pattern."""
-        self.matrix.mat.copy(operator.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        mask(operator, self.free, self._diagonal())
+    def rows_unlike(self, other: "Restriction | None") -> Array | None:
+        """Marks the rows of this rank's own block that may differ. ``None`` stands for all."""
+        if other is None or other.version != self.version or other.shift is not self.shift:
+            return None
+        changed, rows = self.free != other.free, np.zeros(len(self.free), bool)
+        native, own = self.matrix.context.native, self.matrix.parts.own
+        native.mark_columns(own, len(rows), changed, rows)
+        return rows
 
-    def write_diagonal(self, operator: Matrix) -> None:
-        """The same, for a matrix that holds this system but for the shift."""
-        operator.set_diagonal(_masked_diagonal(operator.context.comm, self.free, self._diagonal()))
-
-    def _diagonal(self) -> Array:
-        return self.matrix.diagonal if self.shift is None else self.matrix.diagonal + self.shift
-
-
-def mask(matrix: Matrix, free: Array, diagonal: Array) -> None:
-    """Zero the rows and columns that are not free, and set the diagonal."""
-    keep = free.astype(float)
-    matrix.lend(matrix.mat.diagonalScale, keep, keep)
-    matrix.set_diagonal(_masked_diagonal(matrix.context.comm, free, diagonal))
-
-
-def _masked_diagonal(comm: MPI.Comm, free: Array, diagonal: Array) -> Array:
-    diagonal = np.where(free, diagonal, _MASKED_DIAGONAL * np.abs(diagonal))
-    if count(comm, empty := ~free & (diagonal == 0)):
-        diagonal[empty] = _MASKED_DIAGONAL * smallest(comm, np.abs(diagonal[diagonal != 0]), 1.0)
-    return diagonal
+    def write(self, operator: Matrix, held: "Restriction | None" = None) -> None:
+        """Put the system into a matrix of K's pattern, which may hold another. Collective."""
+        matrix, free = self.matrix, self.free
+        diagonal = matrix.diagonal if self.shift is None else matrix.diagonal + self.shift
+        least = _MASKED_DIAGONAL * min(matrix.extremes[0], 1.0)
+        with changing(operator.mat) as parts:
+            matrix.context.native.restrict_rows(
+                matrix.parts.own,
+                len(free),
+                self.rows_unlike(held),
+                free,
+                diagonal,
+                _MASKED_DIAGONAL,
+                least,
+                parts.own,
+            )
+            if border := border_of(matrix.mat):
+                kept = free[border.rows] & border.across(free)
+                parts.border.values[:] = np.where(kept, border.values, 0.0)
+        operator.changed()

@@ -19,6 +19,8 @@ FACTORIZATIONS = {"lu", "cholesky", "redundant"}
 _OPTIMAL = {"mg", "gamg", "hypre", "ml", *FACTORIZATIONS}
 # Those that are symmetric for a symmetric matrix, as CG needs. Restricted Schwarz is not.
 _SYMMETRIC = {"none", "jacobi", "bjacobi", "sor", "icc", "ilu", *_OPTIMAL}
+# Our smoother serves a V-cycle from zero. With these options, the cycle may be another.
+_OWN_CYCLE = "mg_levels_", "mg_fine_", "pc_mg_", "ksp_type"
 _WEAK_MAX_IT = 10_000  # PETSc's own default: a one-level method needs more on each finer mesh.
 
 
@@ -104,7 +106,8 @@ class Setup:
         if self.levels is not None:
             if self.system is not None:
                 self.levels.follow(system)
-            _require_diagonal(self.name, self.operator, self.levels.can_be_smoothed())
+            if not self.levels.prepare_smoothers(symmetric=system.matrix.symmetric):
+                raise _no_diagonal(self.name)
         elif self.choices.pc_type in ("sor", "mg", "gamg"):
             _require_diagonal(self.name, self.operator)
         with self.operator.context.options.blamed(f"{self.name}_"):
@@ -153,7 +156,11 @@ def build(
     elif prolongators:
         ksp.getPC().setType("mg")
         setup.levels = Levels(ksp.getPC(), prolongators, operator, system)
-        context.options.suggest(part, multigrid.cycle_options(context, part, setup.levels.coarsest))
+        options = multigrid.coarse_options(context, part, setup.levels.coarsest)
+        own_cycle = context.options.chosen(*(part + name for name in _OWN_CYCLE))
+        if own_cycle or not setup.levels.take_over_smoothing(ksp.getPC()):
+            options |= multigrid.SOR
+        context.options.suggest(part, options)
     elif has_levels:  # But nothing to coarsen.
         context.options.suggest(part, multigrid.exact_options(context, part, operator.mat))
         setup.exact = choices.pc_type is None
@@ -162,7 +169,11 @@ def build(
     return setup
 
 
-def _require_diagonal(name: str, operator: Matrix, coarse_levels_have_one: bool = True) -> None:
+def _require_diagonal(name: str, operator: Matrix) -> None:
     """PETSc's Gauss-Seidel would raise on one rank only, and leave its KSP corrupt."""
-    if count(operator.context.comm, operator.diagonal == 0) or not coarse_levels_have_one:
-        raise StepFailure("singular", f"the {name} system has a zero on its diagonal")
+    if count(operator.context.comm, operator.diagonal == 0):
+        raise _no_diagonal(name)
+
+
+def _no_diagonal(name: str) -> StepFailure:
+    return StepFailure("singular", f"the {name} system has a zero on its diagonal")

@@ -8,16 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._native.routines import Rows
 from dolfinx_qvi._petsc.versions import call_petsc
 from dolfinx_qvi._runtime.parallel import Array
-
-
-class Rows(NamedTuple):
-    """Compressed rows, with ascending columns."""
-
-    starts: Array
-    columns: Array
-    values: Array
 
 
 class Parts(NamedTuple):
