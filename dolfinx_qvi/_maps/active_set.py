@@ -9,6 +9,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps import penalty_path
 from dolfinx_qvi._maps.complementarity import Complementarity
 from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._maps.sweeps import sweep
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length, seeded, smallest
 from dolfinx_qvi._runtime.precision import ROUNDING
@@ -132,7 +133,7 @@ class ActiveSet:
 
     def _first_guess(self, lcp: Complementarity) -> None:
         if self._accelerated:
-            lcp.sweep()
+            sweep(lcp)
         else:
             lcp.side = lcp.box.side(lcp.relaxed())
 
@@ -155,7 +156,7 @@ class ActiveSet:
             search.paths, search.crawling, search.changes = search.paths + 1, 0, math.inf
             search.seen.clear()  # A path may lead back, which is no cycle.
         else:
-            lcp.sweep()
+            sweep(lcp, wanted != lcp.side)
 
     def _take_path(self, lcp: Complementarity, wanted: Array, trust: bool) -> bool:
         if reach := penalty_path.distance_to_go(self._equation, lcp, wanted, trust):

@@ -7,11 +7,9 @@ import numpy as np
 
 from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import EPSILON
 
-_SWEEPS = 3  # Together they cost a third of a cycle, and save most active-set steps.
-_DAMPING = 0.8  # The Jacobi weight that smooths best in 2D.
 _UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it could overflow.
 
 
@@ -56,21 +54,15 @@ class Complementarity:
     def relaxed(self) -> Array:
         """The Jacobi update of d, which crosses a bound where that bound should be active."""
         if self._relaxed is None:
-            self._relaxed = self.d - self.r * self._compliance
+            self._relaxed = self.d - self.r * self.compliance
         return self._relaxed
 
     @cached_property
-    def _compliance(self) -> Array:
+    def compliance(self) -> Array:
         """A row without stiffness gives way to any force, and so finds its bound."""
         diagonal = np.abs(self.linear.matrix.diagonal)
-        next_to_none = EPSILON**2 * (largest(self.comm, diagonal) or 1.0)
+        next_to_none = EPSILON**2 * (self.linear.matrix.extremes[1] or 1.0)
         return ~self.fixed / np.where(diagonal > _UNDERFLOW, diagonal, next_to_none)
-
-    def sweep(self) -> None:
-        """Move the free boundary by a few cells, with projected Jacobi sweeps."""
-        for _ in range(_SWEEPS):
-            self.move_to(self.box.clip((1 - _DAMPING) * self.d + _DAMPING * self.relaxed()))
-        self.side = self.box.side(self.relaxed())
 
     def solve_on_free_nodes(self, rtol: float, atol: float) -> None:
         """One primal-dual active-set step."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_qvi._maps.complementarity import Complementarity
 from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._maps.sweeps import sweep
 from dolfinx_qvi._runtime.parallel import Array, count, smallest
 
 _FAR = 3.0  # Beyond this many cells, the path moves a free boundary faster than active sets do.
@@ -55,21 +56,23 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
     stiffness = np.abs(lcp.linear.matrix.diagonal) * spacing**2
     movable = ~lcp.fixed & (stiffness > 0)
     multiplier = np.where(movable & (lcp.side * lcp.r < 0), -lcp.r, 0.0)
+    weight = stiffness / reach**2 + np.finfo(float).tiny
     while True:
-        weight = stiffness / reach**2 + np.finfo(float).tiny
-        shifted = lcp.d + multiplier / weight
-        side = lcp.box.side(shifted)
+        # The last step's springs say where they still hold. By the stiffer ones, the solution
+        # would have left a ridge altogether.
+        side = lcp.box.side(lcp.d + multiplier / weight)
         # A step may lift the solution off everywhere. The next one then lets it sink back.
         watched = side != 0 if count(lcp.comm, side) else movable
         if reach < smallest(lcp.comm, spacing[watched]):
             break
         lcp.meter.step(lcp.linear.name, penalty=True)
-        weight *= side != 0
-        force = weight * (shifted - lcp.box.clip(shifted))
-        lcp.linear.restrict(movable, weight)
+        weight = stiffness / reach**2 + np.finfo(float).tiny
+        springs, shifted = weight * (side != 0), lcp.d + multiplier / weight
+        force = springs * (shifted - lcp.box.snap(shifted, side))
+        lcp.linear.restrict(movable, springs)
         step = lcp.linear.solve(lcp.r + force, _RTOL)
         lcp.move_to(lcp.d - step)
-        multiplier = force - weight * step
+        multiplier = force - springs * step
         multiplier *= multiplier * side > 0
         reach /= _SHRINKAGE
-    lcp.sweep()
+    sweep(lcp)
