@@ -11,6 +11,7 @@ from support import WORLD, assemble, function, gathered, h1, integral, owned, sq
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._maps import penalty_path
 from dolfinx_qvi._petsc import blocks
 from dolfinx_qvi._petsc.galerkin import Galerkin
 from dolfinx_qvi._petsc.levels import Levels
@@ -108,16 +109,16 @@ def test_a_lumped_penalty_has_the_right_row_sums_and_leaves_no_trace(geometric, 
 
 
 def test_a_penalty_path_needs_no_galerkin_products(monkeypatch):
-    renew, calls = Galerkin.renew, []
+    renew, follow, calls = Galerkin.renew, penalty_path.follow, []
 
-    def counted(product, rows=None):
-        if rows is None or 2 * rows.sum() > len(rows):
-            calls.append(product)
-        return renew(product, rows)
+    def watched(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(Galerkin, "renew", lambda *a: calls.append(a[0]) or renew(*a))
+            follow(*arguments)
 
-    monkeypatch.setattr(Galerkin, "renew", counted)
+    monkeypatch.setattr(penalty_path, "follow", watched)
     work = qvi.solve(Sheet(square(256)).problem(upper=0.3)).work
-    assert max(map(calls.count, calls), default=0) <= 2 < work.penalty_steps
+    assert max(map(calls.count, calls), default=0) <= 1 and work.penalty_steps > 2
 
 
 def test_a_penalty_path_where_ranks_have_only_contact_or_none():
