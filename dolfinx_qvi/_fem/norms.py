@@ -16,12 +16,14 @@ class Norms:
         self._assembler, self._f = assembler, assembler.u.copy()
         self._weights = fem.Constant(assembler.mesh, np.ones(2))
         self._form = assembler.compile(symbolic.h1_product(self._f, self._weights))
-        self._length = 1.0
+        self._length, self._measured = 1.0, -1
 
     def refresh(self) -> None:
         """Measure the mesh, which may have moved."""
-        low, high = bounding_box(self._assembler.mesh)
-        self._length = float((high - low).max())
+        if self._measured != self._assembler.geometry_version:
+            low, high = bounding_box(self._assembler.mesh)
+            self._length = float((high - low).max())
+            self._measured = self._assembler.geometry_version
 
     def norm(self, x: Array) -> float:
         """The H¹ norm with the mesh's longest side as the unit of length. It has x's units."""

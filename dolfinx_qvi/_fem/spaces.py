@@ -14,7 +14,8 @@ from dolfinx_qvi._runtime.parallel import Array, count
 
 def owned_size(V: fem.FunctionSpace) -> int:
     """The number of coefficients that this rank owns."""
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    dofmap = V._cpp_object.dofmap  # The Python wrappers would take three times as long.
+    return dofmap.index_map.size_local * dofmap.index_map_bs
 
 
 def global_size(V: fem.FunctionSpace) -> int:
@@ -25,8 +26,8 @@ def global_size(V: fem.FunctionSpace) -> int:
 def global_indices(V: fem.FunctionSpace) -> Array:
     """The global index of each local coefficient, ghosts included."""
     nodes, block = V.dofmap.index_map, V.dofmap.index_map_bs
-    first = block * np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-    return (first[:, None] + np.arange(block)).ravel()
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    return numbers if block == 1 else (block * numbers[:, None] + np.arange(block)).ravel()
 
 
 def owned(f: fem.Function) -> Array:
@@ -105,12 +106,13 @@ def fields_of(V: fem.FunctionSpace) -> list[Array | slice]:
 def position(V: fem.FunctionSpace, index: int) -> tuple[float, ...]:
     """The node of a local coefficient or, if it has none, the centre of one of its cells."""
     mesh = V.mesh
-    vertices = basix.geometry(mesh.basix_cell())
     for part in components(V):
-        if len(places := np.argwhere(part.dofmap.list == index)):
-            cell, local = places[0]
-            nodal = part.element.interpolation_ident
-            X = part.element.interpolation_points[local] if nodal else vertices.mean(axis=0)
+        if len(places := np.flatnonzero(part.dofmap.list == index)):
+            cell, local = divmod(places[0], part.dofmap.list.shape[1])
+            if part.element.interpolation_ident:
+                X = part.element.interpolation_points[local]
+            else:
+                X = basix.geometry(mesh.basix_cell()).mean(axis=0)
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
             x = mesh.geometry.cmaps[0].push_forward(X[None], nodes)[0]
             return tuple(x[: mesh.geometry.dim].tolist())
@@ -149,7 +151,7 @@ def same_layout(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
 
 def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     """The lowest and highest coordinates on all ranks."""
-    x = mesh.geometry.x
-    highest = np.array([(-x).max(axis=0, initial=-np.inf), x.max(axis=0, initial=-np.inf)])
+    axes = mesh.geometry.x.T  # One by one is several times quicker than all at once.
+    highest = np.array([(-x.min(initial=np.inf), x.max(initial=-np.inf)) for x in axes]).T.copy()
     mesh.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
     return -highest[0], highest[1]

@@ -23,6 +23,8 @@ def data_of(form: object) -> list[Datum]:
     """The functions and constants in a form or expression. Anything else has none."""
     if isinstance(form, ufl.Form):
         return [*form.coefficients(), *form.constants()]
+    if isinstance(form, fem.Function | fem.Constant):
+        return [form]
     return [*extract_coefficients(form), *extract_constants(form)] if is_ufl(form) else []
 
 

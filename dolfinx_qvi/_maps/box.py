@@ -1,6 +1,7 @@
 """Bounds as arrays, and solutions within them."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,10 +15,11 @@ class Box:
     lower: Array
     upper: Array
 
-    @classmethod
-    def everything(cls, size: int) -> "Box":
-        """No bounds."""
-        return cls(np.broadcast_to(-np.inf, size), np.broadcast_to(np.inf, size))
+    @staticmethod
+    @lru_cache
+    def everything(size: int) -> "Box":
+        """No bounds. The arrays are read-only, and take no memory."""
+        return Box(np.broadcast_to(-np.inf, size), np.broadcast_to(np.inf, size))
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside."""

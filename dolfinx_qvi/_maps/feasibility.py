@@ -29,6 +29,8 @@ def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -
     """
     label = "" if equation.name == "obstacle" else "state's "
     lower, upper, fixed = box.lower, box.upper, equation.fixed
+    if not count(equation.comm, ~(lower < upper) | (fixed & ((x < lower) | (x > upper)))):
+        return box
 
     def refuse(flags: Array, reason: str, message: str) -> None:
         if total := count(equation.comm, flags):

@@ -63,7 +63,7 @@ class Routines:
         converters = [_converter(name, parameter) for parameter in parameters.split(",")]
 
         def call(*arguments: Any) -> Any:
-            return function(*(c(a) for c, a in zip(converters, arguments, strict=True)))
+            return function(*[c(a) for c, a in zip(converters, arguments, strict=True)])
 
         setattr(self, name, call)
         return call
@@ -84,7 +84,7 @@ def _converter(function: str, parameter: str) -> Callable[[Any], Any]:
     kind = words[reads_only]
     if kind == "Rows":
         parts = [_converter(function, f"{t} *rows") for t in ("index_t", "index_t", "double")]
-        return lambda rows: _POINTERS(*(part(a) for part, a in zip(parts, rows, strict=True)))
+        return lambda rows: _POINTERS(*[part(a) for part, a in zip(parts, rows, strict=True)])
     if kind not in _TYPES:  # A structure or a function, which the caller has made with ctypes.
         return lambda value: value
     if "*" not in parameter:
@@ -97,6 +97,8 @@ def _converter(function: str, parameter: str) -> Callable[[Any], Any]:
         flags = array.flags
         if array.dtype != dtype or not (flags.c_contiguous and (reads_only or flags.writeable)):
             raise TypeError(f"{function} needs a contiguous array of {dtype} for {words[-1]}")
+        if flags.writeable and array.size:  # This way is quicker.
+            return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(array)))
         return ctypes.c_void_p(array.ctypes.data)
 
     return address

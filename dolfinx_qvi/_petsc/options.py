@@ -30,6 +30,7 @@ class Options:
         self._defaults: dict[str, dict[str, Any]] = {}
         self._inserted: set[str] = set()
         self._read: set[str] = set()
+        self._users: dict[str, str] | None = None  # As the database has had them since _insert.
 
     def suggest(self, part: str, defaults: Mapping[str, Any]) -> None:
         """Replace the defaults of one part, for objects that PETSc configures itself."""
@@ -39,13 +40,17 @@ class Options:
 
     def chosen(self, *starts: str) -> dict[str, str]:
         """The options that the user has set whose names start so, without the prefix."""
-        ours = self._inserted - self._given.keys()
-        named = (
-            (name.removeprefix(self.prefix), value)
-            for name, value in PETSc.Options().getAll().items()
-            if name.startswith(tuple(self.prefix + start for start in starts))
-        )
-        return {name: value for name, value in named if name not in ours}
+        users = self._users
+        if users is None:
+            ours, everything = self._inserted - self._given.keys(), PETSc.Options().getAll()
+            named = (
+                (k.removeprefix(self.prefix), v)
+                for k, v in everything.items()
+                if k.startswith(self.prefix)
+            )
+            users = {name: value for name, value in named if name not in ours}
+            self._users = users if self in self._running[-1:] else None
+        return {name: value for name, value in users.items() if name.startswith(starts)}
 
     @contextmanager
     def blamed(self, part: str) -> Iterator[None]:
@@ -98,3 +103,4 @@ class Options:
                 self._read.add(key)
             del database[key]
         self._inserted.clear()
+        self._users = None

@@ -60,12 +60,15 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
 
 def heed_signals(comm: MPI.Comm) -> bool:
     """Run any rank's handlers now, and tell whether any rank is asked to stop. Collective."""
-    flags = np.array([signals.are_waiting(), signals.stop_requested()], np.intc)
-    comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
-    if flags[0]:
+    waiting, stop = signals.are_waiting(), signals.stop_requested()
+    if comm.size > 1:
+        flags = np.array([waiting, stop], np.intc)
+        comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
+        waiting, stop = flags
+    if waiting:
         with collective(comm):
             pass
-    return bool(flags[1])
+    return bool(stop)
 
 
 @contextmanager

@@ -16,9 +16,18 @@ Array = npt.NDArray[Any]
 """The entries of a distributed vector that this rank owns."""
 
 
+def reduced(comm: MPI.Comm, value: float, op: MPI.Op = MPI.SUM) -> float:
+    """The sum over the ranks, or the like. mpi4py's ``allreduce`` would pickle the number."""
+    if comm.size == 1:
+        return float(value)
+    buffer = np.array(value, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, buffer, op)
+    return float(buffer)
+
+
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
     """The Euclidean inner product. Not by BLAS, whose threads would spin between the calls."""
-    return comm.allreduce(float(np.einsum("i,i", a, b)))
+    return reduced(comm, np.einsum("i,i", a, b))
 
 
 def length(comm: MPI.Comm, a: Array) -> float:
@@ -28,17 +37,17 @@ def length(comm: MPI.Comm, a: Array) -> float:
 
 def count(comm: MPI.Comm, flags: npt.ArrayLike) -> int:
     """The number of true entries."""
-    return comm.allreduce(int(np.count_nonzero(flags)))
+    return int(reduced(comm, np.count_nonzero(flags)))
 
 
 def largest(comm: MPI.Comm, a: Array, default: float = 0.0) -> float:
     """The largest of the entries and ``default``."""
-    return comm.allreduce(float(a.max(initial=default)), op=MPI.MAX)
+    return reduced(comm, a.max(initial=default), MPI.MAX)
 
 
 def smallest(comm: MPI.Comm, a: Array, default: float = math.inf) -> float:
     """The smallest of the entries and ``default``."""
-    return comm.allreduce(float(a.min(initial=default)), op=MPI.MIN)
+    return reduced(comm, a.min(initial=default), MPI.MIN)
 
 
 def offset(comm: MPI.Comm, size: int) -> int:
