@@ -9,7 +9,9 @@ from dolfinx_qvi._fixed_point.methods import Method, armijo_step, best_of, fixed
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Sequence, Step
 
-_TWO_DIGITS = 1e-2  # Of the residual: all that a decision on the next step needs.
+# Of the residual: all that a decision on the next step needs. That step takes out the error too.
+_ONE_DIGIT = 0.1
+_FOUR_DIGITS = 1e-4  # However loose the tolerance, a plain VI's contact set should be right.
 # Shares of the best residual so far: progress, good progress, and next to none.
 _BETTER, _HALVED, _STUCK = 0.9, 0.5, 0.999
 # A Newton step is solved for roughly while the residual is this large beside the solution, or
@@ -58,7 +60,7 @@ class Watchdog(Method):
         least_forcing: No Newton step is solved for more accurately than this.
     """
 
-    accuracy: Sequence = _TWO_DIGITS
+    accuracy: Sequence = _ONE_DIGIT
     patience: int = 8
     least_forcing: float = 0.0
 
@@ -93,7 +95,7 @@ class Watchdog(Method):
         fine = max(run.forcing_term("adaptive", point), self.least_forcing)
         rho = _ROUGH_FORCING if rough else fine
         z = run.correction(point, rho, verify=False)
-        return Step(run.evaluate(point.x + z, point, roughly=rough), "newton", rho)
+        return Step(run.evaluate(point.x + z, point), "newton", rho)
 
     def _fall_back(self, run: Run, watch: _Watch) -> Iterator[Step]:
         best, watch.patience = watch.best, max(1, watch.patience // 2)
@@ -118,7 +120,7 @@ class Repeat(Method):
     @classmethod
     def to(cls, rtol: float) -> "Repeat":
         """The first solve aims a digit below ``rtol``. The next need only measure what is left."""
-        return cls(accuracy=lambda i: _TWO_DIGITS if i else min(rtol / 10, _TWO_DIGITS**2))
+        return cls(accuracy=lambda i: _ONE_DIGIT if i else min(rtol / 10, _FOUR_DIGITS))
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         mark, waited = math.inf, 0

@@ -14,7 +14,6 @@ Forcing = Sequence | str
 
 _FORCINGS = ("adaptive", "step", "safeguarded")
 _DIGIT = 0.1
-_NEAR_THE_END = 1e-3  # From this relative residual on, the next Newton step needs every digit.
 _LOOSEST_FORCING = 0.9  # The zero step satisfies a forcing term of 1.
 _LOOSEST_STEP = 0.5  # The paper's ρ = ‖xᵢ − xᵢ₋₁‖ has units, and may be anything at first.
 # The adaptive term lies between these: three digits for any step, and what rounding allows.
@@ -64,18 +63,10 @@ class Run:
         self.rejection: StepFailure | None = None
         self._accuracy = accuracy
 
-    def evaluate(self, x: Array, near: Point | None, *, roughly: bool = False) -> Point:
-        """Evaluate the start, or a candidate for the next iterate.
-
-        ``roughly`` gives up one digit of the residual, unless that could end the run.
-        """
+    def evaluate(self, x: Array, near: Point | None) -> Point:
+        """Evaluate the start, or a candidate for the next iterate."""
         index = 0 if near is None else self.iteration + 1
-        accuracy = self._term("accuracy", self._accuracy, index)
-        if roughly and accuracy < _DIGIT:
-            near = self.H.evaluate(x, min(accuracy / _DIGIT, _DIGIT), near)
-            if near.residual_norm > _NEAR_THE_END * near.size + 2 * self.tolerance:
-                return near
-        return self.H.evaluate(x, accuracy, near)
+        return self.H.evaluate(x, self._term("accuracy", self._accuracy, index), near)
 
     def attempt(self, step: Callable[..., Step], *arguments: object) -> Step | None:
         """Take a step that may fail."""
