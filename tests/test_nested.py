@@ -12,7 +12,8 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._maps import penalty_path
-from dolfinx_qvi._petsc import blocks
+from dolfinx_qvi._petsc import block_sweep, blocks
+from dolfinx_qvi._petsc.block_sweep import BlockSweep
 from dolfinx_qvi._petsc.galerkin import Galerkin
 from dolfinx_qvi._petsc.levels import Levels
 from dolfinx_qvi.cases import steep, thermoforming
@@ -173,18 +174,18 @@ def test_work_on_one_mesh_without_a_contraction():
     assert work.matrix_assemblies <= 28
 
 
-@pytest.mark.parametrize("sweeps, enough", [(blocks._SWEEPS, True), (2, False)])
+@pytest.mark.parametrize("sweeps, enough", [(block_sweep._SWEEPS, True), (2, False)])
 def test_large_weakly_coupled_solves_start_without_a_krylov_basis(sweeps, enough, monkeypatch):
     usual = qvi.solve_nested(thermoforming, square(16), 4)
-    sweep, sufficed = blocks.BlockSolver._sweep, []
+    sweep, sufficed = BlockSweep.solve, []
 
     def recorded(*arguments):
         sufficed.append(sweep(*arguments))
         return sufficed[-1]
 
-    monkeypatch.setattr(blocks.BlockSolver, "_sweep", recorded)
+    monkeypatch.setattr(BlockSweep, "solve", recorded)
     monkeypatch.setattr(blocks, "_LARGE", 0)
-    monkeypatch.setattr(blocks, "_SWEEPS", sweeps)
+    monkeypatch.setattr(block_sweep, "_SWEEPS", sweeps)
     result = qvi.solve_nested(thermoforming, square(16), 4)
     assert sufficed[-1] == enough and result.iterations == usual.iterations
     assert integral(result.u) == pytest.approx(integral(usual.u), abs=1e-10)

@@ -75,13 +75,10 @@ class NewtonSystem:
     def is_lean(self) -> bool:
         """Whether to spare the memory of a Krylov basis, because sweeps will do as well.
 
-        That takes a large system, the fast cycles of geometric multigrid, and a weak coupling,
-        which one sweep on a smooth field measures.
+        That takes a large system and a weak coupling, which one sweep on a smooth field measures.
         """
         comm, solvers = self._context.comm, self._solvers
-        if not is_large(comm, self._sizes) or not all(
-            s.strategy.hierarchy.geometric for s in solvers
-        ):
+        if not is_large(comm, self._sizes):
             return False
         fields = [np.ones(self._sizes[0])]
         for i, solver in enumerate(solvers, start=1):

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
-from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -23,11 +22,6 @@ from dolfinx_qvi._runtime.parallel import Array, count, length
 
 _LARGE = 10**6  # Rows on one rank, from which the Krylov basis decides the peak of memory.
 _BASIS = 50  # GMRES restarts beyond the iterations that even strong couplings need.
-_SWEEPS = 12  # A weak coupling gains a digit a sweep, so more would mean that it is not weak.
-# Sweeps leave a smooth error, which weighs this much less in H¹ than in the KSP's norm. A solve
-# that is loose anyway gains nothing from that.
-_SMOOTH, _LOOSE = 10, 1e-3
-_HALF = 0.5  # The rate assumed of the first sweep, which has none before it.
 
 
 def is_large(comm: MPI.Comm, sizes: Sequence[int]) -> bool:
@@ -88,7 +82,7 @@ class BlockSolver:
                 self._run(self._factorize(blocks, cleanup), b, x, rtol, cleanup)
             else:
                 sweep = BlockSweep(context, blocks, self._solvers, self._sizes)
-                if not (sweeps and not chosen and self._sweep(sweep, b, x, rtol)):
+                if not (sweeps and not chosen and sweep.solve(b, x, rtol)):
                     self._iterate(sweep, blocks if chosen else None, b, x, rtol, cleanup)
         if count(context.comm, ~np.isfinite(x)):
             raise StepFailure("singular", "the Newton system is singular")
@@ -122,24 +116,6 @@ class BlockSolver:
                 others = (op(fields[j]) for (row, j), op in self._blocks.items() if row == i != j)
                 fields[i] = cycle(sum(map(np.abs, others), np.abs(rhs[i])))
         return [length(self._context.comm, field) or 1.0 for field in fields]
-
-    def _sweep(self, sweep: BlockSweep, b: Array, x: Array, rtol: float) -> bool:
-        """Say whether sweeps alone have solved it. If not, x is a start for GMRES."""
-        context, step, sizes = self._context, np.empty(len(x)), []
-        wanted = _SMOOTH * rtol if rtol < _LOOSE else rtol
-        for k in range(_SWEEPS):
-            sweep.corrections(x if k else None, b, step)
-            context.meter.work.krylov_iterations += 1
-            sizes.append(length(context.comm, step))
-            if k and not sizes[-1] < sizes[-2]:
-                x[:] = 0.0
-                return False
-            x -= step
-            # What is left is the sum of the steps to come, which shrink as the last two have.
-            rate = max(a / before for before, a in pairwise(sizes[-3:])) if k else _HALF
-            if sizes[-1] * rate / (1 - rate) <= wanted * sizes[0]:
-                return True
-        return False
 
     def _iterate(
         self,
