@@ -2,7 +2,7 @@
 
 import ctypes
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._native.routines import Routines, Rows
+from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._native.toolchain import Toolchain
 from dolfinx_qvi._petsc.options import Options
 from dolfinx_qvi._runtime.work import Meter
@@ -39,7 +39,7 @@ class Context:
         self.meter = Meter(comm)
         self.notify: Callable[[str], None] = lambda news: None  # Tells the monitor.
         self._objects: dict[int, PETSc.Object] = {}
-        self.transposes: dict[int, Rows] = {}  # Of the prolongators' own blocks, by their ids.
+        self.shared: dict[Hashable, Any] = {}  # Arrays that the equations need not each compute.
         self._filler = np.empty(0)
         if comm.size > 1:
             _adopt(self)
@@ -75,7 +75,7 @@ class Context:
     def close(self) -> None:
         """Destroy everything. Collective."""
         self.release(*reversed(self._objects.values()))
-        self.transposes.clear()
+        self.shared.clear()
         PETSc.garbage_cleanup(self.comm)
 
 

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._native.routines import Rows
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.pattern import PATTERN
 from dolfinx_qvi._petsc.storage import changing, has_parts, parts_of
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -70,7 +71,7 @@ class Galerkin:
 
     def _transpose(self, own: Rows) -> Rows:
         """Equations that share a prolongator share this."""
-        known, key = self._context.transposes, self._prolongator.id
+        known, key = self._context.shared, ("transpose", self._prolongator.id)
         if key not in known:
             starts = np.zeros(self._sizes[1] + 2, PETSc.IntType)
             known[key] = Rows(starts, np.empty_like(own.columns), np.empty_like(own.values))
@@ -78,6 +79,23 @@ class Galerkin:
         return known[key]
 
     def _allocate(self) -> PETSc.Mat:
+        """Equations that share a prolongator and a pattern share the product's pattern too."""
+        context, seam = self._context, self._seam
+        name = (fine := self._fine.getAttr(PATTERN)) and (fine, self._prolongator.id)
+        starts, columns = context.shared.get(name) or self._pattern()
+        if name:
+            context.shared[name] = starts, columns
+        own = starts, columns, np.empty(len(columns))
+        mat = PETSc.Mat().createAIJWithArrays(
+            [self._prolongator.getSizes()[1]] * 2,
+            (own, seam.border) if seam else own,
+            self._prolongator.getBlockSizes()[1],
+            comm=context.comm,
+        )
+        mat.setAttr(PATTERN, name)
+        return mat
+
+    def _pattern(self) -> tuple[Array, Array]:
         context, (fine, coarse), seam = self._context, self._sizes, self._seam
         starts = np.zeros(coarse + 1, PETSc.IntType)
         extra = seam.pattern if seam else Rows(starts.copy(), starts[:0], np.empty(0))
@@ -90,13 +108,7 @@ class Galerkin:
                 *self._factors, extra, coarse, *work, room, starts, columns
             )
         columns.resize(starts[-1], refcheck=False)
-        own = starts, columns, np.empty(len(columns))
-        return PETSc.Mat().createAIJWithArrays(
-            [self._prolongator.getSizes()[1]] * 2,
-            (own, seam.border) if seam else own,
-            self._prolongator.getBlockSizes()[1],
-            comm=context.comm,
-        )
+        return starts, columns
 
 
 class _Seam:

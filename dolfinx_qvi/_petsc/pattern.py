@@ -8,6 +8,9 @@ from dolfinx_qvi._petsc.storage import Parts
 from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array
 
+PATTERN = "qvi_pattern"
+"""An attribute that is equal only for matrices which have the same pattern."""
+
 _NO_PLACE = 255  # As in common.h.
 
 
@@ -34,6 +37,7 @@ class Pattern:
         self.places = places[: len(nodes)]
         self.aside = np.flatnonzero(self.places[:, 0] == _NO_PLACE).astype(np.int32)
         self._place_what_is_aside()
+        self._name = object()
 
     def zeros(self) -> PETSc.Mat:
         """A new matrix."""
@@ -41,9 +45,11 @@ class Pattern:
         # PETSc renumbers the remote columns in place.
         remote = *map(np.copy, self._remote), np.zeros(len(self._remote[1]))
         comm, sizes = self._context.comm, [(self._size, PETSc.DETERMINE)] * 2
-        return PETSc.Mat().createAIJWithArrays(
+        mat = PETSc.Mat().createAIJWithArrays(
             sizes, (local, remote) if comm.size > 1 else local, comm=comm
         )
+        mat.setAttr(PATTERN, self._name)
+        return mat
 
     def add_aside(self, parts: Parts, tensors: Array) -> None:
         """Add the matrices of the cells in ``aside``. Collective."""
