@@ -1,15 +1,13 @@
 """The coefficients on the boundary of a mesh."""
 
+from functools import reduce
+
 import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_qvi._fem.spaces import (
-    global_indices,
-    is_linear_lagrange,
-    owned_cell_count,
-)
+from dolfinx_qvi._fem.spaces import global_indices, is_linear_lagrange, owned_cell_count
 from dolfinx_qvi._runtime.parallel import Array, mix
 
 
@@ -41,12 +39,14 @@ def _on_unpaired_facets(V: fem.FunctionSpace) -> Array:
     """
     comm, nodes = V.mesh.comm, V.dofmap.index_map
     keys = mix(global_indices(V).astype(np.uint64) + np.uint64(1)) | np.uint64(1)
-    corners = V.dofmap.list[: owned_cell_count(V.mesh)].T.astype(np.intp, order="C")
-    marks = np.zeros(len(keys), np.uint64)
+    cells, marks = V.dofmap.list[: owned_cell_count(V.mesh)], np.zeros(len(keys), np.uint64)
+    own_keys, by_corner = keys.take(cells.T), np.zeros(cells.T.shape, np.uint64)
     for facet in basix.topology(V.mesh.basix_cell())[-2]:
-        mark = keys[corners[facet]].prod(axis=0)
+        mark = reduce(np.multiply, [own_keys[corner] for corner in facet])
         for corner in facet:
-            np.bitwise_xor.at(marks, corners[corner], mark)
+            by_corner[corner] ^= mark
+    for corner, mark in zip(cells.T, by_corner, strict=True):
+        np.bitwise_xor.at(marks, corner.astype(np.intp), mark)
 
     owners, ghost_marks = nodes.owners, marks[nodes.size_local :]
     letters = [(nodes.ghosts[owners == r], ghost_marks[owners == r]) for r in range(comm.size)]
