@@ -177,7 +177,8 @@ class Loop:
         H, outcome, point, moved = self._H, self.outcome, step.point, 0.0
         if outcome.point:
             run.iteration += 1
-            run.step_norm = moved = H.reported_norm(point.x - outcome.point.x)
+            known = outcome.point.residual_norm if point.x is outcome.point.image else None
+            run.step_norm = moved = H.reported_norm(point.x - outcome.point.x, known)
         residual = H.reported_norm(point.x - point.image, point.residual_norm)
         outcome.point = point
         run.tolerance = self._stopping.tolerance(point, residual)
