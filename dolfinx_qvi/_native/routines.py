@@ -57,15 +57,20 @@ class Routines:
         self.library = toolchain.library(_source(), _source, optimization())
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
+        setattr(self, name, call := self.partial(name))
+        return call
+
+    def partial(self, name: str, *first: Any) -> Callable[..., Any]:
+        """A function with its first arguments given, which are then checked only once."""
         result, parameters = _prototypes()[name]
         function = self.library[name]
         function.restype = None if result == "void" else _scalar(result)
         converters = [_converter(name, parameter) for parameter in parameters.split(",")]
+        given = [converters.pop(0)(argument) for argument in first]
 
-        def call(*arguments: Any) -> Any:
-            return function(*[c(a) for c, a in zip(converters, arguments, strict=True)])
+        def call(*rest: Any, _alive: object = first) -> Any:
+            return function(*given, *[c(a) for c, a in zip(converters, rest, strict=True)])
 
-        setattr(self, name, call)
         return call
 
 

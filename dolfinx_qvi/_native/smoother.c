@@ -25,7 +25,7 @@ EXPORT bool find_pivots(const Rows *A, int64_t rows, index_t *restrict pivots,
 /* Solves (L + D)x = b, and writes r = -Ux, which is the residual. b may be r. If A is symmetric,
    each row of L is a column of U, and is used again while it is in the cache. */
 EXPORT void sweep_forward(const Rows *A, int64_t rows, const index_t *pivots, const double *inverse,
-                          bool symmetric, const double *b, double *restrict x, double *r) {
+                          double *r, bool symmetric, const double *b, double *restrict x) {
   const index_t *restrict starts = A->starts, *restrict columns = A->columns;
   const double *restrict values = A->values;
   for (int64_t i = 0; i < rows; i++) {

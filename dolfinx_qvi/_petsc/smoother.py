@@ -29,10 +29,12 @@ class Smoother:
     def __init__(
         self, native: Routines, pc: PETSc.PC, level: int, mat: PETSc.Mat, sweeps: int
     ) -> None:
-        self._native, self._sweeps, self._symmetric = native, sweeps, False
-        size = mat.getLocalSize()[0]
-        self._matrix = parts_of(mat).own, size, np.empty(size, PETSc.IntType), np.empty(size)
+        self._sweeps, self._symmetric, size = sweeps, False, mat.getLocalSize()[0]
         self._residual = np.empty(size)
+        matrix = parts_of(mat).own, size, np.empty(size, PETSc.IntType), np.empty(size)
+        self._find_pivots = native.partial("find_pivots", *matrix)
+        self._forward = native.partial("sweep_forward", *matrix, self._residual)
+        self._backward = native.partial("sweep_backward", *matrix)
         vector = PETSc.Vec().createWithArray(self._residual, mat.getSizes()[0], comm=mat.comm)
         pc.setMGR(level, vector)
         vector.destroy()
@@ -53,18 +55,19 @@ class Smoother:
     def renew(self, rows: Array | None, *, symmetric: bool) -> bool:
         """Take in these rows of the operator, or all. Say whether their diagonal has no zero."""
         self._symmetric = symmetric
-        return self._native.find_pivots(*self._matrix, rows)
+        return self._find_pivots(rows)
 
     def _down(self, border: Border | None, b: Array, x: Array) -> None:
         """Smooth from zero, and leave the residual where the cycle restricts it from."""
         r = self._residual
         for sweep in range(self._sweeps):
             step = np.empty(len(x)) if sweep else x
-            self._native.sweep_forward(*self._matrix, self._symmetric, r if sweep else b, step, r)
+            self._forward(self._symmetric, r if sweep else b, step)
             if border:
                 border.subtract(r, step)
             if sweep:
-                x += step
+                with np.errstate(over="ignore", invalid="ignore"):
+                    x += step
 
     def _up(self, border: Border | None, b: Array, x: Array) -> None:
         r = self._residual
@@ -72,7 +75,7 @@ class Smoother:
             if border:
                 r[:] = b
                 border.subtract(r, x)
-            self._native.sweep_backward(*self._matrix, r if border else b, x)
+            self._backward(r if border else b, x)
 
 
 class GaussSeidel:
@@ -83,6 +86,5 @@ class GaussSeidel:
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         border = Border(ksp.getOperators()[0]) if self._shared else None
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._sweep(border, b.array_r, x.array)
+        self._sweep(border, b.array_r, x.array)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
