@@ -9,8 +9,9 @@ from dolfinx_qvi._fixed_point.methods import Method, armijo_step, best_of, fixed
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Sequence, Step
 
-# Of the residual: all that a decision on the next step needs. That step takes out the error too.
-_ONE_DIGIT = 0.1
+# Of the residual. One digit is all that a decision on the next step needs, and that step takes out
+# the error too. But it starts from the active set that was found, which the start's second settles.
+_ONE_DIGIT, _TWO_DIGITS = 0.1, 0.01
 _FOUR_DIGITS = 1e-4  # However loose the tolerance, a plain VI's contact set should be right.
 # Shares of the best residual so far: progress, good progress, and next to none.
 _BETTER, _HALVED, _STUCK = 0.9, 0.5, 0.999
@@ -24,6 +25,10 @@ _REPEATS = 8  # An inner solve gains a digit or more, so this many that gain non
 # A path goes in circles if, after so many steps without progress, it has got only this share of
 # its length away. A front gets nearly all of it, and even a random walk a sixth.
 _LAP, _HEADWAY = 40, 0.1
+
+
+def _two_digits_then_one(iteration: int) -> float:
+    return _ONE_DIGIT if iteration else _TWO_DIGITS
 
 
 @dataclass
@@ -60,7 +65,7 @@ class Watchdog(Method):
         least_forcing: No Newton step is solved for more accurately than this.
     """
 
-    accuracy: Sequence = _ONE_DIGIT
+    accuracy: Sequence = _two_digits_then_one
     patience: int = 8
     least_forcing: float = 0.0
 
