@@ -24,7 +24,9 @@ _LAST_SHARE = 0.3  # The last linear solve need only come safely below the targe
 _ATTAINABLE = 20  # The error that a solve leaves, in units of the rounding of its answer.
 _FAST = 0.05  # A Jacobian that leaves at most this share of a step as error is worth keeping.
 _STAGNANT = 0.3  # Steps on noise that shrink by less than this are noise themselves.
-_UNMOVED = 1e-5  # A Jacobian from this near slows Newton's method only in its last digits.
+# A Jacobian from this near slows the outer Newton method only in its last digits, provided that
+# the one step from there has left no more than this share, and so has crossed no kink that counts.
+_UNMOVED, _STRAIGHT = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -94,10 +96,10 @@ class InnerNewton:
         self, start: Array, box: Box, side: Array | None, accuracy: float, penalty: Huber | None
     ) -> _Iterate:
         now, target = _Iterate(start, self._residual(start, penalty), side), 0.0
-        renew, assembled_at = not self._has_jacobian, None
+        renew = not self._has_jacobian
         for _ in range(_MAX_STEPS):
             if fresh := renew or self._equation.linear or not self._lags:
-                self._renew(assembled_at := now.x)
+                self._renew(now.x)
             new = self._step(now, box, accuracy, target, penalty)
             if new is None and fresh:
                 raise self._failure("has no step that its line search accepts")
@@ -108,7 +110,8 @@ class InnerNewton:
             target = max(accuracy * self._linear.norm(new.x - start), rounding)
             error = self._error(new, now, rounding)
             if self._is_solved(new, error, target):
-                self._last = None if assembled_at is None else (new.x, assembled_at)
+                straight = now.x is start and error <= _STRAIGHT * new.size
+                self._last = (new.x, start) if fresh and straight else None
                 return new
             renew, now = not new.full or (error > _FAST * new.size and not new.on_noise), new
         raise self._failure(f"is unsolved after {_MAX_STEPS} steps")
