@@ -63,7 +63,7 @@ def rippled(mesh: Mesh) -> qvi.Problem:
         force=30.0,
         mould=polar(lambda r, _: 0.6 + 0.05 * np.cos(30 * r)),
         expansion=0.5,
-        heating=lambda gap: 40 / (1 + (gap / 0.05) ** 2),
+        heating=lambda gap: 40 / (1 + (ufl.max_value(gap, 0) / 0.05) ** 2),
         cooling=50.0,
     )
 

@@ -53,7 +53,7 @@ class MaskedSolver:
         self._masked = masked
         self.error = 0.0
         self._context: Context = matrix.context
-        self._system = Restriction(matrix, -1, np.ones(matrix.shape[0], dtype=bool))
+        self._system = Restriction(matrix, -1, np.empty(0), np.ones(matrix.shape[0], dtype=bool))
         self._setup: Setup | None = None
         self._learnt, self._factorizes = _Learnt(), False
         self._like = matrix  # The matrix whose multigrid hierarchy suits this one.
@@ -99,7 +99,7 @@ class MaskedSolver:
 
     def restrict(self, free: Array, shift: Array | None = None) -> None:
         """Choose the free nodes, and a diagonal to add. Does nothing if nothing has changed."""
-        system = Restriction(self.matrix, self.matrix.version, free, shift)
+        system = Restriction(self.matrix, self.matrix.version, self.matrix.fingerprint, free, shift)
         if not system.same_as(self._system):
             if self.operator is not self.matrix:
                 system.write(self.operator, self._system)

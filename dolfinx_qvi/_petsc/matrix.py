@@ -69,7 +69,7 @@ class Matrix:
     def changed(self) -> None:
         """Note that the entries have changed."""
         self.version += 1
-        for name in ("diagonal", "symmetric", "extremes", "parts"):
+        for name in ("diagonal", "fingerprint", "symmetric", "extremes", "parts"):
             self.__dict__.pop(name, None)
 
     def lend(
@@ -120,15 +120,24 @@ class Matrix:
         return self.through(lambda _, x: self.mat.getDiagonal(x), np.empty(self.shape[0]))
 
     @cached_property
+    def fingerprint(self) -> Array:
+        """The product with a fixed random vector. It changes in each row whose entries change."""
+        return self @ self._probe()
+
+    def _probe(self) -> Array:
+        x = seeded(self.context.comm).random(self.shape[1])
+        x -= 0.5
+        return x
+
+    @cached_property
     def symmetric(self) -> bool:
         """Whether the matrix equals its transpose up to round-off, row by row."""
-        comm = self.context.comm
-        x = seeded(comm).random(self.shape[0]) - 0.5
-        scale = np.abs(self.diagonal)
+        comm, scale = self.context.comm, np.abs(self.diagonal)
         scale[scale == 0] = 1.0
-        product = self @ x
-        skew = product - self.transposed_times(x)
-        return length(comm, skew / scale) <= _SYMMETRIC * length(comm, product / scale)
+        skew = self.transposed_times(self._probe())
+        skew -= self.fingerprint
+        skew /= scale
+        return length(comm, skew) <= _SYMMETRIC * length(comm, self.fingerprint / scale)
 
     @cached_property
     def extremes(self) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import factorization_options
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
-from dolfinx_qvi._runtime.parallel import Array, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, length
 
 _COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
@@ -141,7 +141,6 @@ def exact_options(context: Context, part: str, mat: PETSc.Mat) -> dict[str, Any]
 def _similar(a: Matrix, b: Matrix) -> bool:
     """Whether the matrices are nearly proportional."""
     comm = a.context.comm
-    x = seeded(comm).random(a.shape[0]) - 0.5
-    ax, bx = a @ x, b @ x
+    ax, bx = a.fingerprint, b.fingerprint
     size_a, size_b = length(comm, ax), length(comm, bx)
     return length(comm, np.asarray(ax * size_b - bx * size_a)) < _SIMILAR * size_a * size_b

@@ -21,12 +21,14 @@ class Restriction:
     Attributes:
         matrix: K, whose pattern is symmetric.
         version: That of K's entries.
+        fingerprint: Likewise.
         free: χ.
         shift: A diagonal to add, or ``None``.
     """
 
     matrix: Matrix
     version: int
+    fingerprint: Array
     free: Array
     shift: Array | None = None
 
@@ -42,10 +44,15 @@ class Restriction:
         return replace(self, shift=None)
 
     def rows_unlike(self, other: "Restriction | None") -> Array | None:
-        """Marks the rows of this rank's own block that may differ. ``None`` stands for all."""
-        if other is None or other.version != self.version or other.shift is not self.shift:
+        """Marks the rows of this rank's own block that may differ by more than rounding.
+
+        ``None`` stands for all.
+        """
+        if other is None or other.shift is not self.shift:
             return None
         changed, rows = self.free != other.free, np.zeros(len(self.free), bool)
+        if other.version != self.version:
+            rows |= self.fingerprint != other.fingerprint
         native, own = self.matrix.context.native, self.matrix.parts.own
         native.mark_columns(own, len(rows), changed, rows)
         return rows
@@ -59,7 +66,7 @@ class Restriction:
             matrix.context.native.restrict_rows(
                 matrix.parts.own,
                 len(free),
-                self.rows_unlike(held),
+                self.rows_unlike(held) if held and held.version == self.version else None,
                 free,
                 diagonal,
                 _MASKED_DIAGONAL,
