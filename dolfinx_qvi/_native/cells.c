@@ -21,6 +21,40 @@ typedef struct {
   int64_t coordinates_at, coefficients_at;
 } Integral;
 
+/* Calls a function with the width as a constant, for the common ones, so that its loops unroll. */
+#define WITH_WIDTH(function, width, ...)                                                           \
+  (width == 3 ? function(3, __VA_ARGS__) : width == 4 ? function(4, __VA_ARGS__)                   \
+                                                      : function(width, __VA_ARGS__))
+#define INLINE static inline __attribute__((always_inline))
+
+INLINE void gather(int64_t width, const Source *source, const int64_t *restrict cells,
+                   lanes *restrict work) {
+  const int64_t block = source->block;
+  const int32_t *nodes[LANES];
+  for (int lane = 0; lane < LANES; lane++) nodes[lane] = source->nodes + cells[lane] * width;
+  for (int64_t k = 0; k < source->components; k++) {
+    const double *values = source->values + k;
+    for (int64_t j = 0; j < width; j++) {
+      lanes gathered;
+      for (int lane = 0; lane < LANES; lane++) gathered[lane] = values[block * nodes[lane][j]];
+      work[source->offset + j * block + k] = gathered;
+    }
+  }
+}
+
+INLINE void scatter(int64_t width, const int32_t *nodes, int64_t block, const double *tensor,
+                    double *restrict vector) {
+  for (int64_t j = 0; j < width; j++) vector[block * nodes[j]] += tensor[j * block * LANES];
+}
+
+INLINE void scatter_rows(int64_t width, const int32_t *nodes, const uint8_t *place,
+                         const double *tensor, const index_t *starts, double *restrict values) {
+  for (int64_t i = 0; i < width; i++) {
+    double *row = values + starts[nodes[i]];
+    for (int64_t k = i * width; k < (i + 1) * width; k++) row[place[k]] += tensor[k * LANES];
+  }
+}
+
 /* Leaves the tensors of the cells from `first` on in the work array, and returns how many there
    are. The last cell fills any lanes that are left over. */
 static int integrate(const Integral *integral, int64_t first, int64_t cells[restrict LANES]) {
@@ -30,19 +64,8 @@ static int integrate(const Integral *integral, int64_t first, int64_t cells[rest
     const int64_t k = first + (lane < used ? lane : used - 1);
     cells[lane] = integral->cells ? integral->cells[k] : k;
   }
-  for (int64_t s = 0; s < integral->source_count; s++) {
-    const Source source = integral->sources[s];
-    for (int64_t j = 0; j < source.width; j++) {
-      const double *at[LANES];
-      for (int lane = 0; lane < LANES; lane++)
-        at[lane] = source.values + source.block * source.nodes[cells[lane] * source.width + j];
-      for (int64_t k = 0; k < source.components; k++) {
-        lanes gathered;
-        for (int lane = 0; lane < LANES; lane++) gathered[lane] = at[lane][k];
-        work[source.offset + j * source.block + k] = gathered;
-      }
-    }
-  }
+  for (int64_t s = 0; s < integral->source_count; s++)
+    WITH_WIDTH(gather, integral->sources[s].width, integral->sources + s, cells, work);
   memset(work, 0, integral->coordinates_at * sizeof(lanes));
   integral->kernel(work, work + integral->coefficients_at, integral->constants,
                    work + integral->coordinates_at);
@@ -65,9 +88,8 @@ EXPORT void integrate_vector(const Integral *integral, const int32_t *nodes, int
     const int used = integrate(integral, first, cells);
     for (int64_t k = 0; k < block; k++)
       for (int lane = 0; lane < used; lane++)
-        for (int64_t j = 0; j < width; j++)
-          vector[block * nodes[cells[lane] * width + j] + k] +=
-              tensors[(j * block + k) * LANES + lane];
+        WITH_WIDTH(scatter, width, nodes + cells[lane] * width, block, tensors + k * LANES + lane,
+                   vector + k);
   }
 }
 
@@ -99,10 +121,7 @@ EXPORT void integrate_matrix(const Integral *integral, const int32_t *nodes, int
         for (int64_t k = 0; k < size; k++) kept[k] += tensor[k * LANES];
         continue;
       }
-      for (int64_t i = 0; i < width; i++) {
-        double *row = values + starts[nodes[cells[lane] * width + i]];
-        for (int64_t k = i * width; k < (i + 1) * width; k++) row[place[k]] += tensor[k * LANES];
-      }
+      WITH_WIDTH(scatter_rows, width, nodes + cells[lane] * width, place, tensor, starts, values);
     }
   }
 }
