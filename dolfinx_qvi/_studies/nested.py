@@ -24,6 +24,7 @@ from dolfinx_qvi._errors import (
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
 from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import UnreadOptionsWarning
@@ -32,6 +33,7 @@ from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import require_capacity
 from dolfinx_qvi._runtime.failures import collective, heed_signals
+from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Save, Solver, Store, save_nothing
@@ -40,6 +42,7 @@ _CELLS_PER_NODE = {"triangle": 2, "tetrahedron": 6}
 _CHEAP = 10_000  # Levels with fewer nodes cost next to nothing.
 _WORTH_COLLECTING = 100_000  # From so many nodes, a collection is quick beside the solve.
 _TWO_DIGITS = 1e-2  # The next mesh changes the solution by a quarter as much again.
+_THREE_DIGITS = 1e-3  # A strong coupling takes one from a Newton step.
 _LEFT = 0.02  # A step that leaves this share of the error is as good as a solve.
 # Under a strong coupling, the linearisation's own error swamps a more accurate Newton step.
 _STRONG_FORCING = 1e-5
@@ -98,6 +101,29 @@ def solve_nested(
         return level.solve(options)
 
 
+def _fixed_point_step(H: QVIMap, point: Point) -> list[Array]:
+    state = point.data.state
+    return [point.image, state.x] if state else [point.image]
+
+
+def _newton_step(H: QVIMap, point: Point) -> list[Array] | None:
+    try:
+        du = H.linearize(point).solve(point.image - point.x, _THREE_DIGITS, corrected=True)
+    except StepFailure:
+        return None
+    state = point.data.state
+    return [point.x + du, state.x + point.data.step[1]] if state else [point.x + du]
+
+
+_Step = Callable[[QVIMap, Point], list[Array] | None]  # Gives the next u and state.
+_STEPS: tuple[_Step, ...] = _fixed_point_step, _newton_step
+
+
+def _suffices(step: _Step, H: QVIMap, point: Point, solution: Array) -> bool:
+    guess = step(H, point)
+    return guess is not None and H.norm(solution - guess[0]) < _LEFT * point.residual_norm
+
+
 class _Unsaved:
     """A checkpoint that saves nothing, so that SIGTERM stops the solve on a coarse mesh too."""
 
@@ -131,7 +157,8 @@ class _Level:
                 raise ValueError(f"{name} belong to another mesh")
         self._prolongators: dict[str, list[PETSc.Mat]] = {}
         self._has_guess = False
-        self._one_step_suffices: bool | None = None
+        self._tested = False
+        self._step: _Step | None = None
         self._make(mesh)
 
     @property
@@ -148,7 +175,7 @@ class _Level:
             with self._solver(options) as solver, warnings.catch_warnings():
                 # A coarse mesh is factorised, and reads none of the options for multigrid.
                 warnings.simplefilter("ignore", UnreadOptionsWarning)
-                if self._has_guess and self.nodes > _CHEAP and self._one_step_suffices is not False:
+                if self._has_guess and self.nodes > _CHEAP and (self._step or not self._tested):
                     self._has_guess = self._improve(solver)
                 else:
                     self._has_guess = self._converge(solver)
@@ -166,16 +193,23 @@ class _Level:
         return result.converged
 
     def _improve(self, solver: Solver) -> bool:
-        """Take one fixed-point step, if on the first large level that did nearly all the work."""
+        """Take one step of the kind that does nearly all the work. The first large level tells."""
         u = self._problem.u
         with solver.fixed_point_map() as H:
             point = H.evaluate(owned(u).copy(), _TWO_DIGITS)
-        H.show(point.image if self._one_step_suffices else point.x, point.data)
+            guess = self._step and self._step(H, point)
+        H.show(point.x, point.data)
         self._context.meter.work += H.context.meter.take()
-        if self._one_step_suffices:
+        if guess:
+            for f, values in zip(self._problem._unknowns(), guess, strict=True):
+                load(f, values)
             return True
         converged = self._converge(solver)
-        self._one_step_suffices = bool(H.norm(owned(u) - point.image) < _LEFT * point.residual_norm)
+        if not self._tested:
+            self._tested, solution = True, owned(u).copy()
+            with solver.fixed_point_map() as H:
+                self._step = next((s for s in _STEPS if _suffices(s, H, point, solution)), None)
+            self._context.meter.work += H.context.meter.take()
         return converged
 
     def refine(self) -> None:
@@ -203,7 +237,8 @@ class _Level:
     def solve(self, options: dict[str, Any]) -> Result:
         """Solve as asked, and count the work of all levels."""
         earlier = self._context.meter.work
-        if self._one_step_suffices is False and options.get("method", "auto") == "auto":
+        strong = self._tested and self._step is not _fixed_point_step
+        if strong and options.get("method", "auto") == "auto":
             options = options | {"method": Watchdog(least_forcing=_STRONG_FORCING)}
         with self._solver(options) as solver:
             try:
