@@ -144,8 +144,12 @@ class Assembler:
 
     @cached_property
     def _corners(self) -> Array:
-        """DOLFINx makes a new copy for each caller."""
-        return self.mesh.geometry.dofmaps[0][: owned_cell_count(self.mesh)]
+        """DOLFINx makes a new copy for each caller. Often the vertices of the topology will do."""
+        topology, corners = self.mesh.topology, self.mesh.geometry.dofmaps[0]
+        vertices = topology.connectivity(topology.dim, 0).array
+        if np.array_equal(vertices, corners.ravel()):
+            corners = vertices.reshape(corners.shape)
+        return corners[: owned_cell_count(self.mesh)]
 
     @cached_property
     def _pattern(self) -> Pattern:

@@ -23,7 +23,8 @@ class Box:
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside."""
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        inside = np.maximum(x, self.lower)
+        return np.minimum(inside, self.upper, out=inside)
 
     def side(self, x: Array) -> Array:
         """Which bound each entry violates."""

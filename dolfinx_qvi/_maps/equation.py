@@ -70,7 +70,9 @@ class Equation:
         return [largest(self.comm, np.abs(x[field])) for field in self.fields]
 
     def spread(self, by_field: Sequence[float]) -> Array:
-        """Give each coefficient the number of its field."""
+        """Give each coefficient the number of its field. The array may be read-only."""
+        if len(by_field) == 1:
+            return np.broadcast_to(float(by_field[0]), len(self.fixed))
         values = np.empty(len(self.fixed))
         for field, value in zip(self.fields, by_field, strict=True):
             values[field] = value

@@ -1,16 +1,12 @@
 /* The product RAP of one rank's blocks, where R is the transpose of P. */
 
-/* `result->starts` comes zeroed, with columns + 2 entries. */
+/* Writes no values, since P has them. `result->starts` comes zeroed, with columns + 2 entries. */
 EXPORT void transpose(const Rows *P, int64_t rows, int64_t columns, Rows *result) {
   index_t *next = result->starts + 1;
   for (index_t k = 0; k < P->starts[rows]; k++) next[P->columns[k] + 1]++;
   for (int64_t j = 0; j < columns; j++) next[j + 1] += next[j];
   for (int64_t i = 0; i < rows; i++)
-    FOR_ROW(k, P, i) {
-      const index_t at = next[P->columns[k]]++;
-      result->columns[at] = i;
-      result->values[at] = P->values[k];
-    }
+    FOR_ROW(k, P, i) result->columns[next[P->columns[k]]++] = i;
 }
 
 /* Appends a number to a list unless it has this mark, without a branch to mispredict. */
@@ -54,7 +50,9 @@ EXPORT void product_values(const Rows *R, const Rows *A, const Rows *P, int64_t 
     index_t reached = 0;
     FOR_ROW(r, R, row) {
       const index_t i = R->columns[r];
-      const double weight = R->values[r];
+      index_t at = P->starts[i];
+      FOR_ROW(p, P, i) at += P->columns[p] < row;
+      const double weight = P->values[at];
       const bool in_seam = seam && seam[i];
       FOR_ROW(a, A, i) {
         const index_t j = A->columns[a];

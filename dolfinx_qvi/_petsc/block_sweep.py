@@ -50,7 +50,7 @@ class BlockSweep:
         self._context.meter.heed()
         return b / self._pivots
 
-    def solve(self, b: Array, x: Array, rtol: float) -> bool:
+    def solve(self, b: Sequence[Array], x: Array, rtol: float) -> bool:
         """Sweep from x = 0, and say whether that has solved it. If not, x is a start for GMRES.
 
         Algebraic multigrid is too slow alone, so then each sweep is mixed with the one before.
@@ -75,11 +75,11 @@ class BlockSweep:
                 return True
         return False
 
-    def corrections(self, x: Array | None, b: Array | None, out: Array) -> None:
+    def corrections(self, x: Array | None, b: Sequence[Array] | None, out: Array) -> None:
         """Write M⁻¹(Ax − b), which the sweep would take off x. ``None`` stands for zero."""
         fields = {} if x is None else dict(enumerate(np.split(x, self._starts)))
         for i, correction in enumerate(np.split(out, self._starts)):
-            np.negative(0.0 if b is None else np.split(b, self._starts)[i], out=correction)
+            np.negative(0.0 if b is None else b[i], out=correction)
             for (row, j), block in self._blocks.items():
                 if row == i and j in fields:
                     correction += block(fields[j])

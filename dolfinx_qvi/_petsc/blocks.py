@@ -73,13 +73,12 @@ class BlockSolver:
         direct = all(block.has_entries for block in blocks.values()) and (
             pc_type in FACTORIZATIONS if pc_type else all(s.direct for s in self._solvers)
         )
-        b, x, rtol = np.concatenate(rhs), np.zeros(sum(self._sizes)), max(rtol, BEST_RTOL)
+        b = [field if s == 1 else field / s for field, s in zip(rhs, scales, strict=True)]
+        x, rtol = np.zeros(sum(self._sizes)), max(rtol, BEST_RTOL)
         starts = np.cumsum(self._sizes)[:-1]
-        for field, scale in zip(np.split(b, starts), scales, strict=True):
-            field /= scale
         with context.options.blamed(part), ExitStack() as cleanup:
             if direct:
-                self._run(self._factorize(blocks, cleanup), b, x, rtol, cleanup)
+                self._run(self._factorize(blocks, cleanup), np.concatenate(b), x, rtol, cleanup)
             else:
                 sweep = BlockSweep(context, blocks, self._solvers, self._sizes)
                 if not (sweeps and not chosen and sweep.solve(b, x, rtol)):
@@ -121,7 +120,7 @@ class BlockSolver:
         self,
         sweep: BlockSweep,
         blocks: Blocks | None,
-        b: Array,
+        rhs: Sequence[Array],
         x: Array,
         rtol: float,
         cleanup: ExitStack,
@@ -134,9 +133,11 @@ class BlockSolver:
         cleanup.callback(actions.finish)
         if is_large(context.comm, self._sizes):
             return_free_memory()
+        b = np.concatenate(rhs)
         if blocks is None:
             ksp = self._fuse(sweep, actions, cleanup)
-            sweep.corrections(None, -b, b)
+            sweep.corrections(None, rhs, b)
+            np.negative(b, out=b)
         else:
             ksp = self._split(sweep, blocks, actions, cleanup)
         ksp.setInitialGuessNonzero(count(context.comm, x.any()) > 0)

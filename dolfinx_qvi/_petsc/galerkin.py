@@ -74,7 +74,7 @@ class Galerkin:
         known, key = self._context.shared, ("transpose", self._prolongator.id)
         if key not in known:
             starts = np.zeros(self._sizes[1] + 2, PETSc.IntType)
-            known[key] = Rows(starts, np.empty_like(own.columns), np.empty_like(own.values))
+            known[key] = Rows(starts, np.empty_like(own.columns), np.empty(0))
             self._context.native.transpose(own, *self._sizes, known[key])
         return known[key]
 

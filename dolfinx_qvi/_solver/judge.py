@@ -69,18 +69,24 @@ class _Rows:
     def together(self, stiffness: Array, units: Array, rtol: float, *, accurately: bool) -> Array:
         """The relative Newton correction, with the nodes held that rest on a bound."""
         linear, x, r, box = self.part.linear, self.x, self.r, self.box
+        linear.restrict(self._free(stiffness, units, rtol), self.shift)
+        try:
+            step = linear.solve(r, _TWO_DIGITS) if accurately else linear.solve_roughly(r)
+        except StepFailure:
+            return np.ones(len(x))
+        step = box.clip(np.subtract(x, step, out=step))
+        step -= box.clip(x)
+        return _relative(step, units)
+
+    def _free(self, stiffness: Array, units: Array, rtol: float) -> Array:
+        x, r, box = self.x, self.r, self.box
         goal = box.relaxed(x, r, stiffness)
         # A node rests if no more than rounding pulls it off its bound. So does one that is pushed
         # into a bound within the tolerance, for it would rest there if the bound were that near.
         on_it = np.minimum(goal - box.lower, box.upper - goal) <= ROUNDING * units
         near_it = np.where(r > 0, x - box.lower, box.upper - x) <= rtol * units
         held = on_it | (near_it & (r != 0)) | (stiffness == 0)
-        linear.restrict(~held & ~self.part.equation.fixed, self.shift)
-        try:
-            step = linear.solve(r, _TWO_DIGITS) if accurately else linear.solve_roughly(r)
-        except StepFailure:
-            return np.ones(len(x))
-        return _relative(box.clip(x - step) - box.clip(x), units)
+        return ~held & ~self.part.equation.fixed
 
 
 def _defects(part: SolutionMap, x: Array, rtol: float) -> Array:
@@ -181,9 +187,10 @@ def _with_cancellation(equation: Equation, sizes: list[float]) -> list[float]:
 
 def _relative(move: Array, units: Array) -> Array:
     """A move beyond the field's whole size counts as 1, as does any move of a zero field."""
-    move = np.abs(move)
+    relative = np.abs(move)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(move == 0, 0.0, np.fmin(move / units, 1.0))
+        np.divide(relative, units, out=relative, where=move != 0)
+    return np.fmin(relative, 1.0, out=relative)
 
 
 def _certificate(equation: Equation, defects: Array, rtol: float) -> Certificate:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.norms import Norms
-from dolfinx_qvi._fem.spaces import load, owned, same_layout
+from dolfinx_qvi._fem.spaces import load, owned_size, same_layout
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._maps.bounds import Bounds
 from dolfinx_qvi._maps.box import Solution
@@ -49,6 +49,7 @@ class QVIMap:
         obstacle: S.
         state: Φ, if there is a state.
         is_constant: Whether H ignores its argument, as for a plain VI.
+        start: The local coefficients of u and of any state at the last :meth:`refresh`.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class QVIMap:
         self.is_constant = not (
             state or self.obstacle.bounds.moving or self.obstacle.equation.inputs
         )
-        self._state_start = np.empty(0)
+        self.start: list[Array] = []
 
     def refresh(self) -> None:
         """Take in the present data and initial state."""
@@ -103,8 +104,17 @@ class QVIMap:
         self.norms.refresh()
         for part in self.parts():
             part.refresh()
-        if self.state is not None:
-            self._state_start = owned(self.state.equation.unknown).copy()
+        self.start = [f.x.array.copy() for f in self.problem._unknowns()]
+
+    @property
+    def guess(self) -> Array:
+        """The initial u."""
+        return self.start[0][: owned_size(self.problem.u.function_space)]
+
+    @property
+    def _state_start(self) -> Array:
+        unknowns = self.problem._unknowns()
+        return self.start[-1][: owned_size(unknowns[-1].function_space)]
 
     def parts(self) -> list[SolutionMap]:
         """The maps, in the order of evaluation."""

@@ -219,10 +219,9 @@ class Solver:
         """H, for the present data. The unknowns are restored on an exception, or unless kept."""
         H, context = self._open_map(), self._context
         with context.options.active(), one_thread_per_rank(H.comm), context.meter.phase("other"):
-            unknowns = [part.equation.unknown for part in H.parts()]
-            saved = [(f, f.x.array.copy()) for f in unknowns]
+            H.refresh()
+            saved = list(zip(self.problem._unknowns(), H.start, strict=True))
             try:
-                H.refresh()
                 yield H
                 if keep:
                     saved.clear()
@@ -246,7 +245,7 @@ class Solver:
         save: Save,
     ) -> Outcome:
         """Climb the ladder from the problem's u, and leave the last good iterate there."""
-        H, guess = self._H, owned(self.problem.u).copy()
+        H, guess = self._H, self._H.guess
 
         def observe(point: Point, history: list[Record]) -> None:
             H.show(point.x, point.data)
