@@ -45,6 +45,20 @@ def factorization_options(context: Context, part: str, mat: PETSc.Mat) -> dict[s
     configured = context.options.chosen(part + "pc_", part + "mat_")
     if context.comm.size == 1 or mat.getSize()[0] > _TINY or configured:
         return options
+    return _on_each_rank(options)
+
+
+def cholesky_options(context: Context) -> dict[str, Any]:
+    """Those for PETSc's own factor of a small matrix. It does not pivot, so CG must check it."""
+    options = {
+        "pc_type": "cholesky",
+        "pc_factor_mat_ordering_type": "nd",
+        "pc_factor_shift_type": "nonzero",
+    }
+    return options if context.comm.size == 1 else _on_each_rank(options)
+
+
+def _on_each_rank(options: dict[str, Any]) -> dict[str, Any]:
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
 
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._petsc import multigrid
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.krylov import create_ksp
+from dolfinx_qvi._petsc.krylov import cholesky_options, create_ksp
 from dolfinx_qvi._petsc.levels import Levels
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.restriction import Restriction
@@ -32,12 +32,14 @@ class Strategy:
         direct: Factorise instead of iterating.
         may_switch: Factorise after all if multigrid fails.
         hierarchy: The prolongators.
+        small: A Cholesky factor, if there is one, is a cheaper preconditioner than multigrid.
         split: For a mixed space, sets up a PCFIELDSPLIT.
     """
 
     direct: bool
     may_switch: bool
     hierarchy: multigrid.Hierarchy
+    small: bool = False
     split: Callable[[PETSc.PC, str], None] | None = None
 
 
@@ -137,7 +139,8 @@ def build(
     splits = strategy.split is not None and (
         choices.pc_type == "fieldsplit" or not (choices.pc_type or strategy.hierarchy.geometric)
     )
-    has_levels = not direct and not splits and choices.pc_type in (None, "mg")
+    cholesky = strategy.small and energy and not direct and not context.options.chosen(part)
+    has_levels = not (direct or splits or cholesky) and choices.pc_type in (None, "mg")
     if has_levels:
         _require_diagonal(name, operator)
     prolongators = strategy.hierarchy.prolongators(like, part) if has_levels else []
@@ -153,6 +156,8 @@ def build(
         ksp.setTolerances(max_it=_WEAK_MAX_IT)
     if strategy.split is not None and splits and not direct:
         strategy.split(ksp.getPC(), part)
+    elif cholesky:
+        context.options.suggest(part, cholesky_options(context))
     elif prolongators:
         ksp.getPC().setType("mg")
         setup.levels = Levels(ksp.getPC(), prolongators, operator, system)

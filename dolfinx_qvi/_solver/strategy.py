@@ -17,6 +17,7 @@ from dolfinx_qvi._runtime.failures import collective
 
 LINEAR_SOLVERS = ("auto", "multigrid", "direct")
 _SMALL = 2000  # Unknowns that MUMPS factorises faster than multigrid is set up.
+_SMALL_IN_2D = 4000  # Likewise for a Cholesky factor without pivoting.
 
 
 def check_prolongators(prolongators: Mapping[str, Sequence[PETSc.Mat]], problem: Problem) -> None:
@@ -41,10 +42,12 @@ def choose_strategy(
     mixed = V.ufl_element().is_mixed
     unsuited = mixed or not is_lagrange(V)
     cheap = V.mesh.topology.dim == 1 or global_size(V) <= _SMALL
+    small = V.mesh.topology.dim == 2 and global_size(V) <= _SMALL_IN_2D
     return Strategy(
         direct=linear_solver == "direct" or (linear_solver == "auto" and (cheap or unsuited)),
         may_switch=linear_solver == "auto",
         hierarchy=Hierarchy(context, geometric, partial(_rigid_motions, V)),
+        small=small and linear_solver == "auto",
         split=partial(_split_by_subspace, context, V) if mixed else None,
     )
 
