@@ -6,6 +6,7 @@ import numpy as np
 import oracle
 import pytest
 import ufl
+from catalogue import Sheet
 from dolfinx import fem
 from petsc4py import PETSc
 from support import WORLD, cli, h1, square, unstructured
@@ -119,6 +120,40 @@ def test_a_split_galerkin_product_is_petscs_own(seed, monkeypatch):
         product.renew()
     product.release()
     context.close()
+
+
+@pytest.mark.parametrize("wind", [0.0, 30.0])
+def test_the_smoother_sweeps_and_leaves_the_true_residual(wind):
+    """It does so after its solver has been closed, too."""
+    s = Sheet(square(70))
+    problem = s.problem(s.F + fem.Constant(s.mesh, wind) * s.u.dx(0) * s.v * dx, upper=0.1)
+    with qvi.Solver(problem) as solver:
+        solver.solve()
+        ksp = solver.ksp("obstacle")
+    pc, A = ksp.getPC(), ksp.getOperators()[0]
+    top = pc.getMGLevels() - 1
+    (x, b), ours = A.createVecs(), A.createVecRight()
+    b.array[:] = np.random.default_rng(WORLD.rank).normal(size=b.local_size) * A.getDiagonal()
+    pc.getMGSmootherDown(top).solve(b, ours)
+    A.SOR(b, x, sortype=A.SORType.LOCAL_FORWARD_SWEEP)
+    assert (ours - x).norm() < 1e-13 * x.norm()
+    residual = pc.getMGSmootherDown(top).getPythonContext()._sweep.__self__._residual
+    assert residual == pytest.approx((b - A * x).array, abs=1e-12)
+    pc.getMGSmootherUp(top).solve(b, ours)
+    A.SOR(b, x, sortype=A.SORType.LOCAL_BACKWARD_SWEEP)
+    assert (ours - x).norm() < 1e-13 * x.norm()
+    ksp.destroy()
+
+
+def test_a_small_symmetric_system_takes_one_iteration_unless_it_is_indefinite():
+    problem = Sheet(square(50)).problem(upper=0.3)
+    work = qvi.solve(problem).work
+    assert 0 < work.inner_krylov_iterations <= work.obstacle_steps
+    oracle.assert_complementarity(problem)
+    s = Sheet(square(50))
+    problem = s.problem(s.F - 60 * s.u * s.v * dx, lower=-10.0)
+    qvi.solve(problem)
+    oracle.assert_complementarity(problem)
 
 
 @needs_hypre

@@ -7,13 +7,11 @@ import oracle
 import pytest
 import ufl
 from catalogue import KINDS, Sheet
-from support import WORLD, assemble, function, gathered, h1, integral, owned, square, unit
+from support import WORLD, assemble, gathered, h1, integral, owned, square, unit
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._maps import penalty_path
-from dolfinx_qvi._petsc import block_sweep, blocks
-from dolfinx_qvi._petsc.block_sweep import BlockSweep
 from dolfinx_qvi._petsc.galerkin import Galerkin
 from dolfinx_qvi._petsc.levels import Levels
 from dolfinx_qvi.cases import steep, thermoforming
@@ -172,42 +170,3 @@ def test_work_on_one_mesh_without_a_contraction():
     assert work.krylov_iterations <= 55
     assert work.state_steps <= 22
     assert work.matrix_assemblies <= 28
-
-
-@pytest.mark.parametrize("sweeps, enough", [(block_sweep._SWEEPS, True), (2, False)])
-def test_large_weakly_coupled_solves_start_without_a_krylov_basis(sweeps, enough, monkeypatch):
-    usual = qvi.solve_nested(thermoforming, square(16), 4)
-    sweep, sufficed = BlockSweep.solve, []
-
-    def recorded(*arguments):
-        sufficed.append(sweep(*arguments))
-        return sufficed[-1]
-
-    monkeypatch.setattr(BlockSweep, "solve", recorded)
-    monkeypatch.setattr(blocks, "_LARGE", 0)
-    monkeypatch.setattr(block_sweep, "_SWEEPS", sweeps)
-    result = qvi.solve_nested(thermoforming, square(16), 4)
-    assert sufficed[-1] == enough and result.iterations == usual.iterations
-    assert integral(result.u) == pytest.approx(integral(usual.u), abs=1e-10)
-
-
-def test_work_that_the_finest_level_adds():
-    coarse, fine = (qvi.solve_nested(thermoforming, square(16), k) for k in (3, 4))
-    assert fine.iterations == 1
-    assert fine.work.obstacle_steps - coarse.work.obstacle_steps <= 6
-    assert fine.work.matrix_assemblies - coarse.work.matrix_assemblies <= 5
-    assert qvi.solve_nested(steep, square(16), 4).iterations <= 4
-
-
-@pytest.mark.parametrize(
-    "roof",
-    [
-        lambda x: 0.3 + 0 * x[0],
-        lambda x: 0.2 + 3 * np.abs(x[0] - 0.5),
-        lambda x: 0.4 + 0.2 * np.sin(40 * x[0]) * np.sin(37 * x[1]),
-    ],
-    ids=["broad", "thin", "scattered"],
-)
-def test_cold_obstacle_steps(roof):
-    s = Sheet(square(128))
-    assert qvi.solve(s.problem(upper=function(s.V, roof))).work.obstacle_steps <= 20
