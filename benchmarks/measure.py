@@ -17,12 +17,13 @@ from typing import Any
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx.fem.petsc
+import dolfinx
 import numpy as np
-import ufl
+import peers
+import problems
 from dolfinx import fem
 from scipy.spatial import Delaunay
-from ufl import dx, grad, inner
+from ufl import dx
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.refinement import Refinement
@@ -30,11 +31,7 @@ from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
 
 COMM = MPI.COMM_WORLD
-ROOFS = {
-    "broad": lambda x: 0.3 + 0 * x[0],
-    "thin": lambda x: 0.2 + 3 * np.abs(x[0] - 0.5),
-    "scattered": lambda x: 0.4 + 0.2 * np.sin(40 * x[0]) * np.sin(37 * x[1]),
-}
+_TIME_STEPS = 50  # The load swings over two thirds of a period.
 
 
 def make_mesh(cell: str, n: int) -> dolfinx.mesh.Mesh:
@@ -63,32 +60,15 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def poisson(mesh: dolfinx.mesh.Mesh) -> float:
-    """The unit of time: assembling and solving −Δu = 25 by CG and default GAMG, to 1e-10."""
-    V = fem.functionspace(mesh, ("Lagrange", 1))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    problem = dolfinx.fem.petsc.LinearProblem(
-        inner(grad(u), grad(v)) * dx,
-        25 * v * dx,
-        bcs=qvi.clamped(V),
-        petsc_options_prefix="poisson_",
-        petsc_options={
-            "ksp_type": "cg",
-            "pc_type": "gamg",
-            "ksp_rtol": 1e-10,
-            "ksp_error_if_not_converged": True,
-        },
-    )
-    return timed(problem.solve)[0]
+    """The unit of time."""
+    return timed(peers.poisson(mesh))[0]
 
 
 def solve(
     case: str, mesh: dolfinx.mesh.Mesh, refinements: int, **options: Any
 ) -> tuple[float, qvi.Result]:
-    """The time with building the problem but without refining, and the result."""
-    seconds, result = timed(
-        lambda: qvi.solve_nested(getattr(qvi.cases, case), mesh, refinements, **options)
-    )
-    return seconds - COMM.allreduce(result.work.seconds.get("refinement", 0), MPI.MIN), result
+    """The time with refining and building the problem, and the result."""
+    return timed(lambda: qvi.solve_nested(problems.CASES[case], mesh, refinements, **options))
 
 
 def describe(seconds: float, result: qvi.Result) -> dict[str, Any]:
@@ -103,26 +83,64 @@ def describe(seconds: float, result: qvi.Result) -> dict[str, Any]:
 
 
 def speed(case: str, cell: str, n: int, refinements: int, repeats: int) -> dict[str, Any]:
-    """A QVI against the Poisson solve on its finest mesh."""
+    """A QVI against the Poisson solve on DOLFINx's own mesh of the final size."""
     solve(case, make_mesh(cell, 16), min(refinements, 1))
-    mesh, runs, units = make_mesh(cell, n >> refinements), [], []
+    finest, runs, units = make_mesh(cell, n), [], []
+    mesh = make_mesh(cell, n >> refinements) if refinements else finest
     for _ in range(repeats):
-        seconds, result = solve(case, mesh, refinements)
-        runs.append(describe(seconds, result))
-        finest = result.u.function_space.mesh
-        del result
+        runs.append(describe(*solve(case, mesh, refinements)))
         units.append(poisson(finest))
-        del finest
     return min(runs, key=lambda run: run["seconds"]) | {"poisson": min(units)}
 
 
+def time_steps(n: int, repeats: int) -> dict[str, float]:
+    """The seconds for one implicit step, and SNES VI's, and how far apart their answers end."""
+
+    def march(make: Callable[[qvi.Problem], Callable[[], object]]) -> tuple[float, np.ndarray]:
+        problem, before, t, dt = problems.time_step(mesh)
+        step = make(problem)
+
+        def advance(times: int) -> None:
+            for _ in range(times):
+                step()
+                before.x.array[:] = problem.u.x.array
+                t.value += dt
+
+        advance(1)
+        return timed(partial(advance, _TIME_STEPS))[0] / _TIME_STEPS, problem.u.x.array
+
+    mesh, sides = make_mesh("triangle", n), (lambda p: qvi.Solver(p).solve, peers.snes_vi)
+    runs = [[march(side) for side in sides] for _ in range(repeats)]
+    ours, theirs = np.min([[seconds for seconds, _ in run] for run in runs], axis=0)
+    apart = np.abs(runs[0][0][1] - runs[0][1][1]).max()
+    return {"seconds": ours, "peer": theirs, "apart": float(apart)}
+
+
+def ball(n: int, refinements: int, repeats: int) -> dict[str, float]:
+    """The ball obstacle on triangles, whose matrix is ex9's, and its mean and largest error."""
+    solve("ball", make_mesh("triangle", 16), 1)
+    mesh, times = make_mesh("triangle", n >> refinements), []
+    for _ in range(repeats):
+        seconds, result = solve("ball", mesh, refinements)
+        times.append(seconds)
+    nodes = result.u.function_space.tabulate_dof_coordinates()
+    errors = np.abs(result.u.x.array - problems.ball_solution(nodes.T))
+    return {"seconds": min(times), "mean": errors.mean(), "largest": errors.max()}
+
+
+def first_solve(case: str) -> dict[str, float]:
+    """A small solve that compiles whatever the cache lacks, and a second one."""
+    first, second = (solve(case, make_mesh("quadrilateral", 32), 0)[0] for _ in range(2))
+    return {"first": first, "second": second}
+
+
 def refinement(cell: str, n: int, repeats: int) -> dict[str, float]:
-    """One refinement, against the Poisson solve on the mesh that it makes."""
+    """One refinement, against the Poisson solve on a mesh of the size that it makes."""
     poisson(make_mesh(cell, 8))
     times = []
     for _ in range(repeats):
-        seconds, step = timed(partial(Refinement, make_mesh(cell, n)))
-        times.append((seconds, poisson(step.mesh)))
+        seconds = timed(partial(Refinement, make_mesh(cell, n)))[0]
+        times.append((seconds, poisson(make_mesh(cell, 2 * n))))
     return dict(zip(("seconds", "poisson"), np.min(times, axis=0), strict=True))
 
 
@@ -149,15 +167,16 @@ def counts(case: str, n: int, refinements: int) -> dict[str, Any]:
 
 def memory(what: str, n: int, refinements: int) -> dict[str, Any]:
     """The peak resident memory of the Poisson solve or of a case: in all, and on any rank."""
-    mesh = make_mesh("quadrilateral", n >> refinements)
     if what == "poisson":
-        for _ in range(refinements):
-            mesh = Refinement(mesh).mesh
-        poisson(mesh)
+        seconds = poisson(make_mesh("quadrilateral", n))
     else:
-        solve(what, mesh, refinements)
+        seconds = solve(what, make_mesh("quadrilateral", n >> refinements), refinements)[0]
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {"bytes": COMM.allreduce(peak), "most": COMM.allreduce(peak, MPI.MAX)}
+    return {
+        "bytes": COMM.allreduce(peak),
+        "most": COMM.allreduce(peak, MPI.MAX),
+        "seconds": seconds,
+    }
 
 
 def recipe(case: str, cell: str, n: int, method: str, refinements: int) -> dict[str, Any]:
@@ -174,22 +193,18 @@ def recipe(case: str, cell: str, n: int, method: str, refinements: int) -> dict[
 
 def cold_steps(n: int) -> dict[str, int]:
     """The obstacle steps of a plain VI from zero, by the shape of its contact set."""
-    V, steps = fem.functionspace(make_mesh("quadrilateral", n), ("Lagrange", 1)), {}
-    for name, shape in ROOFS.items():
-        u, roof, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-        roof.interpolate(shape)
-        F = (inner(grad(u), grad(v)) - 10 * v) * dx
-        steps[name] = qvi.solve(
-            qvi.Problem(F, u, bcs=qvi.clamped(V), upper=roof)
-        ).work.obstacle_steps
-    return steps
+    mesh = make_mesh("triangle", n)
+    return {
+        name: qvi.solve(problems.membrane(mesh, name)).work.obstacle_steps
+        for name in problems.OBSTACLES
+    }
 
 
 def block_iterations(case: str, n: int) -> dict[str, int]:
     """The outer steps on one mesh, and the most GMRES iterations that one takes to 1e-8."""
     totals = []
     with qvi.Solver(
-        getattr(qvi.cases, case)(make_mesh("quadrilateral", n)),
+        problems.CASES[case](make_mesh("quadrilateral", n)),
         petsc_options={"newton_ksp_rtol": 1e-8},
         monitor=lambda _: totals.append(solver._context.meter.work.krylov_iterations),
     ) as solver:

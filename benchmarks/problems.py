@@ -101,8 +101,8 @@ def ball(mesh: Mesh) -> qvi.Problem:
     """The problem of PETSc's SNES tutorial ex9, with its square (−2, 2)² scaled to the unit one."""
     u, v = _unknown(mesh)
     V, rim = u.function_space, u.copy()
-    rim.interpolate(ball_solution)
     edge = qvi.clamped(V)[0].dof_indices()[0]
+    rim.x.array[edge] = ball_solution(V.tabulate_dof_coordinates()[edge].T)
     x, y = ufl.SpatialCoordinate(mesh)
     r = 4 * ufl.sqrt((x - 0.5) ** 2 + (y - 0.5) ** 2)
     lower = ufl.conditional(r < 0.9, ufl.sqrt(1 - r**2), (1 - 0.9 * r) / 0.19**0.5)
@@ -111,15 +111,15 @@ def ball(mesh: Mesh) -> qvi.Problem:
     )
 
 
-def time_step(mesh: Mesh) -> tuple[qvi.Problem, fem.Function, fem.Constant]:
-    """One implicit Euler step under a travelling load, with the last solution and the time."""
+def time_step(mesh: Mesh) -> tuple[qvi.Problem, fem.Function, fem.Constant, float]:
+    """One implicit Euler step under a travelling load, with the last solution, t and dt."""
     u, v = _unknown(mesh)
-    before, roof, t, dt = u.copy(), u.copy(), fem.Constant(mesh, 0.0), fem.Constant(mesh, 2e-3)
+    before, roof, t, dt = u.copy(), u.copy(), fem.Constant(mesh, 0.0), 2e-3
     roof.interpolate(lambda x: 0.1 + 0.3 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
     x, _ = ufl.SpatialCoordinate(mesh)
     load = 20 * (0.6 + ufl.sin(40 * t) * (2 * x - 1))
     F = (((u - before) / dt - load) * v + inner(grad(u), grad(v))) * dx
-    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=roof), before, t
+    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=roof), before, t, dt
 
 
 CASES = {f.__name__: f for f in (thermoforming, steep, wavy, rippled, drift, soap_film, ball)}

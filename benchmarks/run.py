@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -19,15 +20,15 @@ QUAD = "quadrilateral"
 
 
 @cache
-def measure(*words: object, ranks: int = 1) -> dict[str, Any]:
-    """Run measure.py."""
+def measure(*words: object, ranks: int = 1, **variables: str) -> dict[str, Any]:
+    """Run measure.py, with these environment variables."""
     print(f"  {' '.join(map(str, words))} on {ranks} ranks", file=sys.stderr, flush=True)
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     script = Path(__file__).with_name("measure.py")
     command = [mpiexec, "-n", str(ranks), sys.executable, script, *map(str, words)]
     # With fewer cores than ranks, a waiting MPICH rank must give way.
     crowded = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > (os.cpu_count() or 1) else {}
-    output = subprocess.check_output(command, text=True, env=os.environ | crowded)
+    output = subprocess.check_output(command, text=True, env=os.environ | crowded | variables)
     return json.loads(output.splitlines()[-1])
 
 
@@ -47,44 +48,75 @@ def speed(case: str, cell: str, n: int, nested: bool, ranks: int = 1) -> dict[st
     return measure("speed", case, cell, n, refinements, arguments.repeats, ranks=ranks)
 
 
-def solves() -> Rows:
-    """Time in Poisson solves."""
-    phases = "problem", "transfer", "assembly", "multigrid", "state", "obstacle", "newton", "judge"
-    yield [
-        "Case",
-        "Ranks",
-        "Poisson solves",
-        "Seconds",
-        "Poisson, s",
-        "∫u",
-        "Outer / obstacle / state / block steps",
-        "% in " + " / ".join(phases),
-    ]
+def timed_solves() -> Iterator[tuple[str, int, dict[str, Any]]]:
+    """The name, the ranks and the figures of each."""
     n, cube = size(1024), 24 if arguments.quick else 104
     for label, settings, all_ranks in (
-        (f"Pyramid, nested, {n}²", ("thermoforming", QUAD, n, True), (1, 2)),
-        (f"Pyramid, one mesh, {n}²", ("thermoforming", QUAD, n, False), (1, 2)),
-        ("Pyramid, one unstructured mesh", ("thermoforming", "unstructured", n, False), (1,)),
-        (f"Steep, nested, {n}²", ("steep", QUAD, n, True), (1,)),
+        ("Pyramid, nested", ("thermoforming", QUAD, n, True), (1, 2)),
+        ("Pyramid, nested, triangles", ("thermoforming", "triangle", n, True), (1,)),
+        ("Steep, nested", ("steep", QUAD, n, True), (1,)),
+        ("Wavy mould, nested, triangles", ("wavy", "triangle", n, True), (1,)),
+        ("Rippled mould, nested", ("rippled", QUAD, n, True), (1,)),
+        ("Drift, nested", ("drift", QUAD, n, True), (1,)),
+        ("Soap film, nested, triangles", ("soap_film", "triangle", n, True), (1,)),
         (f"Pyramid, nested, {cube}³", ("thermoforming", "hexahedron", cube, True), (2,)),
+        ("Pyramid, one mesh", ("thermoforming", QUAD, n, False), (1, 2)),
+        ("Pyramid, one unstructured mesh", ("thermoforming", "unstructured", n, False), (1,)),
     ):
         for ranks in all_ranks:
-            run = speed(*settings, ranks)
-            work, seconds = run["work"], run["seconds"]
-            steps = (
-                run["iterations"],
-                *(work[k] for k in ("obstacle_steps", "state_steps", "krylov_iterations")),
-            )
-            shares = (f"{100 * work['seconds'].get(phase, 0) / seconds:.0f}" for phase in phases)
-            times = (f"{t:.1f}" for t in (seconds / run["poisson"], seconds, run["poisson"]))
-            yield [
-                label,
-                ranks,
-                *times,
-                f"{run['integral']:.9f}",
-                " / ".join(map(str, steps)),
-                " / ".join(shares),
-            ]
+            yield label, ranks, speed(*settings, ranks)
+
+
+def solves() -> Rows:
+    """Time in Poisson solves."""
+    yield ["Problem", "Ranks", "Poisson solves", "Seconds", "Poisson, s", "Outer steps", "∫u"]
+    for label, ranks, run in timed_solves():
+        times = run["seconds"] / run["poisson"], run["seconds"], run["poisson"]
+        integral = f"{run['integral']:.9f}"
+        yield [label, ranks, *(f"{t:.2f}" for t in times), run["iterations"], integral]
+
+
+def phases() -> Rows:
+    """The percentage of the time in each phase, on 1 rank."""
+    columns = {
+        "Meshes and problems": ("refinement", "transfer", "problem"),
+        "Assembly": ("assembly",),
+        "Multigrid set-up": ("multigrid", "factorization"),
+        "State solves": ("state",),
+        "Obstacle solves": ("obstacle",),
+        "Newton systems": ("newton",),
+        "Judge": ("judge",),
+    }
+    yield ["Problem", *columns]
+    for label, ranks, run in timed_solves():
+        spent = (sum(run["work"]["seconds"].get(k, 0) for k in keys) for keys in columns.values())
+        if ranks == 1:
+            yield [label, *(round(100 * seconds / run["seconds"]) for seconds in spent)]
+
+
+def time_steps() -> Rows:
+    """One step of a parabolic obstacle problem, beside SNES VI with MUMPS."""
+    yield ["Mesh", "Milliseconds", "SNES VI's", "Times as fast", "Largest difference in u"]
+    for n in (16, 48, 128)[: 1 if arguments.quick else None]:
+        run = measure("time_steps", n, arguments.repeats)
+        times = 1e3 * run["seconds"], 1e3 * run["peer"], run["peer"] / run["seconds"]
+        yield [f"{n}²", *(f"{t:.1f}" for t in times), f"{run['apart']:.0e}"]
+
+
+def ball() -> Rows:
+    """The ball obstacle, nested, to compare with PETSc's ex9."""
+    n = size(1024)
+    run = measure("ball", n, levels(n), arguments.repeats)
+    yield ["Mesh", "Seconds", "Mean error", "Largest error"]
+    yield [f"{n}²", f"{run['seconds']:.1f}", *(f"{run[k]:.3e}" for k in ("mean", "largest"))]
+
+
+def first_run() -> Rows:
+    """The seconds for the pyramid on 32² cells."""
+    with tempfile.TemporaryDirectory() as empty:
+        run = measure("first_solve", "thermoforming", XDG_CACHE_HOME=empty)
+    yield ["With an empty cache", "Once more"]
+    yield [f"{run[k]:.2f}" for k in ("first", "second")]
 
 
 def speedup() -> Rows:
@@ -132,8 +164,8 @@ def memory() -> Rows:
     n = size(1024)
     for nested, ranks in ((True, 1), (True, 2), (False, 1), (False, 2)):
         ours, unit = (
-            measure("memory", what, n, nested * levels(n), ranks=ranks)["bytes"]
-            for what in ("thermoforming", "poisson")
+            measure("memory", what, n, refinements, ranks=ranks)["bytes"]
+            for what, refinements in (("thermoforming", nested * levels(n)), ("poisson", 0))
         )
         path = "nested" if nested else "one mesh"
         yield [path, ranks, round(ours / 1e6), round(unit / 1e6), f"{ours / unit:.2f}"]
@@ -236,12 +268,12 @@ def gradient() -> Rows:
     yield [f"{share:.2f}" for share in shares.values()]
 
 
-TIMES = solves, speedup, refinement, scaling, hypre, recipe, gradient
-TABLES = {f.__name__: f for f in (*TIMES, memory, share, cold, iterations, ranks)}
+TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
+TABLES = {f.__name__: f for f in (*TIMES, gradient, memory, share, cold, iterations, ranks)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")
-parser.add_argument("--repeats", type=int, default=5)
+parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--out", type=Path, default=Path("results/bench"))
 arguments = parser.parse_args()
 if unknown := set(arguments.tables) - TABLES.keys():
