@@ -37,7 +37,7 @@ def length(comm: MPI.Comm, a: Array) -> float:
 
 def count(comm: MPI.Comm, flags: npt.ArrayLike) -> int:
     """The number of true entries."""
-    return int(reduced(comm, np.count_nonzero(flags)))
+    return int(reduced(comm, float(np.count_nonzero(flags))))
 
 
 def largest(comm: MPI.Comm, a: Array, default: float = 0.0) -> float:
