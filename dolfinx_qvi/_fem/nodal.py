@@ -8,6 +8,7 @@ derivative is then the mean of theirs.
 
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +67,24 @@ _POINTWISE: dict[type, Callable[..., Any]] = {
 }
 
 
+@dataclass
+class _Part:
+    """A part of an expression, which keeps its value only until its last use."""
+
+    evaluate: Callable[[], Array | float]
+    uses: int = 0
+    left: int = 0
+    value: Array | float = 0.0
+
+    def __call__(self) -> Array | float:
+        if not self.left:
+            self.value, self.left = self.evaluate(), self.uses
+        value, self.left = self.value, self.left - 1
+        if not self.left:
+            self.value = 0.0
+        return value
+
+
 class NodalExpression:
     """A scalar expression, evaluated at the owned nodes of the space of ``like``."""
 
@@ -73,12 +92,15 @@ class NodalExpression:
         self.expression = ufl.as_ufl(expression)
         self._like, self._V, self._compiler = like, like.function_space, compiler
         self._by_cell = False  # Translating finds out.
+        self._parts: dict[Expr, _Part] = {}
         self._evaluate = self._translate(self.expression)
         self._derivatives: dict[int, NodalExpression | fem.Expression | None] = {}
 
     def values(self) -> Array:
         """The values for the present data. They may be read-only."""
         with np.errstate(all="ignore"):
+            for part in self._parts.values():
+                part.left = 0
             values = np.array(self._evaluate(), dtype=float)
             if self._by_cell:
                 values = self._sum_by_node(values) / self._cells_by_node
@@ -111,6 +133,12 @@ class NodalExpression:
         return self._compile(result)
 
     def _translate(self, node: Expr) -> Callable[[], Array | float]:
+        if node not in self._parts:
+            self._parts[node] = _Part(self._translate_anew(node))
+        self._parts[node].uses += 1
+        return self._parts[node]
+
+    def _translate_anew(self, node: Expr) -> Callable[[], Array | float]:
         if isinstance(node, classes.ScalarValue | classes.Zero):
             return lambda: float(node)
         if not ufl.domain.extract_domains(node):  # FFCx cannot compile what has no mesh.
