@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 # Below the measured use of even a plain VI, so that nothing that would fit is refused.
-_BYTES_PER_NODE = {1: 500, 2: 900, 3: 1500}
+_BYTES_PER_NODE = {1: 500, 2: 550, 3: 900}
 _ENTRIES_PER_ROW = {1: 3, 2: 7, 3: 14}
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
