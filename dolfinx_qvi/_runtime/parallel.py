@@ -17,12 +17,12 @@ Array = npt.NDArray[Any]
 
 
 def reduced(comm: MPI.Comm, value: float, op: MPI.Op = MPI.SUM) -> float:
-    """The sum over the ranks, or the like. mpi4py's ``allreduce`` would pickle the number."""
-    if comm.size == 1:
-        return float(value)
-    buffer = np.array(value, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, buffer, op)
-    return float(buffer)
+    """The sum over the ranks, or the like.
+
+    The first ``allreduce`` on a communicator duplicates it. If that one came in a user's callback,
+    Open MPI would match it with the call by which another rank shares its error.
+    """
+    return float(value) if comm.size == 1 else comm.allreduce(float(value), op)
 
 
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
