@@ -10,7 +10,7 @@ from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.run import Run, Sequence, Step
 
 # Of the residual. One digit is all that a decision on the next step needs, and that step takes out
-# the error too. But it starts from the active set that was found, which the start's second settles.
+# the error too. The start gets two, so that the first Newton step has the right active set.
 _ONE_DIGIT, _TWO_DIGITS = 0.1, 0.01
 _FOUR_DIGITS = 1e-4  # However loose the tolerance, a plain VI's contact set should be right.
 # Shares of the best residual so far: progress, good progress, and next to none.

@@ -14,7 +14,7 @@ from dolfinx_qvi._runtime.parallel import Array
 
 
 class Smoother:
-    """Takes half the time of PETSc's SOR, as smoother.c explains. Ranks sweep side by side.
+    """Does less work than PETSc's SOR, as smoother.c explains. Ranks sweep side by side.
 
     The PCMG keeps it alive, so it holds no PETSc object: Python could never free such a cycle.
 
