@@ -19,6 +19,7 @@ from dolfinx_qvi._fixed_point.methods import (
 from dolfinx_qvi._fixed_point.monitor import Record
 from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._fixed_point.verdict import Certificate
+from dolfinx_qvi._maps.constraints import Contact, On
 from dolfinx_qvi._maps.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming, clamped
 from dolfinx_qvi._problems.problem import Problem, State
@@ -38,6 +39,7 @@ __all__ = [
     "Ball",
     "Certificate",
     "Checkpoint",
+    "Contact",
     "ConvergenceError",
     "FixedPoint",
     "FixedPointResult",
@@ -47,6 +49,7 @@ __all__ = [
     "MoreauYosida",
     "Newton",
     "ObstacleMap",
+    "On",
     "Problem",
     "Record",
     "Result",

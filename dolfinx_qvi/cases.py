@@ -8,6 +8,7 @@ import ufl
 
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.types import Field
+from dolfinx_qvi._problems.checks import check_degree
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -21,6 +22,7 @@ def thermoforming(
     cooling: Field = 1.0,
     heat: float = 0.2,
     width: float = 1.0,
+    degree: int = 1,
 ) -> Thermoforming:
     """Test 3: a sheet pressed into a pyramid.
 
@@ -39,6 +41,7 @@ def thermoforming(
         expansion=reduce(lambda a, b: a * b, [ufl.sin(np.pi * s) for s in axes]),
         heating=lambda gap: most * ufl.max_value(0, ufl.min_value(1, 1 - gap / reach)),
         cooling=cooling,
+        degree=degree,
     )
 
 
@@ -49,13 +52,14 @@ def steep(
     cooling: Field = 1.0,
     heat: float = 1.0,
     width: float = 0.01,
+    degree: int = 1,
 ) -> Thermoforming:
     """The pyramid with a heating so steep that H is no contraction."""
-    return thermoforming(mesh, force=force, cooling=cooling, heat=heat, width=width)
+    return thermoforming(mesh, force=force, cooling=cooling, heat=heat, width=width, degree=degree)
 
 
 def known_solution(
-    mesh: dolfinx.mesh.Mesh, *, alpha1: float = 1 + 1 / np.pi, alpha2: float = 1.01
+    mesh: dolfinx.mesh.Mesh, *, alpha1: float = 1 + 1 / np.pi, alpha2: float = 1.01, degree: int = 1
 ) -> Thermoforming:
     """Test 1, on (0, 1), with the solution u = sin πx and T = α₁.
 
@@ -69,11 +73,12 @@ def known_solution(
         expansion=lambda x: _sine(x) / alpha1,
         heating=lambda gap: a1 + ufl.atan(ufl.min_value((1 - gap) / 2, 1 - gap) / a2),
         gap_offset=1.0,
+        degree=degree,
     )
 
 
 def multiple_solutions(
-    mesh: dolfinx.mesh.Mesh, *, alpha1: float = 10.0, alpha2: float = 1.5
+    mesh: dolfinx.mesh.Mesh, *, alpha1: float = 10.0, alpha2: float = 1.5, degree: int = 1
 ) -> Thermoforming:
     """Test 2, on (0, 1). For α₂ > 1 it has the solutions c sin πx.
 
@@ -92,17 +97,24 @@ def multiple_solutions(
         heating=lambda gap: 4 / a1 * ufl.min_value(0, gap) ** 2,
         cooling=np.pi**2,
         gap_expansion=shape,
+        degree=degree,
     )
 
 
 def semilinear(
-    mesh: dolfinx.mesh.Mesh, *, amplitude: float = 50.0, upper: Field | None = 1.0
+    mesh: dolfinx.mesh.Mesh, *, amplitude: float = 50.0, upper: Field | None = 1.0, degree: int = 1
 ) -> SemilinearVI:
     """Test 4, on (0, 1): −u″ = max(0, u)(u + cos u) + ``amplitude``·sin 2πx below ``upper``."""
-    force = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), name="force")
+    check_degree(degree)
+    force = dolfinx.fem.Function(
+        dolfinx.fem.functionspace(mesh, ("Lagrange", degree)), name="force"
+    )
     force.interpolate(lambda x: amplitude * np.sin(2 * np.pi * x[0]))
     return SemilinearVI(
-        mesh, source=lambda u: ufl.max_value(u, 0) * (u + ufl.cos(u)) + force, upper=upper
+        mesh,
+        source=lambda u: ufl.max_value(u, 0) * (u + ufl.cos(u)) + force,
+        upper=upper,
+        degree=degree,
     )
 
 

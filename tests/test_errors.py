@@ -67,10 +67,9 @@ def in_space(s, element):
         (lambda s: s.problem(ufl.derivative(s.F, s.u)), ValueError, "rank 2"),
         (lambda s: s.problem(s.u * ufl.dx), ValueError, "rank 0"),
         (lambda s: s.problem(bcs=qvi.clamped(Sheet(square(8)).V)), ValueError, "function space"),
-        (lambda s: in_space(s, ("Lagrange", 2)), ValueError, "overshoot"),
+        (lambda s: in_space(s, ("Lagrange", 3)), ValueError, "overshoot"),
         (lambda s: in_space(s, ("DG", 1)), ValueError, "discontinuous"),
-        (lambda s: in_space(s, ("Lagrange", 1, (2,))), ValueError, "scalar"),
-        (lambda s: s.heat(("Lagrange", 2), upper=1), ValueError, "degree 1"),
+        (lambda s: s.heat(("Lagrange", 3), upper=1), ValueError, "degree 1 or 2"),
     ],
 )
 def test_bad_problem(make, error, message):

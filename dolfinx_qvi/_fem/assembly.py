@@ -1,7 +1,7 @@
 """Assembles forms, and matrices only when their data have changed."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +14,10 @@ from petsc4py import PETSc
 from dolfinx_qvi._fem import cell_integrals, symbolic
 from dolfinx_qvi._fem.cell_integrals import CellIntegral
 from dolfinx_qvi._fem.compiler import Compiler
-from dolfinx_qvi._fem.spaces import global_indices, owned_cell_count, owned_size, same_layout
+from dolfinx_qvi._fem.components import components
+from dolfinx_qvi._fem.nodes import Nodes
+from dolfinx_qvi._fem.regions import Region
+from dolfinx_qvi._fem.spaces import coefficients_of, owned_cell_count, owned_size, same_layout
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
@@ -100,11 +103,18 @@ class Assembler:
             return total[:size]
 
     def lumped_mass(self, like: fem.Function) -> Array:
-        """The integral of each basis function."""
-        one = like.copy()
+        """Each node's share of the mesh: its basis function's integral, if that is positive."""
+        one, parts = like.copy(), components(like.function_space)
         one.x.array[:] = 1.0
         weights = fem.Constant(self.mesh, np.array([0.0, 1.0]))
-        return self.vector(self.compile(symbolic.h1_product(one, weights)), like)
+        mass = self.vector(self.compile(symbolic.h1_product(one, weights)), like)
+        for part in parts:
+            if not part.can_be_bounded:
+                mass[coefficients_of(part)] = 0.0
+            elif part.element.degree > 1 and not (cells := Region.whole(self.mesh)).lumps(part):
+                nodes = Nodes(like, part)
+                mass[nodes.rows] = cells.weights(nodes)
+        return mass
 
     def allocate(self, form: ufl.Form, compiled: Compiled) -> Matrix:
         """A zero matrix with room for a bilinear form."""
@@ -122,7 +132,7 @@ class Assembler:
             matrix.mat.zeroEntries()
             if form.cells:
                 pattern = self._pattern
-                aside = np.zeros((len(pattern.aside), pattern.places.shape[1]))
+                aside = np.zeros((len(pattern.aside), pattern.entries))
                 with changing(matrix.mat) as parts:
                     for integral in form.cells:
                         integral.add_to_matrix(pattern, parts.own.starts, parts.own.values, aside)
@@ -138,9 +148,11 @@ class Assembler:
         return CellIntegral(self.context.native, form, kernel, self.mesh, self._corners, cells)
 
     def _shares_pattern(self, form: ufl.Form) -> bool:
-        return not form.integrals_by_type("interior_facet") and all(
-            same_layout(self.u.function_space, a.ufl_function_space()) for a in form.arguments()
-        )
+        """The rows of a mixed space are too long for the places that a pattern stores."""
+        V = self.u.function_space
+        if form.integrals_by_type("interior_facet") or V.ufl_element().is_mixed:
+            return False
+        return all(same_layout(V, a.ufl_function_space()) for a in form.arguments())
 
     @cached_property
     def _corners(self) -> Array:
@@ -153,21 +165,27 @@ class Assembler:
 
     @cached_property
     def _pattern(self) -> Pattern:
-        V = self.u.function_space
-        nodes = V.dofmap.list[: owned_cell_count(self.mesh)]
-        return Pattern(self.context, nodes, owned_size(V), V.dofmap.index_map.ghosts)
+        dofmap = self.u.function_space.dofmap
+        nodes, index_map = dofmap.list[: owned_cell_count(self.mesh)], dofmap.index_map
+        return Pattern(self.context, nodes, index_map.size_local, index_map.ghosts, dofmap.bs)
 
     @cached_property
     def _numbering(self) -> PETSc.LGMap:
-        numbers = global_indices(self.u.function_space).astype(PETSc.IntType)
-        return self.context.own(PETSc.LGMap().create(numbers, comm=self.context.comm))
+        dofmap = self.u.function_space.dofmap
+        nodes = dofmap.index_map
+        numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(
+            PETSc.IntType
+        )
+        return self.context.own(PETSc.LGMap().create(numbers, dofmap.bs, self.context.comm))
 
 
 class BilinearForm:
-    """A bilinear form with its matrix."""
+    """A bilinear form with its matrix, which ``finish`` may change after each assembly."""
 
-    def __init__(self, assembler: Assembler, form: ufl.Form) -> None:
-        self._assembler, self._form = assembler, form
+    def __init__(
+        self, assembler: Assembler, form: ufl.Form, finish: Callable[[Matrix], None] | None = None
+    ) -> None:
+        self._assembler, self._form, self._finish = assembler, form, finish
         self._compiled = assembler.compile(form)
         self._data = symbolic.data_of(form)
         self._assembled_for: tuple[tuple[int, bytes], int] | None = None
@@ -185,6 +203,8 @@ class BilinearForm:
         """The matrix for the present values of the form's data."""
         if not self._holds(stamp := self._stamp()):
             self._assembler.matrix(self._compiled, self.matrix)
+            if self._finish:
+                self._finish(self.matrix)
             self._assembled_for = stamp, self.matrix.version
         return self.matrix
 

@@ -16,10 +16,10 @@ def boundary_nodes(V: fem.FunctionSpace) -> Array:
     topology = V.mesh.topology
     if is_linear_lagrange(V) and topology.dim == V.mesh.geometry.dim > 1:
         return _on_unpaired_facets(V)
-    return fem.locate_dofs_topological(V, topology.dim - 1, _facets_of_one_cell(V.mesh))
+    return fem.locate_dofs_topological(V, topology.dim - 1, boundary_facets(V.mesh))
 
 
-def _facets_of_one_cell(mesh: dolfinx.mesh.Mesh) -> Array:
+def boundary_facets(mesh: dolfinx.mesh.Mesh) -> Array:
     """DOLFINx's own list takes a cut between ranks for a boundary, on intervals without ghosts."""
     topology, dimension = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dimension - 1, dimension)

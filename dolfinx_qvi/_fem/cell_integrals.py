@@ -121,6 +121,7 @@ class CellIntegral:
             self._current(),
             pattern.nodes,
             pattern.nodes.shape[1],
+            pattern.block,
             pattern.places,
             starts,
             values,

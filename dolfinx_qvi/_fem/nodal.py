@@ -1,30 +1,30 @@
-"""Values of a UFL expression at the nodes of a P1 or Q1 space, and their derivatives.
+"""Values of a UFL expression at the nodes of a Lagrange component, and their derivatives.
 
 Pointwise operations run in NumPy, with infinities intact. Whatever else the expression holds
-(other elements, components, gradients) is compiled, and may jump between cells. Such an expression
-is evaluated whole at the corners of each cell, and a node gets the mean of its cells' values. Its
+(other elements, gradients) is compiled, and may jump between cells. Such an expression is
+evaluated whole at the nodes of each cell, and a node gets the mean of its cells' values. Its
 derivative is then the mean of theirs.
 """
 
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.compiler import Compiler
+from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.spaces import (
     cell_dofs,
     global_indices,
     owned,
-    owned_cell_count,
     owned_cells,
     owned_size,
     same_layout,
@@ -35,7 +35,7 @@ from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array
 
-_NO_WEIGHT = 1e-12  # A basis function that vanishes at a corner does so only up to rounding.
+_NO_WEIGHT = 1e-12  # A basis function that vanishes at a node does so only up to rounding.
 
 _POINTWISE: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -68,7 +68,7 @@ _POINTWISE: dict[type, Callable[..., Any]] = {
 
 
 @dataclass
-class _Part:
+class _Term:
     """A part of an expression, which keeps its value only until its last use."""
 
     evaluate: Callable[[], Array | float]
@@ -86,106 +86,128 @@ class _Part:
 
 
 class NodalExpression:
-    """A scalar expression, evaluated at the owned nodes of the space of ``like``."""
+    """A scalar expression, evaluated at some nodes."""
 
-    def __init__(self, expression: Scalar, like: fem.Function, compiler: Compiler) -> None:
-        self.expression = ufl.as_ufl(expression)
-        self._like, self._V, self._compiler = like, like.function_space, compiler
+    def __init__(self, expression: Scalar, nodes: Nodes, compiler: Compiler) -> None:
+        self.expression, self.nodes, self._compiler = ufl.as_ufl(expression), nodes, compiler
         self._by_cell = False  # Translating finds out.
-        self._parts: dict[Expr, _Part] = {}
+        self._terms: dict[Expr, _Term] = {}
         self._evaluate = self._translate(self.expression)
-        self._derivatives: dict[int, NodalExpression | fem.Expression | None] = {}
+        self._derivatives: dict[int, _Slopes | fem.Expression] = {}
 
     def values(self) -> Array:
         """The values for the present data. They may be read-only."""
         with np.errstate(all="ignore"):
-            for part in self._parts.values():
-                part.left = 0
+            for term in self._terms.values():
+                term.left = 0
             values = np.array(self._evaluate(), dtype=float)
             if self._by_cell:
-                values = self._sum_by_node(values) / self._cells_by_node
-        return np.broadcast_to(values, owned_size(self._V))
+                values = self.nodes.mean(values)
+        return np.broadcast_to(values, self.nodes.size)
 
     def sibling(self, expression: Expr) -> "NodalExpression":
         """Another expression at the same nodes."""
-        return NodalExpression(expression, self._like, self._compiler)
+        return NodalExpression(expression, self.nodes, self._compiler)
 
     def derivative(self, f: fem.Function, context: Context) -> Array | Matrix | None:
-        """The derivative by the coefficients of ``f``: a diagonal, a new matrix, or nothing."""
+        """The derivative by the coefficients of ``f``: a diagonal, a new matrix, or nothing.
+
+        It has a row for each coefficient of the nodes' space.
+        """
         if id(f) not in self._derivatives:
             self._derivatives[id(f)] = self._differentiate(f)
-        derivative = self._derivatives[id(f)]
-        if isinstance(derivative, NodalExpression):
-            return derivative.values()
-        return None if derivative is None else self._matrix(derivative, f.function_space, context)
+        derivative, nodes, W = self._derivatives[id(f)], self.nodes, f.function_space
+        if not isinstance(derivative, list):
+            return self._through_cells(derivative, W, context)
+        if not derivative:
+            return None
+        if len(derivative) == 1 and derivative[0][0] is nodes.rows:
+            return nodes.spread(derivative[0][1].values())
+        rows = np.tile(np.arange(owned_size(nodes.V))[nodes.rows], len(derivative))
+        columns = np.concatenate([np.arange(len(f.x.array))[twins] for twins, _ in derivative])
+        values = np.concatenate([slope.values() for _, slope in derivative])
+        return self._matrix(context, W, rows, columns, values)
 
-    def _differentiate(self, f: fem.Function) -> "NodalExpression | fem.Expression | None":
+    def _differentiate(self, f: fem.Function) -> "_Slopes | fem.Expression":
         if not symbolic.contains(self.expression, f):
-            return None
-        local = not symbolic.under(self.expression, classes.Derivative, f)
-        diagonal = local and same_layout(self._V, f.function_space)
-        direction = ufl.as_ufl(1.0) if diagonal else ufl.TestFunction(f.function_space)
-        result = expand_derivatives(ufl.derivative(self.expression, f, direction))
-        if isinstance(result, classes.Zero):
-            return None
-        if diagonal:
-            return self.sibling(result)
-        return self._compile(result)
+            return []
+
+        def along(direction: Expr) -> Expr | None:
+            result = expand_derivatives(ufl.derivative(self.expression, f, ufl.as_ufl(direction)))
+            return None if isinstance(result, classes.Zero) else result
+
+        if not symbolic.under(self.expression, classes.Derivative, f):
+            slopes = []
+            for index in np.ndindex(f.ufl_shape):
+                unit = np.zeros(f.ufl_shape)
+                unit[index] = 1.0
+                if (slope := along(ufl.as_tensor(unit.tolist()) if index else 1.0)) is not None:
+                    slopes.append((self._alike(f, index), slope))
+            if all(part for part, _ in slopes):
+                return [(self.nodes.twins(part), self.sibling(s)) for part, s in slopes if part]
+        result = along(ufl.TestFunction(f.function_space))
+        return [] if result is None else self._compile(result)
+
+    def _alike(self, f: fem.Function, index: tuple[int, ...]) -> Part | None:
+        """The component that holds this entry of f, if it has the same nodes."""
+        entry = np.ravel_multi_index(index, f.ufl_shape) if index else 0
+        for part in components(f.function_space):
+            if entry in part.entries and part.element == self.nodes.part.element:
+                return part
+        return None
 
     def _translate(self, node: Expr) -> Callable[[], Array | float]:
-        if node not in self._parts:
-            self._parts[node] = _Part(self._translate_anew(node))
-        self._parts[node].uses += 1
-        return self._parts[node]
+        if node not in self._terms:
+            self._terms[node] = _Term(self._translate_anew(node))
+        self._terms[node].uses += 1
+        return self._terms[node]
 
     def _translate_anew(self, node: Expr) -> Callable[[], Array | float]:
+        nodes = self.nodes
         if isinstance(node, classes.ScalarValue | classes.Zero):
             return lambda: float(node)
         if not ufl.domain.extract_domains(node):  # FFCx cannot compile what has no mesh.
             return lambda: node(())
-        if isinstance(node, fem.Constant):
-            return lambda: np.float64(node.value)
-        if isinstance(node, fem.Function) and same_layout(self._V, node.function_space):
-            return lambda: node.x.array[self._corners] if self._by_cell else owned(node)
         if isinstance(node, classes.Variable):
             return self._translate(node.ufl_operands[0])
-        if isinstance(node, classes.Indexed):
-            whole, index = node.ufl_operands
-            if isinstance(whole, classes.SpatialCoordinate):
-                geometry, axis = self._V.mesh.geometry, int(index[0])
-                return lambda: geometry.x[:, axis][self._vertices]
-            if isinstance(whole, fem.Constant):
-                return lambda: np.float64(whole.value[tuple(map(int, index))])
+        whole, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
+        index = tuple(map(int, indices))
+        if isinstance(whole, fem.Constant):
+            return lambda: np.float64(whole.value[index])
+        if isinstance(whole, classes.SpatialCoordinate):
+            return lambda: nodes.coordinate(index[0], by_cell=self._by_cell)
+        if isinstance(whole, fem.Function) and (part := self._alike(whole, index)):
+            twins = nodes.twins(part)
+            return lambda: whole.x.array[part.dofs(nodes.cells) if self._by_cell else twins]
         if type(node) in _POINTWISE:
             operands = [self._translate(operand) for operand in node.ufl_operands]
             return lambda: _POINTWISE[type(node)](*(operand() for operand in operands))
         self._by_cell, compiled = True, self._compile(node)
-        whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
         if isinstance(whole, fem.Function):
             return lambda: self._with_infinities(compiled, whole)
-        return lambda: self._at_corners(compiled)
+        return lambda: self._at_nodes(compiled)
 
-    def _at_corners(self, compiled: fem.Expression) -> Array:
-        return self._on_cells(compiled).reshape(self._corners.shape)
+    def _at_nodes(self, compiled: fem.Expression) -> Array:
+        return self._on_cells(compiled).reshape(self.nodes.dofs.shape)
 
     def _with_infinities(self, compiled: fem.Expression, f: fem.Function) -> Array:
         """The values of f or a component. Compiled code would make NaN of 0·∞."""
         coefficients = f.x.array
         infinite = np.isinf(coefficients)
         if not infinite.any():
-            return self._at_corners(compiled)
+            return self._at_nodes(compiled)
         kept = coefficients.copy()
         try:
             coefficients[:] = np.where(infinite, 0.0, kept)
-            values = self._at_corners(compiled)
+            values = self._at_nodes(compiled)
             coefficients[:] = np.where(infinite, np.sign(kept), 0.0)
-            weights = self._at_corners(compiled)
+            weights = self._at_nodes(compiled)
         finally:
             coefficients[:] = kept
         return np.where(np.abs(weights) > _NO_WEIGHT, weights * np.inf, values)
 
     def _compile(self, expression: Expr) -> fem.Expression:
-        mesh = self._V.mesh
+        mesh = self.nodes.mesh
         # C has no literal for infinity that FFCx could print.
         literals = ufl.algorithms.analysis.extract_type(expression, classes.FloatValue)
         infinite = {
@@ -194,76 +216,70 @@ class NodalExpression:
             if np.isinf(float(c))
         }
         expression = ufl.replace(expression, infinite)
-        return self._compiler.expression(expression, self._V.element.interpolation_points, mesh)
+        return self._compiler.expression(expression, self.nodes.part.points, mesh)
 
     def _on_cells(self, compiled: fem.Expression) -> Array:
-        return compiled.eval(self._V.mesh, owned_cells(self._V.mesh))
+        return compiled.eval(self.nodes.mesh, owned_cells(self.nodes.mesh)[self.nodes.cells])
 
-    def _sum_by_node(self, values: Array) -> Array:
-        total = self._like.copy()
-        nodes = self._corners.ravel()
-        total.x.array[:] = np.bincount(nodes, values.ravel(), len(total.x.array))
-        total.x.scatter_reverse(la.InsertMode.add)
-        return owned(total)
-
-    @cached_property
-    def _corners(self) -> Array:
-        return self._V.dofmap.list[: owned_cell_count(self._V.mesh)]
-
-    @cached_property
-    def _vertices(self) -> Array:
-        if self._by_cell:
-            cells, corners = self._corners.shape
-            return self._V.mesh.geometry.dofmaps[0][:cells, :corners]
-        return _vertices(self._V)
-
-    @cached_property
-    def _cells_by_node(self) -> Array:
-        return self._sum_by_node(np.ones(self._corners.shape))
-
-    def _matrix(self, compiled: fem.Expression, W: fem.FunctionSpace, context: Context) -> Matrix:
-        values = self._on_cells(compiled)
-        cell, node, column = np.nonzero(np.isfinite(values) & (values != 0))
-        matrix = Matrix.from_entries(
-            context,
-            (owned_size(self._V), owned_size(W)),
-            global_indices(self._V)[self._V.dofmap.list[cell, node]],
-            global_indices(W)[cell_dofs(W)[cell, column]],
-            values[cell, node, column],
-        )
-        scales = 1 / self._cells_by_node, np.ones(owned_size(W))
+    def _through_cells(
+        self, compiled: fem.Expression, W: fem.FunctionSpace, context: Context
+    ) -> Matrix:
+        nodes, values = self.nodes, self._on_cells(compiled)
+        cell, node, column = np.nonzero(values)
+        entries = nodes.dofs[cell, node], cell_dofs(W)[nodes.cells][cell, column]
+        matrix = self._matrix(context, W, *entries, values[cell, node, column])
+        scales = nodes.spread(1 / nodes.cells_by_node), np.ones(owned_size(W))
         matrix.lend(matrix.mat.diagonalScale, *scales)
         return matrix
 
+    def _matrix(
+        self, context: Context, W: fem.FunctionSpace, rows: Array, columns: Array, values: Array
+    ) -> Matrix:
+        V, kept = self.nodes.V, np.isfinite(values) & (values != 0)
+        return Matrix.from_entries(
+            context,
+            (owned_size(V), owned_size(W)),
+            global_indices(V)[rows[kept]],
+            global_indices(W)[columns[kept]],
+            values[kept],
+        )
 
-def node_coordinates(V: fem.FunctionSpace) -> Array:
-    """The owned nodes of a P1 or Q1 space, copied from the vertices without rounding."""
-    return V.mesh.geometry.x[_vertices(V)]
 
-
-def _vertices(V: fem.FunctionSpace) -> Array:
-    nodes, geometry = V.dofmap.list, V.mesh.geometry
-    index_map = V.dofmap.index_map
-    vertex = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    vertex[nodes] = geometry.dofmaps[0][:, : nodes.shape[1]]
-    return vertex[: index_map.size_local]
+# For each component of a function that matters: its coefficients at the nodes, and the slope.
+_Slopes = list[tuple[Array | slice, NodalExpression]]
 
 
 def nodal_values(datum: Field, like: fem.Function, compiler: Compiler, name: str) -> Array:
-    """The values at the owned nodes of a number, a UFL expression, or a NumPy callable of x."""
-    if symbolic.is_ufl(datum) or not callable(datum):
-        return NodalExpression(datum, like, compiler).values()
+    """The owned coefficients that interpolate a number, UFL expression or NumPy callable of x.
+
+    A scalar serves for all components. Those that have no nodes get zero, unless the datum is a
+    function of the same space.
+    """
     V = like.function_space
-    x = np.ascontiguousarray(node_coordinates(V).T)
-    with collective(V.mesh.comm):
+    if isinstance(datum, fem.Function) and same_layout(V, datum.function_space):
+        return owned(datum).copy()
+    values = np.zeros(owned_size(V))
+    for part in components(V):
+        if not part.is_lagrange:
+            continue
+        nodes = Nodes(like, part)
+        if callable(datum) and not symbolic.is_ufl(datum):
+            values[nodes.rows] = _called(datum, nodes, name)
+        else:
+            scalar = part.of(datum) if getattr(datum, "ufl_shape", ()) else datum
+            values[nodes.rows] = NodalExpression(scalar, nodes, compiler).values()
+    return values
+
+
+def _called(datum: Callable[[Array], Array], nodes: Nodes, name: str) -> Array:
+    x, entries = nodes.coordinates(), len(Part.whole(nodes.V).entries)
+    with collective(nodes.mesh.comm):
         values = np.asarray(datum(x))
-        if values.dtype.kind not in "fiub" or values.shape not in (
-            (),
-            x.shape[1:],
-            (1, x.shape[1]),
-        ):
+        shapes = (), (nodes.size,), (1, nodes.size), (entries, nodes.size)
+        if values.dtype.kind not in "fiub" or values.shape not in shapes:
+            wanted = "one real number" if entries == 1 else f"1 or {entries} real numbers"
             raise ValueError(
-                f"{name} must return one real number for each column of x, but returned "
-                f"{values.dtype} values of shape {values.shape} for {x.shape[1]} columns"
+                f"{name} must return {wanted} for each column of x, but returned "
+                f"{values.dtype} values of shape {values.shape} for {nodes.size} columns"
             )
-    return np.broadcast_to(values.astype(float).ravel(), x.shape[1])
+    return np.broadcast_to(values, (entries, nodes.size))[nodes.part.entries[0]]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -69,8 +70,9 @@ class Patch:
             dolfinx.cpp.graph.AdjacencyList_int32(cells),
             cell_numbers,
         )
+        straight = dolfinx.fem.coordinate_element(like.topology.cell_type, 1)
         geometry = dolfinx.mesh.create_geometry(
-            vertex_map, cells, like.geometry.cmaps[0], x[:, : like.geometry.dim], numbers
+            vertex_map, cells, straight, x[:, : like.geometry.dim], numbers
         )
         mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
         return Mesh(mesh, _domain(like)), cell_numbers
@@ -101,4 +103,8 @@ def _index_map(comm: MPI.Comm, size: int, ghosts: Array, tag: int) -> dolfinx.co
 
 
 def _domain(like: Mesh) -> ufl.Mesh:
-    return ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
+    """That of straight cells of the same kind."""
+    element = like.ufl_domain().ufl_coordinate_element()
+    if element.degree > 1:
+        element = basix.ufl.element("Lagrange", like.basix_cell(), 1, shape=(like.geometry.dim,))
+    return ufl.Mesh(element)

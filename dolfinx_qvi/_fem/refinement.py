@@ -7,9 +7,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from dolfinx_qvi._fem.components import components
+from dolfinx_qvi._fem.nodes import geometry_element, tabulate
 from dolfinx_qvi._fem.spaces import (
-    cell_dofs,
-    components,
     global_indices,
     input_numbers,
     is_lagrange,
@@ -29,10 +29,6 @@ _BALANCED = 1.05  # The most cells on a rank over the mean. Graph partitioners p
 _SMALL = 20_000
 
 
-def _tabulate(element: basix.finite_element.FiniteElement, points: Array) -> Array:
-    return element.tabulate(0, points)[0, :, :, 0]
-
-
 class Refinement:
     """One uniform refinement. Cells stay on their parents' ranks, unless it pays to move them.
 
@@ -43,16 +39,14 @@ class Refinement:
     def __init__(self, coarse: Mesh) -> None:
         self._cell = coarse.basix_cell()
         self._linear = basix.create_element(basix.ElementFamily.P, self._cell, 1)
-        if coarse.geometry.dofmaps[0].shape[1] != self._linear.dim:
-            raise ValueError(
-                "only meshes with straight cells (geometry of degree 1) can be refined"
-            )
         self._parents, family = owned_cell_count(coarse), len(children(self._cell))
         sizes, patch = family * np.array(coarse.comm.allgather(self._parents)), subdivide(coarse)
         move = sizes.mean() <= _SMALL and sizes.max() > _BALANCED * sizes.mean() + 1
         self.mesh, numbers = (patch.repartitioned if move else patch.in_place)(coarse)
         self._parent = numbers // family
         self._child = (numbers - family * self._parent).astype(np.int8)
+        if geometry_element(coarse).degree > 1:
+            self._bend(coarse)
         inherited = self._inherit(input_numbers(coarse))
         self.mesh.topology._cpp_object.original_cell_index = family * inherited + self._child
 
@@ -63,12 +57,12 @@ class Refinement:
         if coarse.ufl_element() != fine.ufl_element() or not is_lagrange(fine):
             return None
         size = owned_size(fine)
-        width = max(part.element.space_dimension for part in components(coarse))
+        width = max(len(part.local) for part in components(coarse))
         columns_of = global_indices(coarse).astype(PETSc.IntType)
         columns, values = np.zeros((size, width), PETSc.IntType), np.zeros((size, width))
         for source, target in zip(components(coarse), components(fine), strict=True):
-            element, dofs = source.element.basix_element, cell_dofs(target)
-            weights = np.array([_tabulate(element, p) for p in self._in_parent(element.points)])
+            element, dofs = source.element.basix_element, target.dofs()
+            weights = np.array([tabulate(element, p) for p in self._in_parent(element.points)])
             weights[np.abs(weights) < _NOISE] = 0.0
             # Any one of a coefficient's cells gives its row.
             place = np.full(max(size, dofs.max(initial=0) + 1), -1)
@@ -78,8 +72,10 @@ class Refinement:
             where = rows if len(rows) < size else slice(None), slice(element.dim)
             kind = self._child[cell].astype(np.intp) * element.dim + local
             values[where] = weights.reshape(-1, element.dim).take(kind, axis=0)
-            columns[where] = self._inherit(columns_of[cell_dofs(source)], cell)
-        return Matrix.from_rows(context, owned_size(coarse), columns, values)
+            columns[where] = self._inherit(columns_of[source.dofs()], cell)
+        return Matrix.from_rows(
+            context, owned_size(coarse), columns, values, fine.dofmap.index_map_bs
+        )
 
     def tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
         """Cell or facet tags of the coarse mesh, on the fine one."""
@@ -108,6 +104,17 @@ class Refinement:
         topology.create_connectivity(tags.dim, dimension)
         return refined
 
+    def _bend(self, coarse: Mesh) -> None:
+        """Give the straight children the shape of their curved parents."""
+        element, geometry = geometry_element(coarse), coarse.geometry
+        self.mesh = fem.interpolate_geometry(self.mesh, geometry.cmaps[0])
+        fine = self.mesh.geometry
+        weights = np.array([tabulate(element, p) for p in self._in_parent(element.points)])
+        nodes = self._inherit(geometry.x[geometry.dofmaps[0]])
+        for child, own in enumerate(weights):
+            cells = self._child == child
+            fine.x[fine.dofmaps[0][cells]] = own @ nodes[cells]
+
     def _inherit(self, rows: Array, cells: Array | slice = slice(None)) -> Array:
         """For these fine cells, their parents' rows of an array over the coarse cells."""
         comm, rows = self.mesh.comm, rows[: self._parents]
@@ -121,14 +128,14 @@ class Refinement:
 
     def _in_parent(self, points: Array) -> Array:
         """Reference points of each child, in the parent's reference cell."""
-        return _tabulate(self._linear, points) @ children(self._cell)
+        return tabulate(self._linear, points) @ children(self._cell)
 
     def _parent_facets(self) -> Array:
         """For each child and each of its facets, the parent's facet that it lies in, or −1."""
         facets = basix.topology(self._cell)[-2]
         vertices = basix.geometry(self._cell)
         midpoints = np.array([vertices[facet].mean(axis=0) for facet in facets])
-        weights = np.array([_tabulate(self._linear, p) for p in self._in_parent(midpoints)])
+        weights = np.array([tabulate(self._linear, p) for p in self._in_parent(midpoints)])
         inside = np.stack(
             [weights[:, :, facet].sum(axis=2) > 1 - _NOISE for facet in facets], axis=2
         )

@@ -1,7 +1,5 @@
 """Function spaces and the arrays of their functions."""
 
-from collections.abc import Iterator
-
 from mpi4py import MPI
 
 import basix
@@ -9,7 +7,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._fem.components import Part, components
 from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import ROUNDING
 
 
 def owned_size(V: fem.FunctionSpace) -> int:
@@ -72,70 +72,57 @@ def input_numbers(mesh: Mesh) -> Array:
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:
     """The local coefficients of each cell, with blocks unrolled."""
-    nodes, block = V.dofmap.list, V.dofmap.bs
-    if block == 1:
-        return nodes
-    unrolled = block * nodes[:, :, None] + np.arange(block, dtype=np.int32)
-    return unrolled.reshape(len(nodes), nodes.shape[1] * block)
+    return Part.whole(V).dofs()
 
 
-def components(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    """The scalar subspaces of a blocked or mixed space, or the space itself."""
-    if V.num_sub_spaces == 0:
-        yield V
-    for i in range(V.num_sub_spaces):
-        yield from components(V.sub(i))
+def coefficients_of(part: Part) -> Array:
+    """The owned coefficients of a part, in order."""
+    dofs = part.dofs()
+    return np.flatnonzero(np.bincount(dofs.ravel())[: owned_size(part.V)])
 
 
 def fields_of(V: fem.FunctionSpace) -> list[Array | slice]:
     """The owned coefficients of each part that may have its own units. A vector is one part."""
     if not V.ufl_element().is_mixed:
         return [slice(None)]
-
-    def leaves(W: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-        if not W.ufl_element().is_mixed:
-            yield W
-        else:
-            for i in range(W.num_sub_spaces):
-                yield from leaves(W.sub(i))
-
-    found = (np.unique(W.dofmap.list) for W in leaves(V))
-    return [dofs[dofs < owned_size(V)] for dofs in found]
+    return [coefficients_of(field) for field in Part.whole(V).fields()]
 
 
 def position(V: fem.FunctionSpace, index: int) -> tuple[float, ...]:
     """The node of a local coefficient or, if it has none, the centre of one of its cells."""
     mesh = V.mesh
     for part in components(V):
-        if len(places := np.flatnonzero(part.dofmap.list == index)):
-            cell, local = divmod(places[0], part.dofmap.list.shape[1])
-            if part.element.interpolation_ident:
-                X = part.element.interpolation_points[local]
-            else:
-                X = basix.geometry(mesh.basix_cell()).mean(axis=0)
+        if len(places := np.flatnonzero(part.dofs() == index)):
+            cell, local = divmod(places[0], len(part.local))
+            centre = basix.geometry(mesh.basix_cell()).mean(axis=0)
+            X = part.points[local] if part.is_lagrange else centre
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
             x = mesh.geometry.cmaps[0].push_forward(X[None], nodes)[0]
             return tuple(x[: mesh.geometry.dim].tolist())
     raise IndexError(f"no cell has the coefficient {index}")
 
 
+def describe(V: fem.FunctionSpace, flags: Array) -> str | None:
+    """How many of the owned coefficients are flagged, and where one is, if any. Collective."""
+    comm = V.mesh.comm
+    if not (total := count(comm, flags)):
+        return None
+    points = comm.allreduce([position(V, int(flags.argmax()))] if flags.any() else [])
+    size = np.abs(bounding_box(V.mesh)).max()
+    where = ", ".join(f"{c if abs(c) > ROUNDING * size else 0:.6g}" for c in points[0])
+    return f"at {total} nodes, such as ({where})"
+
+
 def is_lagrange(V: fem.FunctionSpace) -> bool:
     """Whether every coefficient is the value of one component at one point."""
-    return all(
-        getattr(part.ufl_element(), "element_family", None) == basix.ElementFamily.P
-        and part.element.interpolation_ident
-        for part in components(V)
-    )
+    return Part.whole(V).is_lagrange
 
 
 def is_linear_lagrange(V: fem.FunctionSpace) -> bool:
     """Whether the space is scalar, continuous P1 or Q1."""
     element = V.ufl_element()
     return (
-        V.num_sub_spaces == 0
-        and is_lagrange(V)
-        and element.degree == 1
-        and not element.discontinuous
+        not V.value_shape and is_lagrange(V) and element.degree == 1 and not element.discontinuous
     )
 
 

@@ -56,7 +56,7 @@ def subdivide(coarse: Mesh) -> Patch:
     """The children of the owned cells, in the order of their parents. Collective."""
     comm, geometry = coarse.comm, coarse.geometry
     groups, pattern = _pattern(coarse.basix_cell())
-    corners = geometry.dofmaps[0][: owned_cell_count(coarse)]
+    corners = geometry.dofmaps[0][: owned_cell_count(coarse), : pattern.shape[1]]
     shared = _shared_vertices(coarse, corners)
     vertex_map = geometry.index_map()
     numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])

@@ -10,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
+from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.types import Datum, Expr
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -20,7 +21,9 @@ def is_ufl(value: object) -> bool:
 
 
 def data_of(form: object) -> list[Datum]:
-    """The functions and constants in a form or expression. Anything else has none."""
+    """The functions and constants in a form, an expression or a list. Anything else has none."""
+    if isinstance(form, list):
+        return [datum for item in form for datum in data_of(item)]
     if isinstance(form, ufl.Form):
         return [*form.coefficients(), *form.constants()]
     if isinstance(form, fem.Function | fem.Constant):
@@ -86,13 +89,23 @@ def _fix(group: list[ufl.Integral]) -> Iterator[ufl.Integral]:
     return (integral.reconstruct(metadata=metadata) for integral in group)
 
 
-def fitting_measure(mesh: Mesh) -> ufl.Measure:
+def fitting_measure(mesh: Mesh, degree: int = 1) -> ufl.Measure:
     """The cheapest rule that integrates products of two basis functions on affine cells."""
-    return ufl.dx(domain=mesh, degree=2)
+    return ufl.dx(domain=mesh, degree=2 * max(degree, 1))
 
 
 def h1_product(f: fem.Function, weights: fem.Constant) -> ufl.Form:
-    """The linear form w₀(∇f, ∇v) + w₁(f, v). Norms and masses share it, and so one compilation."""
-    v = ufl.TestFunction(f.function_space)
-    integrand = weights[0] * ufl.inner(ufl.grad(f), ufl.grad(v)) + weights[1] * f * v
-    return integrand * fitting_measure(f.function_space.mesh)
+    """The linear form w₀(∇f, ∇v) + w₁(f, v). Norms and masses share it, and so one compilation.
+
+    Gradients are taken within each cell. Values at quadrature points have none.
+    """
+    V, terms = f.function_space, []
+    for field in Part.whole(V).fields():
+        a, v, element = field.of(f), field.of(ufl.TestFunction(V)), field.element
+        integrand, dx = weights[1] * ufl.inner(a, v), ufl.dx(domain=V.mesh)
+        if not V.ufl_element().has_custom_quadrature:
+            dx = fitting_measure(V.mesh, element.embedded_superdegree)
+        if not element.is_quadrature:
+            integrand = weights[0] * ufl.inner(ufl.grad(a), ufl.grad(v)) + integrand
+        terms.append(integrand * dx)
+    return sum(terms[1:], terms[0])

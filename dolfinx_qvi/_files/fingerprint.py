@@ -24,7 +24,10 @@ def fixed_probes(H: QVIMap, keys: Fields, version: int) -> Fingerprint:
     noise = _noises(keys)
     probes = [{name: size * values for name, values in noise.items()} for size in (0.0, 1.0)]
     if version > 1:
-        probes += [{name: w * (values - 0.5) for name, values in noise.items()} for w in _WIDTHS]
+        probes += [
+            {name: w * (values - 0.5) * (values > 0) for name, values in noise.items()}
+            for w in _WIDTHS
+        ]
     return _fingerprint(H, keys, probes)
 
 
@@ -66,14 +69,16 @@ def _noises(keys: Fields) -> dict[str, Array]:
 
 
 def _noise(keys: Array, seed: int) -> Array:
-    return 0.25 + 0.5 * mix(keys + np.uint64(seed)).astype(float) / 2.0**64
+    """A coefficient without a node has the key 0, and takes no part."""
+    return (keys != 0) * (0.25 + 0.5 * mix(keys + np.uint64(seed)).astype(float) / 2.0**64)
 
 
 def _outputs(H: QVIMap, keys: Fields) -> Iterator[tuple[str, Array]]:
     for name, part in (("u", H.obstacle), ("state", H.state)):
         if part is None or name not in keys:
             continue
-        equation, x = part.equation, owned(part.equation.unknown).copy()
+        equation = part.equation
+        x = equation.frame.into(owned(equation.unknown).copy())
         residual = undefined = np.full(len(x), np.nan)
         with np.errstate(all="ignore"):
             with suppress(StepFailure):

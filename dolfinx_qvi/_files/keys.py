@@ -9,10 +9,9 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.spaces import (
     bounding_box,
-    cell_dofs,
-    components,
     input_numbers,
     owned,
     owned_cells,
@@ -58,7 +57,7 @@ class Naming:
         return replace(naming, numbered=bool(count(mesh.comm, held[1:] == held[:-1])))
 
     def keys(self, f: fem.Function, attempt: int = 0) -> Array:
-        """A hash of each owned coefficient's position, component and cells, in a Lagrange space.
+        """A hash of each owned coefficient's position, component and cells, or 0 if it has no node.
 
         Each ``attempt`` but 0 rounds the vertices that lie next to a line of the grid at random.
         """
@@ -72,10 +71,12 @@ class Naming:
         for half in halves:
             half.x.array[:] = 0.0
         for number, part in enumerate(components(V)):
-            weights = linear.tabulate(0, part.element.basix_element.points)[0, :, :, 0]
+            if not part.is_lagrange:
+                continue
+            weights = linear.tabulate(0, part.points)[0, :, :, 0]
             odd = (2 * np.rint(weights.T * 2**20) + 1).astype(np.uint64)
             words = mix(vertices @ odd + np.uint64(number)).ravel()
-            dofs = cell_dofs(part)[cells].ravel()
+            dofs = part.dofs(cells).ravel()
             # Sums of 32-bit halves are exact in floating point, in any order.
             for half, bits in zip(halves, (words >> _HALF, words.astype(np.uint32)), strict=True):
                 half.x.array[:] += np.bincount(dofs, bits.astype(float), len(half.x.array))

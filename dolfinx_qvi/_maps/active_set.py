@@ -9,9 +9,10 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps import penalty_path
 from dolfinx_qvi._maps.complementarity import Complementarity
 from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._maps.floating import STILL, Floating
 from dolfinx_qvi._maps.sweeps import sweep
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._runtime.parallel import Array, count, dot, length, seeded, smallest
+from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, length, seeded, smallest
 from dolfinx_qvi._runtime.precision import ROUNDING
 
 MARGIN = 0.7
@@ -24,7 +25,6 @@ _AT_ONCE = 5e-3  # A reduction this modest costs no more than a loose solve, so 
 _NEGLIGIBLE = 1 / 30  # Many changes of this share of the target may add up, and stay below it.
 # The free boundary crawls if, this many times in a row, this share of the changes recurs.
 _CRAWLING_STEPS, _CRAWLING_SHARE = 4, 0.6
-_FLOATING = 1e-13  # Row sums this small beside the diagonal are rounding, on bad cells too.
 _PATHS = 2  # The second assumes the worst, so a third could do no better.
 # Beyond these steps and one crossing of the mesh, assume a long cycle. Random steps break one in
 # far fewer, if they can at all.
@@ -138,8 +138,8 @@ class ActiveSet:
             lcp.side = lcp.box.side(lcp.relaxed())
 
     def _step(self, lcp: Complementarity, rtol: float, atol: float) -> None:
-        _anchor(lcp)
-        lcp.solve_on_free_nodes(rtol, atol)
+        _anchor(lcp, self._equation.floating)
+        lcp.solve_on_free_nodes(self._equation.floating, rtol, atol)
 
     def _change_sides(
         self, lcp: Complementarity, search: _Search, wanted: Array, changes: int
@@ -202,17 +202,20 @@ def _after_a_cycle(
     return search.random
 
 
-def _anchor(lcp: Complementarity) -> None:
-    """With only Neumann conditions and no contact, rest the solution on its obstacle."""
+def _anchor(lcp: Complementarity, floating: Floating) -> None:
+    """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
     comm, matrix = lcp.comm, lcp.linear.matrix
-    if count(comm, lcp.fixed) or count(comm, lcp.side):
-        return
-    if count(comm, np.abs(matrix @ np.ones(len(lcp.d))) > _FLOATING * np.abs(matrix.diagonal)):
-        return
-    pushed = -1 if comm.allreduce(float(lcp.r.sum())) > 0 else 1
-    gap = pushed * (lcp.box.snap(lcp.d, np.full(len(lcp.d), pushed)) - lcp.d)
-    nearest = smallest(comm, gap)
-    # So far away that rounding would swallow the load, a bound only stands in for infinity.
-    if not ROUNDING * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
-        raise StepFailure("singular", "no boundary condition or bound resists the force")
-    lcp.side = np.where(gap == nearest, pushed, 0).astype(np.int8)
+    while floating and (motions := floating.unheld(matrix, lcp.side != 0)).shape[1]:
+        if (fall := floating.load(motions, matrix, lcp.x, lcp.r)) is None:
+            return
+        fall /= largest(comm, np.abs(fall))
+        way = (np.sign(fall) * (np.abs(fall) > 2 * STILL)).astype(np.int8)
+        gap = np.where(way != 0, lcp.box.snap(lcp.d, way) - lcp.d, np.inf) / np.where(
+            way, fall, 1.0
+        )
+        nearest = smallest(comm, gap)
+        # So far away that rounding would swallow the load, a bound only stands in for infinity.
+        if not ROUNDING * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
+            raise StepFailure("singular", "no boundary condition or bound resists the force")
+        lcp.side = np.where(gap == nearest, way, lcp.side)
+        lcp.move_to(lcp.d + nearest * fall)

@@ -1,180 +1,131 @@
-"""The bounds of an unknown at its nodes, and their derivatives."""
+"""All the bounds of an unknown, as one box with its derivatives."""
 
-from collections.abc import Callable, Collection, Mapping
-from numbers import Real
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import Assembler
-from dolfinx_qvi._fem.nodal import NodalExpression
-from dolfinx_qvi._fem.spaces import load, owned_size
-from dolfinx_qvi._fem.types import Scalar
+from dolfinx_qvi._fem.components import Part
+from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._maps.box import Box
-from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
-from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.operators import MatrixFree, Operator
-from dolfinx_qvi._runtime.failures import collective
-from dolfinx_qvi._runtime.parallel import Array, count
-
-_SAME = 1e-10  # Ranks that reduce in different orders get numbers this close.
-
-
-class _Pointwise:
-    def __init__(self, bound: Scalar, like: fem.Function, assembler: Assembler) -> None:
-        self.nodal = NodalExpression(bound, like, assembler.compiler)
-        self._context = assembler.context
-        self._matrices: dict[int, Matrix] = {}
-        self.values = self.nodal.values
-
-    def moves_with(self, f: fem.Function) -> bool:
-        return symbolic.contains(self.nodal.expression, f)
-
-    def derivative(self, f: fem.Function) -> Operator:
-        if id(f) in self._matrices:
-            self._matrices.pop(id(f)).release()
-        derivative = self.nodal.derivative(f, self._context)
-        if derivative is None:
-            return Operator()
-        if isinstance(derivative, Matrix):
-            self._matrices[id(f)] = derivative
-            return Operator.of(derivative)
-        # Where a root or a logarithm has no slope, any number is a Newton derivative's guess.
-        return Operator.of(np.where(np.isfinite(derivative), derivative, 0.0))
-
-
-class _Nonlocal:
-    """Calls an ``ObstacleMap`` on copies, so that it can neither see nor spoil a trial iterate."""
-
-    def __init__(self, bound: ObstacleMap, like: fem.Function, assembler: Assembler) -> None:
-        self._map, self._like, self._assembler = bound, like, assembler
-        self._at, self._direction = assembler.u.copy(), assembler.u.copy()
-
-    def values(self) -> Array:
-        self._at.x.array[:] = self._assembler.u.x.array
-        return self._call(self._map, self._at)
-
-    def moves_with(self, f: fem.Function) -> bool:
-        return f is self._assembler.u
-
-    def derivative(self, f: fem.Function) -> Operator:
-        if not self.moves_with(f):
-            return Operator()
-        self._at.x.array[:] = f.x.array
-        return Operator.of(
-            MatrixFree(lambda h: self._along("derivative", h), lambda w: self._along("adjoint", w))
-        )
-
-    def _along(self, name: str, direction: Array) -> Array:
-        if not hasattr(self._map, name):
-            raise TypeError(f"a gradient needs the method {name}(u, w) of {self._map!r}")
-        load(self._direction, direction)
-        values = self._call(getattr(self._map, name), self._at, self._direction)
-        if count(self._assembler.context.comm, ~np.isfinite(values)):
-            raise StepFailure("not_finite", f"the ObstacleMap's {name} returned NaN or infinity")
-        return np.array(values)
-
-    def _call(self, method: Callable[..., Any], *arguments: fem.Function) -> Array:
-        comm, mesh = self._assembler.context.comm, self._like.function_space.mesh
-        with collective(comm):
-            value = method(*arguments)
-            if isinstance(value, np.ndarray) and value.ndim == 0:
-                value = float(value)
-            scalar_field = isinstance(value, fem.Function) and value.ufl_shape == ()
-            if not (scalar_field or isinstance(value, Real)):
-                raise TypeError(
-                    f"an ObstacleMap must return a number or a scalar Function, not {value!r}"
-                )
-            if scalar_field and value.function_space.mesh is not mesh:
-                raise ValueError("an ObstacleMap returned a Function on another mesh")
-        if scalar_field:
-            return NodalExpression(value, self._like, self._assembler.compiler).values()
-        numbers = comm.allgather(float(value))
-        if not np.allclose(numbers, numbers[0], rtol=_SAME, atol=0, equal_nan=True):
-            raise ValueError(
-                f"an ObstacleMap returned different numbers on different ranks ({numbers}): "
-                "reduce over the communicator"
-            )
-        return np.broadcast_to(numbers[0], owned_size(self._like.function_space))
-
-
-def _at_nodes(
-    bound: Scalar | ObstacleMap, like: fem.Function, assembler: Assembler
-) -> _Pointwise | _Nonlocal:
-    if not symbolic.is_ufl(bound) and isinstance(bound, ObstacleMap):
-        return _Nonlocal(bound, like, assembler)
-    return _Pointwise(bound, like, assembler)
+from dolfinx_qvi._maps.constraints import NO_BOUND, Bound, Clause, Contact, clauses
+from dolfinx_qvi._maps.contact import Surface
+from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._maps.piece import SIDES, Piece
+from dolfinx_qvi._maps.sources import Pointwise, source_of
+from dolfinx_qvi._petsc.operators import Operator
+from dolfinx_qvi._runtime.parallel import Array
 
 
 class Bounds:
-    """The lower and upper bound of ``unknown``, as functions of the named ``inputs``."""
+    """Those of an equation's unknown, in its frame, as functions of the named ``inputs``.
+
+    Attributes:
+        given: The pieces of ``lower`` and ``upper``.
+        surface: The nodes of any contact.
+        names: Those of "lower" and "upper" that the box may have.
+        moving: Those of them that depend on an input.
+    """
 
     def __init__(
         self,
         lower: Bound,
         upper: Bound,
-        unknown: fem.Function,
+        equation: Equation,
         inputs: Mapping[str, fem.Function],
-        assembler: Assembler,
+        contact: Contact | None = None,
     ) -> None:
-        self._unknown, self.inputs, self._context = unknown, inputs, assembler.context
-        self._bounds = {
-            name: _at_nodes(bound, unknown, assembler)
+        self._equation, self.inputs, self._context = equation, inputs, equation.assembler.context
+        self._size, whole = len(equation.fixed), Part.whole(equation.unknown.function_space)
+        self.given = [
+            self._piece(clause, SIDES[name])
             for name, bound in (("lower", lower), ("upper", upper))
-            if bound is not None
-        }
-        self.names = list(self._bounds)
-        self.moving = {
-            name
-            for name, bound in self._bounds.items()
-            if any(bound.moves_with(f) for f in inputs.values())
-        }
-        self._resting: dict[str, Array] = {}
+            for clause in clauses(f"the {name} bound", bound, whole)
+        ]
+        self.surface = contact and Surface(contact, equation, inputs.values())
+        sources = [piece.source for piece in self.given] + (
+            [self.surface.gap] if self.surface else []
+        )
+        self._moves = [any(map(source.moves_with, inputs.values())) for source in sources]
+        self.is_pointwise = all(isinstance(source, Pointwise) for source in sources)
+        sides = [["upper" if piece.side > 0 else "lower"] for piece in self.given] + [list(SIDES)]
+        by_source = list(zip(sides, self._moves, strict=False))
+        self.names = sorted({name for names, _ in by_source for name in names})
+        self.moving = {name for names, moves in by_source if moves for name in names}
+        self._resting: dict[int, Array] = {}
 
     def __bool__(self) -> bool:
-        return bool(self._bounds)
+        return bool(self._moves)
+
+    @property
+    def pieces(self) -> list[Piece]:
+        """The given ones, and then that of any contact."""
+        return self.given + ([self.surface.piece] if self.surface else [])
 
     def refresh(self) -> None:
-        """Forget the values of the bounds that do not move."""
+        """Take in the present data."""
         self._resting.clear()
+        if self.surface:
+            bounded = np.zeros(self._size, bool)
+            for piece, moves in zip(self.given, self._moves, strict=False):
+                bounded[piece.rows] |= moves or np.abs(piece.values()) < NO_BOUND
+            self.surface.refresh(bounded)
 
-    def evaluate(self, without: Collection[str] = (), *, afresh: bool = False) -> Box:
-        """The bounds for the present inputs, less those named."""
+    def evaluate(self, *, moving: bool = True, contact: bool = True, afresh: bool = False) -> Box:
+        """The bounds for the present inputs, with or without those that move, and contact."""
         if afresh:
-            self.refresh()
-        values = dict(vars(Box.everything(owned_size(self._unknown.function_space))))
+            self._resting.clear()
+        limits = dict(vars(Box.everything(self._size)))
         with self._context.meter.phase("bounds"):
-            for name, bound in self._bounds.items():
-                if name not in without:
-                    values[name] = self._resting[name] if name in self._resting else bound.values()
-                    if name not in self.moving:
-                        self._resting[name] = values[name]
-        return Box(**values)
+            for i, piece in enumerate(self.pieces if contact else self.given):
+                if not self._moves[i] and i not in self._resting:
+                    self._resting[i] = piece.values()
+                if moving or not self._moves[i]:
+                    piece.narrow(limits, piece.values() if self._moves[i] else self._resting[i])
+        return Box(**limits)
 
-    def derivative(self, name: str, weights: Mapping[str, Array]) -> Operator:
-        """The weighted sum of the bounds' derivatives by one input."""
+    def shares(self, weights: Mapping[str, Array], box: Box) -> list[Array]:
+        """Give the weights of the box's "lower" and "upper" limits to the pieces that set them."""
+        shares = [piece.pick(weights) for piece in self.pieces]
+        if self.surface and self.given:
+            contact, taken = self.surface.piece, np.zeros((3, self._size), bool)
+            taken[contact.side, contact.rows] = binds = contact.binds(box)
+            left = (~taken[piece.side, piece.rows] for piece in self.given)
+            shares = [share * mine for share, mine in zip(shares, [*left, binds], strict=True)]
+        return [
+            self._spread(piece, share) for piece, share in zip(self.pieces, shares, strict=True)
+        ]
+
+    def derivative(self, name: str, shares: Sequence[Array]) -> Operator:
+        """The sum of the pieces' derivatives by one input, each with its share."""
         total = Operator()
         with self._context.meter.phase("bounds"):
-            for side, bound in self._bounds.items():
-                total += Operator.of(weights[side]) @ bound.derivative(self.inputs[name])
+            for piece, share in zip(self.pieces, shares, strict=True):
+                slope = piece.source.derivative(self.inputs[name])
+                total += Operator.of(share) @ piece.placement @ slope
         return total
 
-    def derivative_of(self, side: str, name: str) -> Operator:
-        """That of the "lower" or "upper" bound alone."""
-        return self._bounds[side].derivative(self.inputs[name])
+    def measure(self) -> Array:
+        """Each coordinate's share of the cells, facets or vertices on which it is bounded."""
+        measure = self._equation.mass
+        for piece in self.pieces:
+            if piece.region is not None:
+                measure = measure.copy()
+                measure[piece.rows] = piece.region.weights(piece.source.nodes)
+        if self.surface:
+            measure[self.surface.piece.rows] /= self.surface.leverage**2
+        return measure
 
-    def expression(self, side: str) -> NodalExpression | None:
-        """The "lower" or "upper" bound, unless it is an ``ObstacleMap``."""
-        bound = self._bounds[side]
-        return bound.nodal if isinstance(bound, _Pointwise) else None
+    def _piece(self, clause: Clause, side: int) -> Piece:
+        unknown, assembler = self._equation.unknown, self._equation.assembler
+        region = clause.on._region(assembler.mesh) if clause.on else None
+        nodes = region.nodes(unknown, clause.part) if region else Nodes(unknown, clause.part)
+        source = source_of(clause.bound, nodes, clause.given_for, self.inputs.values(), assembler)
+        return Piece(source, nodes.rows, side, region)
 
-    def values(self, side: str) -> Array:
-        """One bound for the present inputs and data."""
-        return self._bounds[side].values()
-
-    def is_pointwise(self) -> bool:
-        """Whether no bound is an ``ObstacleMap``."""
-        return all(isinstance(bound, _Pointwise) for bound in self._bounds.values())
+    def _spread(self, piece: Piece, values: Array) -> Array:
+        if isinstance(piece.rows, slice):
+            return values
+        whole = np.zeros(self._size, values.dtype)
+        whole[piece.rows] = values
+        return whole

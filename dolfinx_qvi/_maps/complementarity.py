@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._maps.box import Box
+from dolfinx_qvi._maps.floating import Floating
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import EPSILON
@@ -22,6 +23,7 @@ class Complementarity:
 
     Attributes:
         linear: Holds K.
+        x: The point that the step starts from.
         r0: The residual at d = 0.
         box: The bounds on d.
         fixed: The Dirichlet nodes.
@@ -31,6 +33,7 @@ class Complementarity:
     """
 
     linear: MaskedSolver
+    x: Array
     r0: Array
     box: Box
     fixed: Array
@@ -64,14 +67,15 @@ class Complementarity:
         next_to_none = EPSILON**2 * (self.linear.matrix.extremes[1] or 1.0)
         return ~self.fixed / np.where(diagonal > _UNDERFLOW, diagonal, next_to_none)
 
-    def solve_on_free_nodes(self, rtol: float, atol: float) -> None:
+    def solve_on_free_nodes(self, floating: Floating, rtol: float, atol: float) -> None:
         """One primal-dual active-set step."""
         self.meter.step(self.linear.name)
         snapped = self.box.snap(self.d, self.side)
         if count(self.comm, snapped != self.d):
             self.move_to(snapped)
         idle = (self.linear.matrix.diagonal == 0) & (self.r == 0)
-        self.linear.restrict((self.side == 0) & ~self.fixed & ~idle)
+        free = (self.side == 0) & ~self.fixed & ~idle
+        self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.r))
         self.move_to(self.d - self.linear.solve(self.r, rtol, atol))
 
     def make_feasible(self) -> None:

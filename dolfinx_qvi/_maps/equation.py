@@ -10,7 +10,11 @@ from dolfinx import fem
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler, BilinearForm, boundary_values_of
-from dolfinx_qvi._fem.spaces import fields_of, load, owned_size
+from dolfinx_qvi._fem.components import Part, displacement
+from dolfinx_qvi._fem.modes import rigid_motions
+from dolfinx_qvi._fem.spaces import coefficients_of, fields_of, load, owned_size
+from dolfinx_qvi._maps.floating import Floating
+from dolfinx_qvi._maps.frame import Frame
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
@@ -23,8 +27,12 @@ _ASIDE = 1e-8
 class Equation:
     """The form's residual and derivatives, in its unknown and in the named ``inputs``.
 
+    Its arrays and matrices are in the coordinates of its frame.
+
     Attributes:
+        frame: Only contact makes its coordinates differ from the coefficients.
         fixed: The Dirichlet nodes.
+        body: The coefficients of the unknown's displacement, if it has one.
         linear: Whether the residual is affine in the unknown.
         fields: The coefficients of each part of the unknown that may have its own units.
     """
@@ -49,7 +57,13 @@ class Equation:
         self.linear = not symbolic.contains(jacobian, unknown) and not symbolic.under(
             form, ufl.classes.Condition, unknown
         )
-        self.jacobian = BilinearForm(assembler, jacobian)
+        self.frame = Frame(assembler.context, owned_size(unknown.function_space))
+        self.jacobian = BilinearForm(assembler, jacobian, self.frame.transform)
+        body = displacement(unknown.function_space)
+        self.body: Array | slice | None = None
+        if body is not None:
+            self.body = coefficients_of(body) if body.path else slice(None)
+        self._floating: tuple[tuple[int, int], Floating] | None = None
         self._residual = assembler.compile(self.form)
         self._bcs = bcs
         self._mass = -1, np.empty(0)
@@ -60,10 +74,28 @@ class Equation:
 
     @property
     def mass(self) -> Array:
-        """The lumped mass of each node, for an unknown in P1 or Q1."""
+        """The lumped mass of each node, or 0 in a component that cannot be bounded."""
         if self._mass[0] != self.assembler.geometry_version:
             self._mass = self.assembler.geometry_version, self.assembler.lumped_mass(self.unknown)
         return self._mass[1]
+
+    @property
+    def floating(self) -> Floating:
+        """The rigid motions that the Dirichlet conditions allow."""
+        version = self.assembler.geometry_version, self.frame.version
+        if self._floating is None or self._floating[0] != version:
+            motions = rigid_motions(self.unknown, Part.whole(self.unknown.function_space))
+            self._floating = version, Floating(self.comm, map(self.frame.into, motions), self.fixed)
+        return self._floating[1]
+
+    def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
+        """Change the frame."""
+        self.frame.shear(rows, columns, slopes)
+        self.jacobian.matrix.changed()
+
+    def load(self, x: Array) -> None:
+        """Put x into the unknown."""
+        load(self.unknown, self.frame.out_of(x))
 
     def sizes(self, x: Array) -> list[float]:
         """The largest magnitude in each field."""
@@ -81,10 +113,10 @@ class Equation:
     def with_boundary_values(self, x: Array) -> Array:
         """A copy of x that satisfies the Dirichlet conditions."""
         padded = np.zeros(len(self.unknown.x.array))
-        padded[: len(x)] = x
+        padded[: len(x)] = self.frame.out_of(x)
         for bc in self._bcs:
             bc.set(padded)
-        return padded[: len(x)]
+        return self.frame.into(padded[: len(x)])
 
     def boundary_data(self) -> Iterator[Array]:
         """The values of the functions and constants that the Dirichlet conditions read."""
@@ -102,9 +134,9 @@ class Equation:
 
     def unchecked_residual(self, x: Array) -> Array:
         """The same, finite or not."""
-        load(self.unknown, x)
+        self.load(x)
         self.assembler.context.meter.work.vector_assemblies += 1
-        return self.assembler.vector(self._residual, self.unknown)
+        return self.frame.force(self.assembler.vector(self._residual, self.unknown))
 
     def update_jacobian(self, x: Array) -> Matrix:
         """Bring the Jacobian up to date at x. Leaves x in the unknown.
@@ -112,10 +144,10 @@ class Equation:
         Where it is not defined, as for |∇u| on a flat cell, that at a point nearby serves.
         """
         for side in (0, 1, -1):
-            load(self.unknown, x + side * self._aside(x) if side else x)
+            self.load(x + side * self._aside(x) if side else x)
             matrix = self.jacobian.current()
             if side:
-                load(self.unknown, x)
+                self.load(x)
             if not count(self.comm, ~np.isfinite(matrix.diagonal)):
                 return matrix
         raise StepFailure("not_finite", f"the {self.name} equation's Jacobian is NaN or infinite")
@@ -127,10 +159,10 @@ class Equation:
     def coupling(self, name: str) -> Operator:
         """The residual's derivative by one input, at the present values."""
         matrix = self.coupling_matrix(name)
-        return Operator() if matrix is None else Operator.of(matrix)
+        return Operator() if matrix is None else self.frame.basis.transposed() @ Operator.of(matrix)
 
     def coupling_matrix(self, name: str) -> Matrix | None:
-        """The same, or ``None`` if it vanishes."""
+        """The same outside the frame, or ``None`` if it vanishes."""
         form = self._couplings.get(name)
         return form.current() if form else None
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._fem.nodal import node_coordinates
+from dolfinx_qvi._fem.spaces import describe
 from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._runtime.parallel import Array, count, largest, smallest
@@ -20,12 +21,12 @@ _TOP = 1e-3
 _SMALL = 1e-3
 
 
-def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -> Box:
+def admissible(equation: Equation, box: Box, x: Array, sizes: Sequence[float] | None = None) -> Box:
     """The box, unless it admits no function that equals x on the Dirichlet nodes.
 
     A conflict is put down to rounding only if it is negligible beside the two data that conflict,
-    and also beside the solution, whose ``size`` may not be known yet. So neither a huge stand-in
-    for "no bound" nor a huge solution can hide one.
+    and also beside the solution, whose fields' ``sizes`` may not be known yet. So neither a huge
+    stand-in for "no bound" nor a huge solution can hide one.
     """
     label = "" if equation.name == "obstacle" else "state's "
     lower, upper, fixed = box.lower, box.upper, equation.fixed
@@ -33,17 +34,21 @@ def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -
         return box
 
     def refuse(flags: Array, reason: str, message: str) -> None:
-        if total := count(equation.comm, flags):
-            V = equation.unknown.function_space
-            nodes = node_coordinates(V)[flags][:1, : V.mesh.geometry.dim].tolist()
-            where = ", ".join(f"{c:.6g}" for c in equation.comm.allreduce(nodes)[0])
-            raise StepFailure(reason, f"the {label}{message} at {total} nodes, such as ({where})")
+        if where := describe(equation.unknown.function_space, flags):
+            gap = " (the gap of Contact is such a bound)" if equation.frame.version else ""
+            raise StepFailure(reason, f"the {label}{message} {where}{gap}")
 
-    def order(low: Array, high: Array, where: Array, data: list[Array], message: str) -> bool:
-        if not count(equation.comm, crossed := where & (low > high)):
+    def order(low: Array, high: Array, bounds: list[Array], message: str) -> bool:
+        on_boundary = len(bounds) == 1
+        if not count(equation.comm, crossed := (low > high) & (fixed | (not on_boundary))):
             return False
+        held = list(equation.boundary_data()) if on_boundary else []
+        by_field = [
+            _slack(equation, [*(bound[field] for bound in bounds), *held], size)
+            for field, size in zip(equation.fields, sizes or repeat(math.inf), strict=False)
+        ]
         with np.errstate(invalid="ignore", over="ignore"):
-            slack = np.maximum(_TOUCHING * np.abs(low), _slack(equation, data, size))
+            slack = np.maximum(_TOUCHING * np.abs(low), equation.spread(by_field))
             refuse(crossed & ~(low - high <= slack), "infeasible", message)
         return True
 
@@ -51,10 +56,9 @@ def admissible(equation: Equation, box: Box, x: Array, size: float = math.inf) -
     refuse(np.isnan(upper), "not_finite", "upper bound is NaN")
     crossed = "lower bound is above the upper bound"
     refuse((lower == np.inf) | (upper == -np.inf), "infeasible", crossed)
-    touch = order(lower, upper, np.ones_like(fixed), [lower, upper], crossed)
-    held = list(equation.boundary_data())
-    order(x, upper, fixed, [upper, *held], "upper bound is below the Dirichlet boundary values")
-    order(lower, x, fixed, [lower, *held], "lower bound is above the Dirichlet boundary values")
+    touch = order(lower, upper, [lower, upper], crossed)
+    order(x, upper, [upper], "upper bound is below the Dirichlet boundary values")
+    order(lower, x, [lower], "lower bound is above the Dirichlet boundary values")
     return Box(np.minimum(lower, upper), upper) if touch else box
 
 

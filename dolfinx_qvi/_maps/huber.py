@@ -25,6 +25,13 @@ class Huber:
         curved = np.clip(excess, -self.rho, self.rho)
         return self.mass / self.rho * (excess - curved + curved * np.abs(curved) / (2 * self.rho))
 
+    def depth(self, force: Array) -> Array:
+        """How far past its bound each node must go to meet so large a force."""
+        linear = np.abs(force) * self.rho / np.where(self.mass > 0, self.mass, np.inf)
+        return np.where(
+            linear < self.rho / 2, np.sqrt(2 * self.rho * linear), linear + self.rho / 2
+        )
+
     def slope(self, x: Array) -> Array:
         """Their derivative."""
         return self.mass / self.rho * np.minimum(np.abs(x - self.box.clip(x)) / self.rho, 1.0)

@@ -47,12 +47,15 @@ class Linearized:
         if self.backend is not None:
             steps = box.around(x, fixed)
             guess = guess if side is None else steps.possible(side)
-            lcp = Complementarity(linear, r, steps, fixed, guess)
+            lcp = Complementarity(linear, x, r, steps, fixed, guess)
             self.backend.solve(lcp, side is not None, reduction, floor)
             return lcp
-        lcp = Complementarity(linear, r, Box.everything(len(x)), fixed, guess)
+        free = ~fixed
+        if shift is not None:
+            free = self.equation.floating.pinned(linear.matrix, free, x, r, shift)
+        lcp = Complementarity(linear, x, r, Box.everything(len(x)), fixed, guess)
         lcp.meter.step(linear.name, penalty=shift is not None)
-        linear.restrict(~fixed, shift)
+        linear.restrict(free, shift)
         rtol = MARGIN * reduction
         for _ in range(REFINEMENTS):
             left = lcp.r if shift is None else lcp.r + shift * lcp.d

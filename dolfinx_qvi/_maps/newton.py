@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._maps import line_search
 from dolfinx_qvi._maps.box import Box, Solution
 from dolfinx_qvi._maps.huber import Huber
@@ -88,7 +87,7 @@ class InnerNewton:
         moved = length(self._comm, x - last[1]) if last and last[0] is x else math.inf
         if moved < _UNMOVED * length(self._comm, x):
             self._last = last
-            load(self._equation.unknown, x)
+            self._equation.load(x)
         else:
             self._renew(x)
 

@@ -69,7 +69,7 @@ class NewtonSystem:
             lift = _combine(*((op, self._changes[key]) for key, op in d.lift.items()))
             coupling = _combine(*((op, self._changes[key]) for key, op in d.coupling.items()))
             self._rows[i] = _combine((chi @ K, lift), (chi, coupling))
-            self._changes[name] = lift | {i: chi}
+            self._changes[name] = _combine((d.basis, lift | {i: chi}))
 
     @cached_property
     def is_lean(self) -> bool:

@@ -1,13 +1,12 @@
 """Bounds that depend on the whole of u."""
 
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.spaces import function_like, owned
-from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._runtime.parallel import Array, count, smallest
 
 
@@ -16,7 +15,8 @@ class ObstacleMap(Protocol):
     """A nonlocal bound. Every rank calls its methods together.
 
     For :func:`gradient` it also needs ``adjoint(u, w)``, which returns the ``Function`` whose
-    coefficients are the transposed derivative times those of ``w``.
+    coefficients are the transposed derivative times those of ``w``. That is a function of the
+    bounded unknown's space, or of the multiplier's for a gap, and zero where the map has no say.
     """
 
     def __call__(self, u: fem.Function) -> fem.Function | float:
@@ -24,9 +24,6 @@ class ObstacleMap(Protocol):
 
     def derivative(self, u: fem.Function, h: fem.Function) -> fem.Function | float:
         """Its Newton derivative at u in the direction h. It must be linear in h."""
-
-
-Bound: TypeAlias = Scalar | ObstacleMap | None
 
 
 class ImpulseControl:

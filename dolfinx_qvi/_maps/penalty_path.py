@@ -54,7 +54,7 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
     """
     spacing = equation.mass ** (1 / equation.unknown.function_space.mesh.topology.dim)
     stiffness = np.abs(lcp.linear.matrix.diagonal) * spacing**2
-    movable = ~lcp.fixed & (stiffness > 0)
+    movable = ~lcp.fixed & ((stiffness > 0) | (spacing == 0))
     multiplier = np.where(movable & (lcp.side * lcp.r < 0), -lcp.r, 0.0)
     weight = stiffness / reach**2 + np.finfo(float).tiny
     while True:
@@ -63,13 +63,17 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
         side = lcp.box.side(lcp.d + multiplier / weight)
         # A step may lift the solution off everywhere. The next one then lets it sink back.
         watched = side != 0 if count(lcp.comm, side) else movable
-        if reach < smallest(lcp.comm, spacing[watched]):
+        if reach < smallest(lcp.comm, spacing[watched & (spacing > 0)]):
             break
         lcp.meter.step(lcp.linear.name, penalty=True)
         weight = stiffness / reach**2 + np.finfo(float).tiny
         springs, shifted = weight * (side != 0), lcp.d + multiplier / weight
         force = springs * (shifted - lcp.box.snap(shifted, side))
-        lcp.linear.restrict(movable, springs)
+        matrix, floating = lcp.linear.matrix, equation.floating
+        free = floating.pinned(matrix, movable, lcp.x, lcp.r, springs)
+        if floating and floating.unheld(matrix, ~free | (side != 0)).shape[1]:
+            break
+        lcp.linear.restrict(free, springs)
         step = lcp.linear.solve(lcp.r + force, _RTOL)
         lcp.move_to(lcp.d - step)
         multiplier = force - springs * step

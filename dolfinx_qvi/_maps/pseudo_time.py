@@ -123,7 +123,8 @@ class PseudoTime:
 
     def _mass(self, diagonal: Array) -> Array:
         """The lumped mass, with the equation's sign. Other spaces make do with the diagonal."""
-        if not is_linear_lagrange(self._equation.unknown.function_space):
+        V = self._equation.unknown.function_space
+        if not (is_linear_lagrange(V) or (self._steps.backend and not V.ufl_element().is_mixed)):
             return diagonal
         negative = self._comm.allreduce(float(np.sign(diagonal).sum())) < 0
         return self._equation.mass * (-1 if negative and self._steps.backend is None else 1)

@@ -1,7 +1,6 @@
 """The map from an equation's inputs to its solution. Both S and Φ are such maps."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -10,6 +9,7 @@ import numpy as np
 from dolfinx_qvi._errors import EquationFailure, StepFailure
 from dolfinx_qvi._maps import huber
 from dolfinx_qvi._maps.active_set import ActiveSet
+from dolfinx_qvi._maps.approach import approach
 from dolfinx_qvi._maps.bounds import Bounds
 from dolfinx_qvi._maps.box import Box, Solution
 from dolfinx_qvi._maps.equation import Equation
@@ -29,6 +29,7 @@ BACKENDS = ("auto", "active_set", "snes", "path_following")
 _CAREFUL = 1e-6  # The accuracy of a remedy, so that inexact solves cannot be the trouble.
 _INDEFINITE_STEPS = 8  # A shorter time step, which makes the matrix definite, costs fewer.
 _ON_THE_PATH = 1e-6  # That of each stage of the paper's path, which is its last width.
+_RESTING = 1e-2  # The accuracy of a start that only has to show where the contact is.
 _PENALIZED = 1e-4  # A stiff penalty makes Newton's estimate of its error too low by this factor.
 
 
@@ -43,23 +44,25 @@ class Tactic(Enum):
 
 @dataclass(frozen=True)
 class Derivative:
-    """A solution map's Newton derivative: δx = Σ lift[i] δi + χy, for its inputs i.
+    """A solution map's Newton derivative: δx = Q(Σ lift[i] δi + χy), for its inputs i.
 
     The lift moves the active nodes with their bounds, and y restores the equation on the free
     ones: ``solver``'s operator times y equals −χ Σ (K lift[i] + coupling[i]) δi.
 
     Attributes:
         solver: Holds K and χ.
+        basis: Q, which leads out of the equation's frame.
         lift: By input.
         coupling: By input.
-        weights: The share of the "lower" and "upper" bound in the lift, by node.
+        shares: That of each piece of the bounds in the lift, by node.
         defect: Minus the residual that the inexact solve left on the free nodes.
     """
 
     solver: MaskedSolver
+    basis: Operator
     lift: dict[str, Operator]
     coupling: dict[str, Operator]
-    weights: dict[str, Array]
+    shares: list[Array]
     defect: Array
 
 
@@ -100,7 +103,7 @@ class SolutionMap:
         kind = SnesVI if self._backend == "snes" else ActiveSet
         patience = _INDEFINITE_STEPS if tactic is Tactic.PSEUDO_TIME else math.inf
         backend = kind(equation, accelerated=fast and not self._follows_path, patience=patience)
-        steps = Linearized(equation, linear, backend if self.bounds else None)
+        self._steps = steps = Linearized(equation, linear, backend if self.bounds else None)
         self._penalized = InnerNewton(Linearized(equation, linear, None), lags=fast)
         self._solver: InnerNewton | NonlinearSnesVI | PseudoTime = InnerNewton(steps, lags=fast)
         if self._rho is not None:
@@ -121,9 +124,14 @@ class SolutionMap:
         """Whether each solve goes on to rounding, whatever accuracy is asked for."""
         return isinstance(self._solver, PseudoTime)
 
+    @property
+    def is_penalized(self) -> bool:
+        """Whether a penalty replaces the bounds."""
+        return self._rho is not None
+
     def penalty(self, box: Box) -> huber.Huber | None:
         """The penalty that replaces these bounds, if one does."""
-        return None if self._rho is None else huber.Huber(self._rho, box, self.equation.mass)
+        return None if self._rho is None else huber.Huber(self._rho, box, self.bounds.measure())
 
     def solve(
         self,
@@ -131,29 +139,32 @@ class SolutionMap:
         side: Array | None,
         accuracy: float,
         *,
-        without: Collection[str] = (),
+        moving: bool = True,
         again: bool = False,
     ) -> Solution:
         """Solve for the present inputs, from x and the active set ``side``.
 
         Args:
-            x: The start.
+            x: The start, as coefficients. The solution is in the equation's frame.
             side: A guess at the active set.
             accuracy: The error allowed, relative to the distance from the start.
-            without: Bounds to leave out: "lower", "upper".
+            moving: Whether to keep the bounds that depend on the inputs.
             again: Whether x and ``side`` come from a solve for the same inputs.
         """
         equation = self.equation
         with self._context.meter.phase(equation.name):
-            x, given = equation.with_boundary_values(x), self.bounds.evaluate(without)
+            guess, given = equation.frame.into(x), self.bounds.evaluate(moving=moving)
+            x = equation.with_boundary_values(guess)
             box = admissible(equation, given, x) if self.bounds else given
             try:
+                if equation.body is not None:
+                    x, side = approach(self._steps, guess, box, side)
                 solution = self._solve(x, box, side, min(accuracy, self._loosest), again)
             except StepFailure as failure:
                 raise EquationFailure(failure.reason, str(failure), equation.name) from None
             sizes = equation.sizes(solution.x)
             if self.bounds:
-                admissible(equation, given, x, sizes[0])
+                admissible(equation, given, x, sizes)
             self._peaks = list(map(max, self._peaks, equation.sizes(x), sizes))
             return self._exactly_zero(solution, sizes) or solution
 
@@ -161,14 +172,23 @@ class SolutionMap:
         self, x: Array, box: Box, side: Array | None, accuracy: float, again: bool
     ) -> Solution:
         if penalty := self.penalty(box):
-            return self._penalized.solve(x, box, None, _PENALIZED * accuracy, penalty)
+            return self._with_penalty(x, penalty, _PENALIZED * accuracy)
         if self._follows_path and not again:
-            y = x
+            y, measure = x, self.bounds.measure()
             for rho in huber.PATH:
-                penalty = huber.Huber(rho, box, self.equation.mass)
-                y = self._penalized.solve(y, box, None, _ON_THE_PATH, penalty).x
+                y = self._with_penalty(y, huber.Huber(rho, box, measure), _ON_THE_PATH).x
             side = box.side(y)
         return self._solver.solve(x, box, side, accuracy)
+
+    def _with_penalty(self, x: Array, penalty: huber.Huber, accuracy: float) -> Solution:
+        """A body that only its bounds hold starts where it rests on them, and sunk in a little."""
+        equation, box = self.equation, penalty.box
+        if floating := equation.floating:
+            matrix = equation.update_jacobian(x)
+            if floating.unheld(matrix, penalty.slope(x) > 0).shape[1]:
+                lcp = self._steps.solve(x, equation.residual(x), box, None, _RESTING)
+                x = x + lcp.d + lcp.side * penalty.depth(lcp.r)
+        return self._penalized.solve(x, box, None, accuracy, penalty)
 
     def _exactly_zero(self, solution: Solution, sizes: list[float]) -> Solution | None:
         """Zero for the fields that have vanished, if it solves their rows exactly.
@@ -192,23 +212,24 @@ class SolutionMap:
     def linearize(self, solution: Solution) -> Derivative:
         """The derivative at a solution, whose inputs must be the present ones."""
         equation, free = self.equation, (solution.side == 0) & ~self.equation.fixed
-        weights = self._weights(solution) if self.bounds else {}
+        shares = self.bounds.shares(self._weights(solution), solution.box) if self.bounds else []
         lift = {}
-        for name in self.bounds.inputs:
+        for name, f in self.bounds.inputs.items():
             # A bound that follows its own unknown node by node must stay off the free nodes,
             # or the Newton system's first diagonal block could vanish there.
-            own = self.bounds.inputs[name] is equation.unknown and self.bounds.is_pointwise()
-            shares = (
-                {k: w * ~free for k, w in weights.items()} if own and not self._rho else weights
+            own = f is equation.unknown and self.bounds.is_pointwise and not self._rho
+            lift[name] = self.bounds.derivative(
+                name, [s * ~free for s in shares] if own else shares
             )
-            lift[name] = self.bounds.derivative(name, shares)
         self._solver.linearize(solution.x)
         shift, defect = None, solution.residual
         if penalty := self.penalty(solution.box):
             shift, defect = penalty.slope(solution.x), defect + penalty.force(solution.x)
+        if self.bounds:
+            free = equation.floating.pinned(self.linear.matrix, free, solution.x, defect, shift)
         self.linear.restrict(free, shift)
         coupling = {name: equation.coupling(name) for name in equation.inputs}
-        return Derivative(self.linear, lift, coupling, weights, -defect * free)
+        return Derivative(self.linear, equation.frame.basis, lift, coupling, shares, -defect * free)
 
     def _weights(self, solution: Solution) -> dict[str, Array]:
         """Shares that are 1 on a bound's active nodes, and continuous in between.

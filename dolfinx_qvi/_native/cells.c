@@ -55,6 +55,18 @@ INLINE void scatter_rows(int64_t width, const int32_t *nodes, const uint8_t *pla
   }
 }
 
+/* The same where each node has several values, and so several rows and columns. */
+INLINE void scatter_blocks(int64_t block, int64_t width, const int32_t *nodes, const uint8_t *place,
+                           const double *tensor, const index_t *starts, double *restrict values) {
+  for (int64_t i = 0; i < width; i++)
+    for (int64_t a = 0; a < block; a++) {
+      double *row = values + starts[block * nodes[i] + a];
+      for (int64_t j = 0; j < width; j++)
+        for (int64_t b = 0; b < block; b++, tensor += LANES)
+          row[block * place[i * width + j] + b] += *tensor;
+    }
+}
+
 /* Leaves the tensors of the cells from `first` on in the work array, and returns how many there
    are. The last cell fills any lanes that are left over. */
 static int integrate(const Integral *integral, int64_t first, int64_t cells[restrict LANES]) {
@@ -107,21 +119,24 @@ static int64_t bisect(const int32_t *sorted, int64_t size, int32_t key) {
 /* Adds to the entries of a matrix, at the places that find_places has given. The tensors of the
    cells in `aside` go to `tensors_aside` instead. */
 EXPORT void integrate_matrix(const Integral *integral, const int32_t *nodes, int64_t width,
-                             const uint8_t *places, const index_t *starts, double *restrict values,
-                             const int32_t *aside, int64_t aside_count,
+                             int64_t block, const uint8_t *places, const index_t *starts,
+                             double *restrict values, const int32_t *aside, int64_t aside_count,
                              double *restrict tensors_aside) {
-  const int64_t size = width * width;
+  const int64_t size = width * width * block * block;
   for (int64_t first = 0, cells[LANES]; first < integral->cell_count; first += LANES) {
     const int used = integrate(integral, first, cells);
     for (int lane = 0; lane < used; lane++) {
       const double *tensor = (const double *)integral->work + lane;
-      const uint8_t *place = places + cells[lane] * size;
+      const uint8_t *place = places + cells[lane] * width * width;
       if (place[0] == NO_PLACE) {
         double *kept = tensors_aside + size * bisect(aside, aside_count, cells[lane]);
         for (int64_t k = 0; k < size; k++) kept[k] += tensor[k * LANES];
         continue;
       }
-      WITH_WIDTH(scatter_rows, width, nodes + cells[lane] * width, place, tensor, starts, values);
+      const int32_t *own = nodes + cells[lane] * width;
+      if (block == 1) WITH_WIDTH(scatter_rows, width, own, place, tensor, starts, values);
+      else if (block == 2) scatter_blocks(2, width, own, place, tensor, starts, values);
+      else scatter_blocks(block, width, own, place, tensor, starts, values);
     }
   }
 }

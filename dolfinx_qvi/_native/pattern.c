@@ -49,6 +49,15 @@ EXPORT void mark_unplaced(int64_t cell_count, int64_t entries, uint8_t *places) 
     if (memchr(tensor, NO_PLACE, entries)) tensor[0] = NO_PLACE;
 }
 
+/* The columns of the pattern in which each entry is a block. */
+EXPORT void unroll_blocks(const index_t *starts, const index_t *columns, int64_t size,
+                          int64_t block, index_t *restrict unrolled) {
+  for (int64_t i = 0; i < size; i++)
+    for (int64_t a = 0; a < block; a++)
+      for (index_t k = starts[i]; k < starts[i + 1]; k++)
+        for (int64_t b = 0; b < block; b++) *unrolled++ = block * columns[k] + b;
+}
+
 /* The positions of entries that the pattern has. */
 EXPORT void find_entries(const index_t *starts, const index_t *columns, int64_t count,
                          const int64_t *rows, const int64_t *wanted, int64_t *restrict positions) {

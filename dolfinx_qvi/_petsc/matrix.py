@@ -44,19 +44,30 @@ class Matrix:
         return cls._from_csr(context, shape[1], starts, places % width, np.bincount(index, values))
 
     @classmethod
-    def from_rows(cls, context: Context, width: int, columns: Array, values: Array) -> "Matrix":
+    def from_rows(
+        cls, context: Context, width: int, columns: Array, values: Array, block: int = 1
+    ) -> "Matrix":
         """From each owned row's global columns and values, padded with zeros."""
         kept = np.flatnonzero(values != 0)
         starts = np.searchsorted(kept, values.shape[1] * np.arange(len(values) + 1))
-        return cls._from_csr(context, width, starts, columns.take(kept), values.take(kept))
+        return cls._from_csr(context, width, starts, columns.take(kept), values.take(kept), block)
 
     @classmethod
     def _from_csr(
-        cls, context: Context, width: int, starts: Array, columns: Array, values: Array
+        cls,
+        context: Context,
+        width: int,
+        starts: Array,
+        columns: Array,
+        values: Array,
+        block: int = 1,
     ) -> "Matrix":
-        csr = *(a.astype(PETSc.IntType, copy=False) for a in (starts, columns)), values
+        csr = (
+            *(a.astype(PETSc.IntType, copy=False) for a in (starts, columns)),
+            values.astype(float, copy=False),
+        )
         sizes = [(len(starts) - 1, PETSc.DETERMINE), (width, PETSc.DETERMINE)]
-        return cls(context, PETSc.Mat().createAIJ(sizes, csr=csr, comm=context.comm))
+        return cls(context, PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=context.comm))
 
     def like(self) -> "Matrix":
         """A zero matrix with this one's sparsity pattern."""

@@ -1,7 +1,7 @@
 """Multigrid whose prolongators outlive changes of the matrix and of the active set."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,8 +10,9 @@ from dolfinx_qvi._petsc.concentration import ROWS_PER_RANK, concentrated
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import factorization_options
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.storage import has_parts, parts_of
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
-from dolfinx_qvi._runtime.parallel import Array, length
+from dolfinx_qvi._runtime.parallel import Array, count, length
 
 _COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
@@ -47,16 +48,38 @@ _CLASSICAL = _IDLE | {
 }
 
 
-class Hierarchy:
-    """The prolongators of one space, coarsest first: any geometric ones, and algebraic below."""
+class Coordinates(Protocol):
+    """Those that a matrix is written in, where they differ from the coefficients of its space."""
 
-    def __init__(
-        self,
-        context: Context,
-        geometric: Sequence[PETSc.Mat],
-        near_null_space: Callable[[], Sequence[Array]],
-    ) -> None:
-        self._context, self._near_null_space = context, near_null_space
+    def into(self, x: Array) -> Array:
+        """The coordinates of a function."""
+
+    def prolongator(self, mat: PETSc.Mat) -> PETSc.Mat:
+        """One that leads to the coordinates, from one that leads to the coefficients."""
+
+
+class Space(Protocol):
+    """What a hierarchy needs to know of its finest level."""
+
+    @property
+    def frame(self) -> Coordinates:
+        """The coordinates of its matrices."""
+
+    def linear_part(self) -> PETSc.Mat | None:
+        """The embedding of its functions of degree 1, if it has others."""
+
+    def near_null_space(self) -> list[Array]:
+        """The functions that coarse levels must represent, unless they are just the constants."""
+
+
+class Hierarchy:
+    """The prolongators of one space, coarsest first: any geometric ones, and algebraic below.
+
+    Without geometric ones, a space of higher degree first steps down to degree 1.
+    """
+
+    def __init__(self, context: Context, geometric: Sequence[PETSc.Mat], space: Space) -> None:
+        self._context, self._space = context, space
         self.geometric = list(geometric)
         self._built: list[tuple[Matrix, list[PETSc.Mat]]] = []
 
@@ -65,9 +88,8 @@ class Hierarchy:
         for other, prolongators in self._built:
             if other is matrix or self.geometric or _similar(matrix, other):
                 return prolongators
-        found = list(self.geometric)
-        if not found:
-            self._attach_near_null_space(matrix.mat)
+        known = self.geometric or [mat for mat in [self._space.linear_part()] if mat]
+        found = [*known[:-1], *map(self._space.frame.prolongator, known[-1:])]
         part += "hierarchy_"
         hypre = [_CLASSICAL] if not found and self._suits_hypre(matrix, part) else []
         for coarsening in *hypre, _STRONG_AGGREGATES, _ANY_AGGREGATES:
@@ -78,30 +100,31 @@ class Hierarchy:
                 coarsest = self._context.own(coarsest.ptap(prolongator))
                 products.append(coarsest)
             if not is_decoupled(coarsest):
+                if len(found) == len(known):
+                    self.attach_near_null_space(coarsest, known)
                 found[:0] = self._coarsen(coarsest, part, coarsening)
             self._context.release(*products)
         self._built.append((matrix, concentrated(self._context, found)))
         return self._built[-1][1]
+
+    def attach_near_null_space(
+        self, mat: PETSc.Mat, prolongators: Sequence[PETSc.Mat] = ()
+    ) -> None:
+        """Give it to the finest matrix, or to the one that these prolongators lead up from."""
+        vectors = self._space.near_null_space()
+        if not prolongators:
+            vectors = [self._space.frame.into(vector) for vector in vectors]
+        for prolongator in reversed(prolongators):
+            vectors = _injected(self._context, prolongator, vectors)
+        if vectors:
+            mat.setNearNullSpace(null_space(self._context, vectors, mat.getBlockSize()))
 
     def _suits_hypre(self, matrix: Matrix, part: str) -> bool:
         """Whether it is there and measures faster, and the user has not configured GAMG."""
         mat = matrix.mat
         if not HAS_HYPRE or mat.getSize()[0] < _WORTH_HYPRE or self._context.options.chosen(part):
             return False
-        return mat.getBlockSize() == 1 and not mat.getNearNullSpace() and matrix.symmetric
-
-    def _attach_near_null_space(self, mat: PETSc.Mat) -> None:
-        basis: list[PETSc.Vec] = []
-        for values in self._near_null_space():
-            vector = self._context.own(mat.createVecRight())
-            vector.array_w[:] = values
-            for other in basis:
-                vector.axpy(-vector.dot(other), other)
-            vector.normalize()
-            basis.append(vector)
-        if basis:
-            space = PETSc.NullSpace().create(vectors=basis, comm=self._context.comm)
-            mat.setNearNullSpace(self._context.own(space))
+        return mat.getBlockSize() == 1 and matrix.symmetric
 
     def _coarsen(self, mat: PETSc.Mat, part: str, options: dict[str, Any]) -> list[PETSc.Mat]:
         context = self._context
@@ -115,6 +138,35 @@ class Hierarchy:
         found = [context.own(pc.getMGInterpolation(k)) for k in range(1, pc.getMGLevels())]
         context.release(pc)
         return found
+
+
+def null_space(context: Context, arrays: Sequence[Array], block: int) -> PETSc.NullSpace:
+    """The span of some independent vectors."""
+    basis: list[PETSc.Vec] = []
+    for values in arrays:
+        sizes = len(values), PETSc.DETERMINE
+        vector = context.own(PETSc.Vec().createWithArray(values.copy(), sizes, block, context.comm))
+        for other in basis:
+            vector.axpy(-vector.dot(other), other)
+        vector.normalize()
+        basis.append(vector)
+    return context.own(PETSc.NullSpace().create(vectors=basis, comm=context.comm))
+
+
+def _injected(context: Context, prolongator: PETSc.Mat, vectors: list[Array]) -> list[Array]:
+    """Their values at the coarse nodes, or nothing unless each of those is a fine node too."""
+    if not vectors or not has_parts(prolongator):
+        return []
+    own, border, _ = parts_of(prolongator)
+    copies = np.diff(own.starts) + np.diff(border.starts) == 1
+    coarse, fine = map(context.own, prolongator.createVecs())
+    sums = []
+    for values in (1.0, *vectors):
+        fine.array_w[:] = copies * values
+        prolongator.multTranspose(fine, coarse)
+        sums.append(coarse.array_r.copy())
+    context.release(coarse, fine)
+    return [] if count(context.comm, sums[0] == 0) else [total / sums[0] for total in sums[1:]]
 
 
 def is_decoupled(mat: PETSc.Mat) -> bool:

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.storage import Parts
 from dolfinx_qvi._runtime.exchange import Route
-from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array, count
 
 PATTERN = "qvi_pattern"
 """An attribute that is equal only for matrices which have the same pattern."""
@@ -22,15 +22,21 @@ class Pattern:
         nodes: The local nodes of each cell that this rank owns. The owned nodes come first.
         size: The number of owned nodes.
         ghosts: The global numbers of the other nodes.
+        block: The rows of each node.
 
     Attributes:
         nodes: As given.
-        places: For each cell, the place of each of its entries within its row.
+        block: As given.
+        entries: The number of entries in the matrix of a cell.
+        places: For each cell, the place of each of its blocks within its row.
         aside: The cells that have none, because they touch another rank or a very long row.
     """
 
-    def __init__(self, context: Context, nodes: Array, size: int, ghosts: Array) -> None:
+    def __init__(
+        self, context: Context, nodes: Array, size: int, ghosts: Array, block: int
+    ) -> None:
         self._context, self.nodes, self._size, self._ghosts = context, nodes, size, ghosts
+        self.block, self.entries = block, (block * nodes.shape[1]) ** 2
         self._ends = np.cumsum(context.comm.allgather(size))
         self._first = self._ends[context.comm.rank] - size
         self._local, places = self._connect(self._with_other_ranks_cells())
@@ -44,9 +50,9 @@ class Pattern:
         local = *self._local, np.zeros(len(self._local[1]))
         # PETSc renumbers the remote columns in place.
         remote = *map(np.copy, self._remote), np.zeros(len(self._remote[1]))
-        comm, sizes = self._context.comm, [(self._size, PETSc.DETERMINE)] * 2
+        comm, sizes = self._context.comm, [(self.block * self._size, PETSc.DETERMINE)] * 2
         mat = PETSc.Mat().createAIJWithArrays(
-            sizes, (local, remote) if comm.size > 1 else local, comm=comm
+            sizes, (local, remote) if comm.size > 1 else local, self.block, comm=comm
         )
         mat.setAttr(PATTERN, self._name)
         return mat
@@ -87,26 +93,39 @@ class Pattern:
         native.find_places(nodes, width, size, *around, marks, starts, columns, places)
         native.mark_unplaced(cells, width**2, places)
         columns.resize(starts[-1], refcheck=False)
-        return (starts, columns), places
+        return self._unrolled(starts, columns), places
+
+    def _unrolled(self, starts: Array, columns: Array) -> tuple[Array, Array]:
+        block = self.block
+        if block == 1:
+            return starts, columns
+        if count(self._context.comm, block**2 * len(columns) > np.iinfo(PETSc.IntType).max):
+            raise ValueError("a rank's matrix is too large for PETSc's indices: use more ranks")
+        unrolled = np.empty(block**2 * len(columns), PETSc.IntType)
+        self._context.native.unroll_blocks(starts, columns, self._size, block, unrolled)
+        lengths = block * np.diff(starts).repeat(block)
+        return np.append(0, lengths.cumsum()).astype(PETSc.IntType), unrolled
 
     def _place_what_is_aside(self) -> None:
         """Find the way of each of those cells' entries to its row, and the remote columns."""
-        numbers, width = self._numbers(self.nodes[self.aside]), self.nodes.shape[1]
+        block, width = self.block, self.block * self.nodes.shape[1]
+        nodes, first = self._numbers(self.nodes[self.aside]), block * self._first
+        numbers = (block * nodes[:, :, None] + np.arange(block)).reshape(len(nodes), width)
         rows, columns = np.repeat(numbers, width), np.tile(numbers, width).ravel()
-        self._route = Route(self._context.comm, self._owners(rows))
-        rows, columns = self._route.send(rows) - self._first, self._route.send(columns)
-        self._is_own = own = self._owners(columns) == self._context.comm.rank
+        self._route = Route(self._context.comm, self._owners(rows // block))
+        rows, columns = self._route.send(rows) - first, self._route.send(columns)
+        self._is_own = own = self._owners(columns // block) == self._context.comm.rank
         self._own_positions = np.empty(np.count_nonzero(own), np.int64)
         self._context.native.find_entries(
             *self._local,
             len(self._own_positions),
             rows[own],
-            columns[own] - self._first,
+            columns[own] - first,
             self._own_positions,
         )
-        total = max(self._ends[-1], 1)
+        total = max(block * self._ends[-1], 1)
         keys, self._border_positions = np.unique(
             rows[~own] * total + columns[~own], return_inverse=True
         )
-        starts = np.append(0, np.bincount(keys // total, minlength=self._size).cumsum())
+        starts = np.append(0, np.bincount(keys // total, minlength=block * self._size).cumsum())
         self._remote = starts.astype(PETSc.IntType), (keys % total).astype(PETSc.IntType)

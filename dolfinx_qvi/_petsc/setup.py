@@ -33,7 +33,8 @@ class Strategy:
         may_switch: Factorise after all if multigrid fails.
         hierarchy: The prolongators.
         small: A Cholesky factor, if there is one, is a cheaper preconditioner than multigrid.
-        split: For a mixed space, sets up a PCFIELDSPLIT.
+        split: For a space with parts, sets up a PCFIELDSPLIT.
+        mixed: Whether the parts are too unlike for one algebraic hierarchy.
     """
 
     direct: bool
@@ -41,6 +42,7 @@ class Strategy:
     hierarchy: multigrid.Hierarchy
     small: bool = False
     split: Callable[[PETSc.PC, str], None] | None = None
+    mixed: bool = False
 
 
 @dataclass(frozen=True)
@@ -137,13 +139,17 @@ def build(
     context, part = operator.context, f"{name}_"
     choices = users_choices(context, name)
     splits = strategy.split is not None and (
-        choices.pc_type == "fieldsplit" or not (choices.pc_type or strategy.hierarchy.geometric)
+        choices.pc_type == "fieldsplit"
+        or (strategy.mixed and not (choices.pc_type or strategy.hierarchy.geometric))
     )
     cholesky = strategy.small and energy and not direct and not context.options.chosen(part)
     has_levels = not (direct or splits or cholesky) and choices.pc_type in (None, "mg")
     if has_levels:
         _require_diagonal(name, operator)
     prolongators = strategy.hierarchy.prolongators(like, part) if has_levels else []
+
+    if choices.pc_type in ("gamg", "hypre", "ml"):
+        strategy.hierarchy.attach_near_null_space(operator.mat)
 
     symmetric_pc = choices.pc_type in _SYMMETRIC or choices.pc_type is None
     cg = energy and symmetric_pc and not direct and not choices.own_ksp_type

@@ -1,19 +1,23 @@
 """Checks on what the user gives a problem."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_type
+from ufl.geometry import GeometricFacetQuantity
 
+from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.spaces import is_linear_lagrange
+from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.types import Expr
-from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
+from dolfinx_qvi._maps.constraints import Bound, Contact, On, clauses, is_list, is_map, leaves
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count
 
@@ -26,8 +30,15 @@ def check_mesh(mesh: object) -> None:
         raise ValueError(f"the mesh must have float64 coordinates, not {mesh.geometry.x.dtype}")
 
 
-def check_unknown(name: str, f: object, *, bounded: bool) -> None:
-    """Raise unless this function can be solved for, within nodal bounds if ``bounded``."""
+def check_degree(degree: int) -> None:
+    """Raise unless a bounded unknown can have this degree."""
+    require_count("degree", degree, 1)
+    if degree > 2:
+        raise ValueError(f"degree must be 1 or 2, not {degree}: higher ones overshoot their bounds")
+
+
+def check_unknown(name: str, f: object) -> None:
+    """Raise unless this function can be solved for."""
     if not isinstance(f, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(f).__name__}")
     V = f.function_space
@@ -36,12 +47,6 @@ def check_unknown(name: str, f: object, *, bounded: bool) -> None:
         raise ValueError(f"{name} must be real and in double precision, not {f.x.array.dtype}")
     if len(V.component()):
         raise ValueError(f"{name} is a part of another function: collapse its space")
-    if bounded and not is_linear_lagrange(V):
-        raise ValueError(
-            f"{name} has the unsupported element {V.ufl_element()}. Bounds are imposed at the "
-            "nodes, which is sound only for scalar, continuous Lagrange elements of degree 1 (P1 "
-            "or Q1): higher degrees overshoot between nodes, and discontinuous ones are not in H¹."
-        )
 
 
 def check_form(name: str, form: object, unknown: fem.Function) -> None:
@@ -116,8 +121,15 @@ def _same(a: object, b: object) -> bool:
     return a is b or (isinstance(a, Real) and isinstance(b, Real) and a == b)
 
 
-def check_scalar(name: str, value: Expr, mesh: Mesh) -> None:
-    """Raise unless this is a number or a scalar UFL expression on the mesh."""
+def check_scalar(name: str, value: Expr, mesh: Mesh, shape: tuple[int, ...] = ()) -> None:
+    """Raise unless this is a number, or a UFL expression on the mesh, scalar or of this shape."""
+    _check_expression(name, value, mesh)
+    if getattr(value, "ufl_shape", ()) not in ((), shape):
+        other = f" or have the shape {shape}" if shape else ""
+        raise ValueError(f"{name} must be scalar{other}, but has the shape {value.ufl_shape}")
+
+
+def _check_expression(name: str, value: Expr, mesh: Mesh) -> None:
     if isinstance(value, Real):
         if math.isnan(value):
             raise ValueError(f"{name} is NaN")
@@ -126,21 +138,80 @@ def check_scalar(name: str, value: Expr, mesh: Mesh) -> None:
             f"{name} must be a number, a Constant, a Function or a UFL expression, "
             f"not {type(value).__name__}"
         )
-    elif value.ufl_shape != () or value.ufl_free_indices:
-        raise ValueError(f"{name} must be scalar, but has the shape {value.ufl_shape}")
+    elif value.ufl_free_indices:
+        raise ValueError(f"{name} must be scalar, but has free indices")
     elif ufl.algorithms.extract_arguments(value):
         raise ValueError(f"{name} must not contain a test or trial function")
     else:
         check_domain(name, value, mesh)
 
 
-def check_bound(name: str, bound: Bound, mesh: Mesh) -> None:
-    """Raise unless this is a bound."""
-    if bound is None or (not symbolic.is_ufl(bound) and isinstance(bound, ObstacleMap)):
+def _check_leaf(name: str, bound: object, mesh: Mesh) -> None:
+    if is_map(bound):
         return
     if callable(bound) and not symbolic.is_ufl(bound) and not isinstance(bound, ufl.Form):
         raise TypeError(
             f"{name} is a callable without the method derivative(u, h) of an ObstacleMap. "
             "If it is a function of x, interpolate it into a Function."
         )
-    check_scalar(name, bound, mesh)
+    _check_expression(name, bound, mesh)
+
+
+def check_bound(name: str, bound: Bound, unknown: fem.Function) -> None:
+    """Raise unless this is a bound for the unknown."""
+    V = unknown.function_space
+    if isinstance(bound, Contact):
+        raise TypeError(f"{name} is a Contact: pass that to Problem as contact=")
+    for clause in clauses(name, bound, Part.whole(V)):
+        _check_leaf(name, clause.bound, V.mesh)
+        if symbolic.is_ufl(clause.bound) and extract_type(clause.bound, GeometricFacetQuantity):
+            raise ValueError(f"{name} holds a quantity of facets, which has no value at a node")
+        if clause.on is not None:
+            region = clause.on._region(V.mesh)
+            if clause.part.element.discontinuous and region.dim < V.mesh.topology.dim:
+                raise ValueError(f"{name} is for DG0, which has nodes only in cells: give On cells")
+
+
+def check_contact(contact: Contact, unknowns: Sequence[fem.Function]) -> None:
+    """Raise unless this is a contact for the first of the unknowns."""
+    if not isinstance(contact, Contact):
+        raise TypeError(f"contact must be a Contact, not {type(contact).__name__}")
+    V = unknowns[0].function_space
+    mesh, body, dimension = V.mesh, displacement(V), V.mesh.geometry.dim
+    if body is None or not body.can_be_bounded:
+        raise ValueError(
+            f"Contact needs a displacement: u, or a part of it, must be a vector of {dimension} "
+            "continuous Lagrange components of degree 1 or 2. For a scalar, use On."
+        )
+    gap = contact.gap.bound if isinstance(contact.gap, On) else contact.gap
+    _check_leaf("the gap of Contact", gap, mesh)
+    if not is_map(gap):
+        check_scalar("the gap of Contact", gap, mesh)
+    contact._region(mesh)
+    if (direction := contact.direction) is None:
+        return
+    name, entries = "the direction of Contact", leaves(direction)
+    for entry in entries:
+        _check_expression(name, entry, mesh)
+    shape = np.shape(direction) if isinstance(direction, np.ndarray) else _shape(direction)
+    if shape != (dimension,):
+        raise ValueError(f"{name} must have the shape ({dimension},), not {shape}")
+    if all(isinstance(entry, Real) and entry == 0 for entry in entries):
+        raise ValueError(f"{name} is zero")
+    if any(symbolic.contains(entries, f) for f in unknowns):
+        raise ValueError(f"{name} must not depend on u or the state: put that into the gap")
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    if is_list(value):
+        return len(value), *max(map(_shape, value), default=())
+    return getattr(value, "ufl_shape", ())
+
+
+def snapshot(value: object) -> object:
+    """A copy that keeps what any lists hold now, for :func:`check_unchanged`."""
+    if isinstance(value, On):
+        return value, snapshot(value.bound)
+    if isinstance(value, Contact):
+        return value, snapshot(value.gap), snapshot(value.direction)
+    return tuple(map(snapshot, value)) if is_list(value) else value  # type: ignore[call-overload]

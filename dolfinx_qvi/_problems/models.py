@@ -15,9 +15,11 @@ from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.boundary import boundary_nodes
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
-from dolfinx_qvi._fem.spaces import function_like, is_linear_lagrange
+from dolfinx_qvi._fem.nodes import Nodes
+from dolfinx_qvi._fem.spaces import function_like, is_lagrange
 from dolfinx_qvi._fem.types import Expr, Field, Scalar
-from dolfinx_qvi._maps.obstacle_maps import Bound, ObstacleMap
+from dolfinx_qvi._maps.constraints import Bound, On
+from dolfinx_qvi._maps.obstacle_maps import ObstacleMap
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._problems.problem import Problem, State
@@ -33,15 +35,18 @@ _DATA = "force", "cooling", "mould", "expansion", "gap_offset", "gap_expansion"
 @signals.held()
 def clamped(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """The condition u = 0 on the whole boundary, as a list for ``bcs``."""
-    return [fem.dirichletbc(np.zeros(V.value_shape), boundary_nodes(V), V)]
+    if is_lagrange(V) and not V.ufl_element().is_mixed:
+        return [fem.dirichletbc(np.zeros(V.value_shape), boundary_nodes(V), V)]
+    return [fem.dirichletbc(fem.Function(V), boundary_nodes(V))]
 
 
 class _Data:
-    """Turns the data of a model into UFL, on a new P1 or Q1 function ``u``."""
+    """Turns the data of a model into UFL, on a new Lagrange function ``u``."""
 
-    def __init__(self, mesh: Mesh, compiler: Compiler) -> None:
+    def __init__(self, mesh: Mesh, degree: int, compiler: Compiler) -> None:
         checks.check_mesh(mesh)
-        self.V = fem.functionspace(mesh, ("Lagrange", 1))
+        checks.check_degree(degree)
+        self.V, self.degree = fem.functionspace(mesh, ("Lagrange", int(degree))), int(degree)
         self.u = fem.Function(self.V, name="u")
         self.interpolants: list[Interpolant] = []
         self._mesh, self._compiler = mesh, compiler
@@ -57,12 +62,16 @@ class _Data:
         """The same, but always equal to its own interpolant."""
         value = self.given(name, value)
         if isinstance(value, fem.Constant) or (
-            isinstance(value, fem.Function) and is_linear_lagrange(value.function_space)
+            isinstance(value, fem.Function) and self._holds(value.function_space)
         ):
             return value
         f = function_like(self.u, 0.0, name)
-        self.interpolants.append(Interpolant(f, NodalExpression(value, self.u, self._compiler)))
+        self.interpolants.append(Interpolant(f, NodalExpression(value, Nodes(f), self._compiler)))
         return f
+
+    def _holds(self, W: fem.FunctionSpace) -> bool:
+        element = W.ufl_element()
+        return is_lagrange(W) and not element.discontinuous and element.degree <= self.degree
 
     def applied(self, name: str, law: Callable[[Expr], Scalar], argument: Expr) -> Expr:
         """A user's function of a UFL expression."""
@@ -93,7 +102,7 @@ class _Data:
     def laplacian(self, f: fem.Function) -> ufl.Form:
         """The form (∇f, ∇v)."""
         gradients = ufl.inner(ufl.grad(f), ufl.grad(ufl.TestFunction(self.V)))
-        return gradients * symbolic.fitting_measure(self._mesh)
+        return gradients * symbolic.fitting_measure(self._mesh, self.degree)
 
 
 class Thermoforming(Problem):
@@ -104,7 +113,7 @@ class Thermoforming(Problem):
     expression or NumPy callable of x. It is kept, as UFL, in the attribute of the same name.
 
     Args:
-        mesh: Any mesh. Both fields are P1 or Q1.
+        mesh: Any mesh.
         force: f.
         mould: Φ₀, the cold mould.
         expansion: φ.
@@ -112,11 +121,12 @@ class Thermoforming(Problem):
         cooling: k > 0.
         gap_offset: Ψ₀, by default ``mould``.
         gap_expansion: ψ, by default ``expansion``.
-        bcs: Dirichlet conditions for u, on a P1 or Q1 space of this mesh, or a function that
-            makes them from that space. By default the whole boundary is clamped.
+        bcs: Dirichlet conditions for u, on a Lagrange space of this mesh and degree, or a
+            function that makes them from that space. By default the whole boundary is clamped.
         temperature_bcs: Likewise for T. By default the boundary is insulated.
+        degree: That of the Lagrange elements of both fields: 1 or 2.
         quadrature_degree: For the heating term, whose kinks no rule integrates exactly. By
-            default 3, or 7 in 1D.
+            default 2·``degree`` + 1, or 7 in 1D.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
     """
@@ -135,11 +145,12 @@ class Thermoforming(Problem):
         gap_expansion: Field | None = None,
         bcs: Conditions | None = None,
         temperature_bcs: Conditions = (),
+        degree: int = 1,
         quadrature_degree: int | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        data = _Data(mesh, Compiler(form_compiler_options, jit_options))
+        data = _Data(mesh, degree, Compiler(form_compiler_options, jit_options))
         self.force, self.cooling = data.given("force", force), data.given("cooling", cooling)
         self.mould, self.expansion = data.nodal("mould", mould), data.nodal("expansion", expansion)
         self.gap_offset = self.mould if gap_offset is None else data.nodal("gap_offset", gap_offset)
@@ -151,7 +162,7 @@ class Thermoforming(Problem):
         u, v = data.u, ufl.TestFunction(data.V)
         self.T = T = function_like(u, 0.0, "T")
         heat = data.applied("heating", heating, self.gap_offset + self.gap_expansion * T - u)
-        dx = data.measure(quadrature_degree, 3)
+        dx = data.measure(quadrature_degree, 2 * degree + 1)
         G = (ufl.inner(ufl.grad(T), ufl.grad(v)) + (self.cooling * T - heat) * v) * dx
         super().__init__(
             data.laplacian(u) - self.force * v * ufl.dx(domain=mesh),
@@ -163,11 +174,11 @@ class Thermoforming(Problem):
             jit_options=jit_options,
         )
         self._interpolants = data.interpolants
-        self._cooling = NodalExpression(self.cooling, u, self._compiler)
+        self._cooling = NodalExpression(self.cooling, Nodes(u), self._compiler)
         self._check_cooling()
         self._in_forms = {name: getattr(self, name) for name in (*_DATA, "heating", "T")}
 
-    def _expressions(self) -> dict[str, ufl.Form | Bound]:
+    def _expressions(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in _DATA} | super()._expressions()
 
     def _refresh(self) -> None:
@@ -191,6 +202,7 @@ class SemilinearVI(Problem):
         source: A function from a UFL expression to another.
         lower: A number, ``Constant``, ``Function``, UFL expression or NumPy callable of x.
         upper: Likewise.
+        degree: That of the Lagrange elements: 1 or 2.
         quadrature_degree: For the source. By default UFL's estimate, or 7 in 1D.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
@@ -204,15 +216,18 @@ class SemilinearVI(Problem):
         source: Callable[[Expr], Scalar],
         lower: Field | Bound = None,
         upper: Field | Bound = None,
+        degree: int = 1,
         quadrature_degree: int | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        data = _Data(mesh, Compiler(form_compiler_options, jit_options))
+        data = _Data(mesh, degree, Compiler(form_compiler_options, jit_options))
         frozen = function_like(data.u, 0.0, "frozen u")
         f = data.applied("source", source, frozen)
         lower, upper = (
-            bound if bound is None or isinstance(bound, ObstacleMap) else data.given(name, bound)
+            bound
+            if bound is None or isinstance(bound, ObstacleMap | On)
+            else data.given(name, bound)
             for name, bound in (("lower", lower), ("upper", upper))
         )
         super().__init__(

@@ -12,7 +12,7 @@ from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.types import Field
-from dolfinx_qvi._maps.obstacle_maps import Bound
+from dolfinx_qvi._maps.constraints import Bound, Contact, leaves
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._runtime import signals
@@ -26,7 +26,7 @@ class State:
         G: A residual form, which may contain the ``u`` of the problem.
         T: The state, in any space. It holds the initial guess and is updated in place.
         bcs: Its Dirichlet conditions.
-        lower: As for :class:`Problem`, in terms of x and u. T must then be in P1 or Q1.
+        lower: As for :class:`Problem`, in terms of x and u.
         upper: Likewise.
     """
 
@@ -46,13 +46,11 @@ class State:
 
     def _check(self) -> None:
         T = self.T
-        checks.check_unknown(
-            "the state", T, bounded=self.lower is not None or self.upper is not None
-        )
+        checks.check_unknown("the state", T)
         checks.check_form("G", self.G, T)
         for name, bound in (("lower", self.lower), ("upper", self.upper)):
-            checks.check_bound(f"the state's {name} bound", bound, T.function_space.mesh)
-            if symbolic.contains(bound, T):
+            checks.check_bound(f"the state's {name} bound", bound, T)
+            if symbolic.contains(leaves(bound), T):
                 raise ValueError(f"the state's {name} bound may depend on u, but not on the state")
         self.bcs = checks.as_conditions(self.bcs)
         checks.check_conditions(self.bcs, T)
@@ -66,12 +64,16 @@ class Problem:
 
     Args:
         F: A residual form, which may contain the state.
-        u: The unknown, in P1 or Q1. It holds the initial guess and is updated in place.
+        u: The unknown, in any space. It holds the initial guess and is updated in place.
         bcs: Its Dirichlet conditions.
         lower: A number, ``Constant``, ``Function``, pointwise UFL expression of x, u and the
-            state, or :class:`ObstacleMap`. It is imposed at the nodes, and may be infinite.
+            state, or :class:`ObstacleMap`. It is imposed at the nodes, and may be infinite. If u
+            has parts, it is one such scalar for all, something of u's shape, or a list with an
+            entry for each ``V.sub(i)``, in which ``None`` leaves a part free. :class:`On` limits
+            where it holds. A bounded part is Lagrange of degree 1 or 2, or DG0.
         upper: Likewise.
         state: A field that depends on u.
+        contact: A bound on the displacement along a direction, on some boundary facets.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
     """
@@ -86,10 +88,12 @@ class Problem:
         lower: Bound = None,
         upper: Bound = None,
         state: State | None = None,
+        contact: Contact | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.F, self.u, self.lower, self.upper, self.state = F, u, lower, upper, state
+        self.contact = contact
         self.bcs = checks.as_conditions(bcs)
         self._check()
         self._compiler = Compiler(form_compiler_options, jit_options)
@@ -102,11 +106,11 @@ class Problem:
     def _check(self) -> None:
         """Raise unless the attributes, which may have been reassigned, make a problem."""
         u, state = self.u, self.state
-        checks.check_unknown("u", u, bounded=True)
+        checks.check_unknown("u", u)
         checks.check_form("F", self.F, u)
         self.mesh = u.function_space.mesh
         for name, bound in (("lower", self.lower), ("upper", self.upper)):
-            checks.check_bound(f"the {name} bound", bound, self.mesh)
+            checks.check_bound(f"the {name} bound", bound, u)
         if state is not None:
             if not isinstance(state, State):
                 raise TypeError(f"state must be a State, not {type(state).__name__}")
@@ -114,15 +118,18 @@ class Problem:
             if state.T is u:
                 raise ValueError("the state must be another Function than u")
             checks.check_domain("the state", state.T, self.mesh)
+        if self.contact is not None:
+            checks.check_contact(self.contact, self._unknowns())
         self.bcs = checks.as_conditions(self.bcs)
         checks.check_conditions(self.bcs, u)
 
     def _parts(self) -> dict[str, object]:
         """The attributes that a solver is built from, by name."""
-        parts = {name: getattr(self, name) for name in ("state", "F", "u", "bcs", "lower", "upper")}
+        names = "state", "F", "u", "bcs", "lower", "upper", "contact"
+        parts = {name: getattr(self, name) for name in names}
         for name in ("G", "T", "bcs", "lower", "upper"):
             parts[f"state.{name}"] = getattr(self.state, name, None)
-        return parts
+        return {name: checks.snapshot(part) for name, part in parts.items()}
 
     def _unknowns(self) -> list[fem.Function]:
         return [self.u] if self.state is None else [self.u, self.state.T]
@@ -130,22 +137,23 @@ class Problem:
     def _nodal(self, name: str, value: Field) -> Array:
         """The finite nodal values of a number, UFL expression or NumPy callable of x."""
         if symbolic.is_ufl(value) or not callable(value):
-            checks.check_scalar(name, value, self.mesh)
+            checks.check_scalar(name, value, self.mesh, self.u.ufl_shape)
         values = np.array(nodal_values(value, self.u, self._compiler, name))
         if count(self.mesh.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} contains NaN or infinity")
         return values
 
-    def _expressions(self) -> dict[str, ufl.Form | Bound]:
+    def _expressions(self) -> dict[str, object]:
         """Everything that can hold data, by name."""
         named = {"F": self.F, "the lower bound": self.lower, "the upper bound": self.upper}
+        named["the Contact"] = self.contact
         if (state := self.state) is not None:
             named |= {
                 "G": state.G,
                 "the state's lower bound": state.lower,
                 "the state's upper bound": state.upper,
             }
-        return named
+        return {name: leaves(value) for name, value in named.items()}
 
     def _all_bcs(self) -> tuple[fem.DirichletBC, ...]:
         return self.bcs + (() if self.state is None else self.state.bcs)
@@ -168,7 +176,7 @@ class Problem:
                 which = "u" if f is self.u else "the state"
                 raise ValueError(f"the initial guess for {which} contains NaN or infinity")
 
-    def _check_data(self, name: str, expression: ufl.Form | Bound) -> None:
+    def _check_data(self, name: str, expression: object) -> None:
         for datum in symbolic.data_of(expression):
             if any(datum is f for f in (self._frozen_u, *self._unknowns())):
                 continue

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._fem.spaces import load, owned, position
+from dolfinx_qvi._fem.spaces import owned, position
 from dolfinx_qvi._fixed_point.verdict import Certificate
 from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.equation import Equation
@@ -43,6 +43,7 @@ def certify(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
         for part in H.parts():
             H.hold(x if at is None else at)
             values = x if part is H.obstacle else owned(part.equation.unknown).copy()
+            values = part.equation.frame.into(values)
             found.append(_certificate(part.equation, _defects(part, values, rtol), rtol))
         H.hold(x)
     return max(found, key=lambda certificate: certificate.defect)
@@ -69,7 +70,10 @@ class _Rows:
     def together(self, stiffness: Array, units: Array, rtol: float, *, accurately: bool) -> Array:
         """The relative Newton correction, with the nodes held that rest on a bound."""
         linear, x, r, box = self.part.linear, self.x, self.r, self.box
-        linear.restrict(self._free(stiffness, units, rtol), self.shift)
+        free = self._free(stiffness, units, rtol)
+        if self.part.bounds:
+            free = self.part.equation.floating.pinned(linear.matrix, free, x, r, self.shift)
+        linear.restrict(free, self.shift)
         try:
             step = linear.solve(r, _TWO_DIGITS) if accurately else linear.solve_roughly(r)
         except StepFailure:
@@ -103,7 +107,7 @@ def _defects(part: SolutionMap, x: Array, rtol: float) -> Array:
     sizes, prescribed = equation.sizes(x), equation.with_boundary_values(x)
     units = equation.spread(sizes)
     try:
-        box = admissible(equation, box, prescribed, sizes[0]) if part.bounds else box
+        box = admissible(equation, box, prescribed, sizes) if part.bounds else box
     except StepFailure:
         outside = np.maximum(box.lower - prescribed, prescribed - box.upper)
         return np.where(outside > 0, np.maximum(_relative(outside, units), 1.0), 0.0)
@@ -119,7 +123,7 @@ def _defects(part: SolutionMap, x: Array, rtol: float) -> Array:
     except StepFailure:
         return np.full(len(x), math.inf)
     finally:
-        load(equation.unknown, x)
+        equation.load(x)
 
 
 def _first_look(rows: _Rows, r: Array, units: Array, rtol: float) -> Array | None:

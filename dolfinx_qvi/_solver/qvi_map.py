@@ -68,28 +68,19 @@ class QVIMap:
         self.assembler = assembler = Assembler(context, problem._compiler, u)
         self.norms = Norms(assembler)
         self.norm, self.reported_norm = self.norms.norm, self.norms.reported_norm
-        strategy = choose_strategy(
-            context, u.function_space, linear_solver, prolongators.get("u", ())
-        )
-
-        self.state, states = None, {}
-        if state is not None:
-            W, states = state.T.function_space, {"state": state.T}
-            self.state = SolutionMap(
-                Equation("state", state.G, state.T, state.bcs, {"u": u}, assembler),
-                Bounds(state.lower, state.upper, state.T, {"u": u}, assembler),
-                strategy
-                if same_layout(u.function_space, W)
-                else choose_strategy(context, W, linear_solver, prolongators.get("state", ())),
-            )
+        states = {} if state is None else {"state": state.T}
         frozen = {} if problem._frozen_u is None else {"u": problem._frozen_u}
-        self.obstacle = SolutionMap(
-            Equation("obstacle", problem.F, u, problem.bcs, frozen | states, assembler),
-            Bounds(problem.lower, problem.upper, u, {"u": u} | states, assembler),
-            strategy,
-            obstacle_solver,
-            rho,
-        )
+        equation = Equation("obstacle", problem.F, u, problem.bcs, frozen | states, assembler)
+        bounds = Bounds(problem.lower, problem.upper, equation, {"u": u} | states, problem.contact)
+        strategy = choose_strategy(equation, linear_solver, prolongators.get("u", ()))
+        self.obstacle = SolutionMap(equation, bounds, strategy, obstacle_solver, rho)
+        self.state = None
+        if state is not None:
+            equation = Equation("state", state.G, state.T, state.bcs, {"u": u}, assembler)
+            if problem.contact or not same_layout(u.function_space, state.T.function_space):
+                strategy = choose_strategy(equation, linear_solver, prolongators.get("state", ()))
+            bounds = Bounds(state.lower, state.upper, equation, {"u": u})
+            self.state = SolutionMap(equation, bounds, strategy)
         self.is_constant = not (
             state or self.obstacle.bounds.moving or self.obstacle.equation.inputs
         )
@@ -159,18 +150,18 @@ class QVIMap:
             before.state if before else None,
             _STATE_SHARE * accuracy,
         )
-        without = self.obstacle.bounds.moving if without_moving_bounds else ()
-        start, moved = x, math.inf
+        start, moved, moving = x, math.inf, not without_moving_bounds
         while True:
             self.show(at)
             if self.state is not None:
                 state = self.state.solve(T, state.side if state else None, tightness)
                 load(self.state.equation.unknown, state.x)
-            obstacle = self.obstacle.solve(start, side, accuracy, without=without, again=again)
-            residual, size = self.norm(x - obstacle.x), self.norm(obstacle.x)
+            obstacle = self.obstacle.solve(start, side, accuracy, moving=moving, again=again)
+            image = self.obstacle.equation.frame.out_of(obstacle.x)
+            residual, size = self.norm(x - image), self.norm(image)
             if not np.isfinite(residual + size):
                 raise StepFailure("not_finite", "the iterates have overflowed")
-            point = Point(x, obstacle.x, residual, size, Evaluation(at, state, obstacle))
+            point = Point(x, image, residual, size, Evaluation(at, state, obstacle))
             if state is None:
                 return point
             # Both errors relative to their fields.
@@ -182,7 +173,7 @@ class QVIMap:
                 return point
             T, side, again = state.x, obstacle.side, True
             if self.obstacle.is_exact:  # Its accuracy does not depend on starting from x.
-                start = obstacle.x
+                start = image
             tightness = min(tightness, max(_STATE_SHARE * allowed / left, _TIGHTEST))
 
     @signals.held()

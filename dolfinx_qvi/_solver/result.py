@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fixed_point.loop import Outcome
 from dolfinx_qvi._fixed_point.monitor import Record
 from dolfinx_qvi._fixed_point.verdict import Certificate
+from dolfinx_qvi._maps.piece import SIDES
 from dolfinx_qvi._runtime.work import Work
+from dolfinx_qvi._solver.pressure import contact_fields
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 
@@ -20,11 +21,14 @@ class Result:
     Attributes:
         u: The problem's own ``u``, which the next solve overwrites.
         state: Likewise the problem's own state, or ``None``.
-        lower: The lower bound at the nodes for this u, or ``None``.
+        lower: The lower bound at the nodes for this u, in its space, or ``None``.
         upper: Likewise the upper bound.
         multiplier: The contact pressure λ, with F(u; v) + ∫λv = 0 under nodal quadrature. It is
-            positive on the upper bound, negative on the lower, and zero elsewhere.
-        active: 1 at the nodes in contact, and 0 at the others and at Dirichlet nodes.
+            positive on the upper bound, negative on the lower, and zero elsewhere. The integral is
+            over the entities of any :class:`On`. With a :class:`Contact` it is the scalar pressure
+            on those facets alone.
+        active: 1 at the nodes in contact, and 0 at the others and at Dirichlet nodes. It has the
+            space of the multiplier.
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
             "not_finite", "infeasible", "inner_solver", "refused" or "interrupted".
@@ -70,25 +74,22 @@ def result_of(
     H: QVIMap, outcome: Outcome, certificate: Certificate, in_ball: bool | None
 ) -> Result:
     """The result for the iterate that the problem holds."""
-    problem, equation, u = H.problem, H.obstacle.equation, H.problem.u
-    active = pressure = np.zeros(len(owned(u)))
-    bounds = {}
-    if outcome.point is not None:
-        solution = outcome.point.data.obstacle
-        bounds = {name: getattr(solution.box, name) for name in H.obstacle.bounds.names}
-        side = solution.side
-        if H.obstacle.penalty(solution.box):
-            side = solution.box.side(solution.x) * ~equation.fixed
-        active = side != 0
-        pressure = side * np.maximum(-side * solution.residual, 0) / equation.mass
+    problem, u, bounds = H.problem, H.problem.u, H.obstacle.bounds
+    solution = outcome.point.data.obstacle if outcome.point else None
+    multiplier, active = contact_fields(H.obstacle, solution)
+    limits = {}
+    if solution is not None and bounds.given:
+        box = bounds.evaluate(contact=False) if bounds.surface else solution.box
+        sides = {piece.side for piece in bounds.given}
+        limits = {n: function_like(u, getattr(box, n), n) for n, s in SIDES.items() if s in sides}
     problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
     return Result(
         u=u,
         state=problem.state and problem.state.T,
-        lower=function_like(u, bounds["lower"], "lower") if "lower" in bounds else None,
-        upper=function_like(u, bounds["upper"], "upper") if "upper" in bounds else None,
-        multiplier=function_like(u, pressure, "multiplier"),
-        active=function_like(u, active, "active"),
+        lower=limits.get("lower"),
+        upper=limits.get("upper"),
+        multiplier=multiplier,
+        active=active,
         converged=outcome.converged,
         reason=outcome.reason,
         iterations=outcome.iterations,

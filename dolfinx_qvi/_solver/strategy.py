@@ -1,19 +1,31 @@
 """Chooses how the linear systems of each unknown are solved."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import require_choice
-from dolfinx_qvi._fem.spaces import global_indices, global_size, is_lagrange, owned_size
+from dolfinx_qvi._fem.components import Part
+from dolfinx_qvi._fem.modes import linear_embedding, rigid_motions
+from dolfinx_qvi._fem.nodes import Nodes
+from dolfinx_qvi._fem.spaces import (
+    coefficients_of,
+    global_indices,
+    global_size,
+    is_lagrange,
+    owned_size,
+)
+from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._maps.frame import Frame
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.multigrid import Hierarchy
+from dolfinx_qvi._petsc.multigrid import Hierarchy, null_space
 from dolfinx_qvi._petsc.setup import Strategy
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array
 
 LINEAR_SOLVERS = ("auto", "multigrid", "direct")
 _SMALL = 2000  # Unknowns that MUMPS factorises faster than multigrid is set up.
@@ -36,41 +48,55 @@ def check_prolongators(prolongators: Mapping[str, Sequence[PETSc.Mat]], problem:
 
 
 def choose_strategy(
-    context: Context, V: fem.FunctionSpace, linear_solver: str, geometric: Sequence[PETSc.Mat]
+    equation: Equation, linear_solver: str, geometric: Sequence[PETSc.Mat]
 ) -> Strategy:
     """``"auto"`` factorises what is cheap to factorise, and what multigrid may not suit."""
+    V, context = equation.unknown.function_space, equation.assembler.context
     mixed = V.ufl_element().is_mixed
     unsuited = mixed or not is_lagrange(V)
     cheap = V.mesh.topology.dim == 1 or global_size(V) <= _SMALL
     small = V.mesh.topology.dim == 2 and global_size(V) <= _SMALL_IN_2D
+    space = _Space(context, equation.unknown, equation.frame)
     return Strategy(
         direct=linear_solver == "direct" or (linear_solver == "auto" and (cheap or unsuited)),
         may_switch=linear_solver == "auto",
-        hierarchy=Hierarchy(context, geometric, partial(_rigid_motions, V)),
+        hierarchy=Hierarchy(context, geometric, space),
         small=small and linear_solver == "auto",
-        split=partial(_split_by_subspace, context, V) if mixed else None,
+        split=space.split if V.num_sub_spaces else None,
+        mixed=mixed,
     )
 
 
-def _rigid_motions(V: fem.FunctionSpace) -> list[np.ndarray]:
-    """The near null space of a displacement, which the coarse levels must represent."""
-    dimension = V.mesh.geometry.dim
-    if V.dofmap.index_map_bs != dimension or dimension == 1:
-        return []
-    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
-    axes = np.eye(3)
-    motions = [np.broadcast_to(axis, x.shape) for axis in axes[:dimension]]
-    motions += [np.cross(axis, x) for axis in (axes if dimension == 3 else axes[2:])]
-    return [motion[:, :dimension].flatten() for motion in motions]
+@dataclass(frozen=True)
+class _Space:
+    """What multigrid and field splits need to know of an unknown."""
 
+    context: Context
+    unknown: fem.Function
+    frame: Frame
 
-def _split_by_subspace(context: Context, V: fem.FunctionSpace, pc: PETSc.PC, part: str) -> None:
-    pc.setType("fieldsplit")
-    indices = global_indices(V)
-    for i in range(V.num_sub_spaces):
-        dofs = np.unique(V.sub(i).dofmap.list)
-        rows = indices[dofs[dofs < owned_size(V)]].astype(PETSc.IntType)
-        field = context.own(PETSc.IS().createGeneral(rows, comm=context.comm))
-        field.setBlockSize(V.sub(i).ufl_element().block_size)
-        pc.setFieldSplitIS((str(i), field))
-        context.options.suggest(f"{part}fieldsplit_{i}_", {"pc_type": "gamg"})
+    def linear_part(self) -> PETSc.Mat | None:
+        matrix = linear_embedding(self.unknown, self.context)
+        return matrix and matrix.mat
+
+    def near_null_space(self) -> list[Array]:
+        whole = Part.whole(self.unknown.function_space)
+        return list(rigid_motions(self.unknown, whole)) if whole.is_displacement else []
+
+    def split(self, pc: PETSc.PC, part: str) -> None:
+        pc.setType("fieldsplit")
+        context, V = self.context, self.unknown.function_space
+        for i, field in enumerate(Part.whole(V).parts):
+            dofs, block = coefficients_of(field), field.element.block_size
+            if field.is_lagrange and not field.element.is_mixed and field.parts:
+                # GAMG takes each run of a block's length for one node.
+                first = Nodes(self.unknown, field.parts[0])
+                dofs = np.column_stack([first.pick(c.dofs()) for c in field.parts]).ravel()
+            rows = global_indices(V)[dofs].astype(PETSc.IntType)
+            indices = context.own(PETSc.IS().createGeneral(rows, comm=context.comm))
+            indices.setBlockSize(block)
+            if field.is_displacement:
+                motions = [self.frame.into(z)[dofs] for z in rigid_motions(self.unknown, field)]
+                indices.compose("nearnullspace", null_space(context, motions, block))
+            pc.setFieldSplitIS((str(i), indices))
+            context.options.suggest(f"{part}fieldsplit_{i}_", {"pc_type": "gamg"})

@@ -74,6 +74,11 @@ def _extremal(
     require_number("resolution", resolution, positive=True)
     for name in {"method", "ball", "checkpoint"} & options.keys():
         raise TypeError(f"monotone iteration does not take the option {name!r}")
+    if getattr(problem, "contact", None) is not None:
+        raise ValueError(
+            "the displacements of a body in Contact have no order, and so no smallest or largest "
+            "solution: use find_solutions"
+        )
     failure = None
     with Solver(problem, **{"max_it": _MAX_IT, **options}) as solver, solver.fixed_point_map() as H:
         problem._check_guess()
@@ -109,7 +114,7 @@ def _default_start(H: QVIMap, sign: int) -> Array:
     if bounds.moving == {behind} and not equation.inputs and (free := image(free=True)) is not None:
         return free
     if behind not in bounds.moving:
-        limit = getattr(bounds.evaluate(without={ahead}), behind)
+        limit = getattr(bounds.evaluate(moving=False), behind)
         if not count(H.comm, ~np.isfinite(limit)):
             return np.array(limit)
     first = image(free=False) if bounds.moving == {ahead} else None

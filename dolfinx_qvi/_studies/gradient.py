@@ -19,11 +19,12 @@ from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.verdict import Stopping, allowed_defect
 from dolfinx_qvi._maps.box import Solution
+from dolfinx_qvi._maps.constraints import leaves
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
-from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.solver import Solver
@@ -100,6 +101,8 @@ def _check(problem: Problem, J: ufl.Form, controls: list[Datum]) -> None:
             raise TypeError(f"control must be a Constant or Function, not {type(control).__name__}")
         if any(_overlap(values_of(control), values_of(f), comm) for f in problem._unknowns()):
             raise ValueError("the control must be a datum of the problem, not one of its unknowns")
+        if problem.contact and symbolic.contains(leaves(problem.contact.direction), control):
+            raise ValueError("there is no gradient by a control in the direction of Contact")
     fed = [
         interpolant.function
         for interpolant in problem._interpolants
@@ -157,11 +160,13 @@ def _lagrangian(H: QVIMap, J: ufl.Form, point: Point, rtol: float) -> Lagrangian
 
     def add(name: str, part: SolutionMap, by_solution: Array) -> Array:
         derivative, equation = system.derivatives[name], part.equation
-        multiplier = function_like(equation.unknown, -adjoint[name], "adjoint")
+        multiplier = function_like(equation.unknown, -derivative.basis(adjoint[name]), "adjoint")
         lagrangian.forms.append(ufl.action(equation.form, multiplier))
-        by_lift = by_solution - derivative.solver.matrix.transposed_times(adjoint[name])
-        for side, share in derivative.weights.items():
-            lagrangian.add_bound(part, side, share * by_lift)
+        by_lift = equation.frame.force(by_solution) - derivative.solver.matrix.transposed_times(
+            adjoint[name]
+        )
+        for piece, share in zip(part.bounds.pieces, derivative.shares, strict=True):
+            lagrangian.add_bound(piece.source, piece.placement.transposed()(share * by_lift))
         return by_lift
 
     by_lift = add("obstacle", H.obstacle, adjoint["u"])
@@ -177,7 +182,7 @@ def _lagrangian(H: QVIMap, J: ufl.Form, point: Point, rtol: float) -> Lagrangian
 
 def _biactive(part: SolutionMap, solution: Solution) -> int:
     comm, x, box = part.equation.assembler.context.comm, solution.x, solution.box
-    margin = _BIACTIVE * largest(comm, np.abs(x))
+    margin = _BIACTIVE * part.equation.spread(part.equation.sizes(x))
     touching = np.minimum(x - box.lower, box.upper - x) <= margin
     unloaded = np.abs(solution.residual) <= margin * np.abs(part.linear.matrix.diagonal)
     return count(comm, touching & unloaded & ~part.equation.fixed & (box.lower < box.upper))

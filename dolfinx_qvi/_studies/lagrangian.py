@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.spaces import function_like, owned
-from dolfinx_qvi._maps.solution_map import SolutionMap
+from dolfinx_qvi._maps.sources import Pointwise, Source
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._solver.qvi_map import QVIMap
@@ -42,12 +42,12 @@ class Lagrangian:
         """The derivative of J alone."""
         return self._by_function(self.forms[:1], [], f)
 
-    def add_bound(self, part: SolutionMap, side: str, weights: Array) -> None:
-        """Add the "lower" or "upper" bound of a map."""
-        if expression := part.bounds.expression(side):
-            self._terms.append((expression, weights))
+    def add_bound(self, source: Source, weights: Array) -> None:
+        """Add a bound, with a weight for each coefficient of its nodes' space."""
+        if isinstance(source, Pointwise):
+            self._terms.append((source.nodal, weights))
         else:
-            self._opaque.append(OpaqueBound(self._H, part.bounds, side, weights))
+            self._opaque.append(OpaqueBound(self._H, source, weights))
 
     def derivative(self, control: fem.Constant | fem.Function) -> Gradient:
         """The derivative of the sum, through any functions that interpolate the control."""
@@ -108,7 +108,8 @@ class Lagrangian:
                 total += assembler.scalar(assembler.compile(slope))
         for expression, weights in terms:
             if (slope := symbolic.along_constant(expression.expression, control, unit)) is not None:
-                shares = _weighted(self._H.comm, expression.sibling(slope).values(), weights)
+                slopes = expression.sibling(slope).values()
+                shares = _weighted(self._H.comm, slopes, weights[expression.nodes.rows])
                 total += self._H.comm.allreduce(float(shares.sum()))
         return total
 

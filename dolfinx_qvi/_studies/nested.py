@@ -21,6 +21,7 @@ from dolfinx_qvi._errors import (
     require_count,
     require_number,
 )
+from dolfinx_qvi._fem.modes import linear_embedding
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
 from dolfinx_qvi._fixed_point.monitor import Record
@@ -227,6 +228,10 @@ class _Level:
                 V, W = old.function_space, new.function_space
                 if space is None or not (same_layout(space[0], V) and same_layout(space[1], W)):
                     matrix, space = refinement.prolongator(V, W, self._context), (V, W)
+                if name not in self._prolongators and (
+                    linear := linear_embedding(old, self._context)
+                ):
+                    self._prolongators[name] = [linear.mat]
                 below = self._prolongators.get(name, [])
                 self._prolongators[name] = [*below, matrix.mat] if matrix else []
                 if matrix and self._has_guess:

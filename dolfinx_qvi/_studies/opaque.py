@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Datum
-from dolfinx_qvi._maps.bounds import Bounds
+from dolfinx_qvi._maps.sources import Nonlocal
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
 from dolfinx_qvi._runtime.precision import EPSILON
@@ -30,13 +30,13 @@ class OpaqueBound:
         ValueError: The map's ``derivative`` or ``adjoint`` does not belong to it.
     """
 
-    def __init__(self, H: QVIMap, bounds: Bounds, side: str, weights: Array) -> None:
-        self._bounds, self._side, self._weights, self._comm = bounds, side, weights, H.comm
+    def __init__(self, H: QVIMap, source: Nonlocal, weights: Array) -> None:
+        self._source, self._weights, self._comm = source, weights, H.comm
         self._base = self._values()
         state = H.problem.state
         if state is not None and self.depends_on(state.T):
             raise ValueError("there is no gradient if an ObstacleMap reads the state")
-        self._check(H.problem.u, bounds.derivative_of(side, "u"))
+        self._check(H.problem.u, source.derivative(H.problem.u))
 
     def depends_on(self, datum: Datum) -> bool:
         """Whether the bound changes with a datum."""
@@ -101,7 +101,7 @@ class OpaqueBound:
         raise ValueError("the derivative of an ObstacleMap does not match the change of its values")
 
     def _values(self) -> Array:
-        values = self._bounds.values(self._side)
+        values = self._source.nodes.spread(self._source.values())
         return np.where(np.isinf(values), 0.0, values)
 
     def _sum(self, values: Array, *, absolute: bool = False) -> float:

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._fem.spaces import bounding_box, owned_cells
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi.plot._fields import Fields
 from dolfinx_qvi.plot._support import (
     Gathered,
     Names,
@@ -20,7 +21,6 @@ from dolfinx_qvi.plot._support import (
     library,
     on_first_rank,
     prepared,
-    scalar_fields,
 )
 
 _STYLES = {"u": "-", "lower": "--", "upper": "--", "state": ":"}
@@ -58,7 +58,9 @@ def cross_section(
 
     ``names`` relabels "u", "lower", "upper" and "state". ``extra`` adds scalar functions by label.
     """
-    fields, mesh = scalar_fields(result) | dict(extra or {}), result.u.function_space.mesh
+    own = Fields.of(result)
+    shown = [name for name in own.usual if name not in ("active", "multiplier")]
+    fields, mesh = {name: own.function(name) for name in shown} | dict(extra or {}), own.nodes.mesh
     low, high = bounding_box(mesh)
     ends = np.array([(low + high) / 2] * 2)
     ends[:, 0] = low[0], high[0]
@@ -83,12 +85,12 @@ def contact_set(result: Result, path: Target = None) -> Any:
     """Where u touches a bound. In 3D, the nodes in contact."""
 
     def draw(whole: Gathered) -> Any:
-        x, active = whole.points, whole.fields["active"]
+        x, active = whole.points, whole.fields["active"].round()
         axes = _axes("3d" if whole.dimension == 3 else None, title="contact set", xlabel="x")
         if whole.dimension == 1:
             order = np.argsort(x[:, 0])
-            line, u = x[order, 0], whole.fields["u"][order]
-            axes.plot(line, u, color="grey", label="u")
+            line, u = x[order, 0], whole.fields[whole.usual[0]][order]
+            axes.plot(line, u, color="grey", label=whole.usual[0])
             axes.plot(
                 line, np.where(active[order], u, np.nan), ".-", color=_CONTACT, label="contact"
             )
@@ -96,6 +98,8 @@ def contact_set(result: Result, path: Target = None) -> Any:
             triangles = np.concatenate([whole.cells[:, :3], whole.cells[:, -3:]])
             colours = ["#e8e8e8", _CONTACT]
             axes.tricontourf(x[:, 0], x[:, 1], triangles, active, [-1, 0.5, 2], colors=colours)
+            if whole.displacement is not None:  # Contact along an edge fills no area.
+                axes.plot(*x[active > 0, :2].T, ".", markersize=3, color=_CONTACT)
             axes.set(aspect="equal", ylabel="y")
         else:
             axes.scatter(*x[active > 0].T, s=4, color=_CONTACT)

@@ -14,15 +14,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_qvi._fem.compiler import Compiler
-from dolfinx_qvi._fem.nodal import NodalExpression, node_coordinates
-from dolfinx_qvi._fem.spaces import function_like, global_indices, owned, owned_cells
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi.plot._fields import Fields
 
 Target = str | os.PathLike[str] | None
 Names = Mapping[str, str] | None
@@ -36,44 +33,40 @@ class PlotError(RuntimeError):
 
 @dataclass(frozen=True)
 class Gathered:
-    """A whole mesh of P1 or Q1 nodes, with cells in DOLFINx's order of vertices."""
+    """A whole mesh of straight cells, in DOLFINx's order of vertices.
+
+    Attributes:
+        displacement: That of each point, with three entries, if u has one.
+        usual: The fields to show unless the user chooses.
+    """
 
     cell: str
     dimension: int
     points: Array
     cells: Array
     fields: dict[str, Array]
-
-
-def scalar_fields(result: Result) -> dict[str, fem.Function]:
-    """Those of u, the bounds and the state that exist, at the nodes. A vector gives its length."""
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result, not {type(result).__name__}")
-    fields = {name: getattr(result, name) for name in ("u", "lower", "upper")}
-    if (state := result.state) is not None and not state.ufl_element().is_mixed:
-        parts = [state[i] for i in np.ndindex(state.ufl_shape)] if state.ufl_shape else []
-        size = sum(part**2 for part in parts) ** 0.5 if parts else state
-        values = NodalExpression(size, result.u, Compiler()).values()
-        fields["state"] = function_like(result.u, values, "state")
-    return {name: f for name, f in fields.items() if f is not None}
+    displacement: Array | None
+    usual: list[str]
 
 
 @signals.held()
 def draw_gathered(result: Result, draw: Callable[[Gathered], Any]) -> Any:
     """Call ``draw`` on rank 0."""
-    fields = scalar_fields(result) | {"active": result.active, "multiplier": result.multiplier}
-    V = result.u.function_space
-    cells = global_indices(V)[V.dofmap.list[owned_cells(V.mesh)]]
-    pieces = V.mesh.comm.gather([node_coordinates(V), cells, *map(owned, fields.values())])
+    fields = Fields.of(result)
+    mesh = fields.nodes.mesh
+    pieces = mesh.comm.gather(
+        [fields.nodes.coordinates().T, fields.cells(), *fields.scalars.values()]
+    )
 
     def whole() -> Any:
         points, cells, *values = map(np.concatenate, zip(*pieces, strict=True))
-        named = dict(zip(fields, values, strict=True))
-        return draw(
-            Gathered(V.mesh.topology.cell_type.name, V.mesh.geometry.dim, points, cells, named)
-        )
+        named, moved = dict(zip(fields.scalars, values, strict=True)), np.zeros_like(points)
+        for axis, name in enumerate(fields.displacement):
+            moved[:, axis] = named[name]
+        kind, body = mesh.topology.cell_type.name, moved if fields.displacement else None
+        return draw(Gathered(kind, mesh.geometry.dim, points, cells, named, body, fields.usual))
 
-    return on_first_rank(V.mesh.comm, whole)
+    return on_first_rank(mesh.comm, whole)
 
 
 def on_first_rank(comm: MPI.Comm, draw: Callable[[], Any]) -> Any:

@@ -20,12 +20,16 @@ _VTK_CELLS = {
 _COLOURS = {"state": "inferno", "active": ["#d9d9d9", "#d95f02"], "multiplier": "magma_r"}
 _LABELS = {"active": "contact set", "multiplier": "contact pressure"}
 _PANEL = 440, 400
+_VISIBLE = 0.02  # A displacement below this share of the body's size is magnified to about that.
 
 
 def surfaces(
     result: Result, path: Target = None, *, fields: Sequence[str] | None = None, names: Names = None
 ) -> Any:
     """One panel for each field: a surface in 2D, and a cut-away in 3D.
+
+    If u has a displacement, a vector with an entry for each coordinate, each panel shows the
+    deformed body instead. A displacement too small to see is magnified, and the label says so.
 
     In 1D this is :func:`cross_section`. Otherwise it returns the ``pyvista.Plotter``, which is
     closed if the picture has been saved, and ready for ``show()`` if not.
@@ -34,14 +38,15 @@ def surfaces(
         result: The result.
         path: A picture file, such as a PNG.
         fields: Any of "u", "lower", "upper", "state", "active" and "multiplier". By default all
-            that the result has. The last three colour the surface of u.
+            that the result has. The last three colour the surface of u. Parts and entries are
+            "u_0" and so on, and a vector's own name gives its length.
         names: Other labels for them.
     """
     if isinstance(result, Result) and result.u.function_space.mesh.geometry.dim == 1:
         return cross_section(result, path, names=names)
 
     def draw(whole: Gathered) -> Any:
-        chosen = list(fields or whole.fields)
+        chosen = list(fields or whole.usual)
         if missing := set(chosen) - whole.fields.keys():
             raise ValueError(f"no field {missing.pop()!r}: choose from {', '.join(whole.fields)}")
         pyvista, columns = renderer(), 2 if len(chosen) == 4 else min(len(chosen), 3)
@@ -55,7 +60,10 @@ def surfaces(
         for i, name in enumerate(chosen):
             plotter.subplot(*divmod(i, columns))
             label = (_LABELS | dict(names or {})).get(name, name)
-            _add_panel(plotter, _shape(pyvista, whole, name), name, label)
+            if whole.displacement is None:
+                _add_panel(plotter, _shape(pyvista, whole, name), name, label)
+            else:
+                _add_body(plotter, pyvista, whole, name, label)
         if path is not None:
             plotter.screenshot(prepared(path))
             plotter.close()
@@ -64,20 +72,58 @@ def surfaces(
     return draw_gathered(result, draw)
 
 
-def _shape(pyvista: Any, whole: Gathered, name: str) -> Any:
+def _grid(pyvista: Any, whole: Gathered, name: str, points: Array) -> Any:
     code, order = _VTK_CELLS[whole.cell]
-    values, points = whole.fields[name], whole.points.copy()
-    shown = np.isfinite(values)
-    if whole.dimension == 2:
-        heights = np.where(shown, values, 0) if name in ("lower", "upper") else whole.fields["u"]
-        points[:, 2] = heights * _exaggeration(whole.points, whole.fields["u"])
-    grid = pyvista.UnstructuredGrid(
-        {code: whole.cells[shown[whole.cells].all(axis=1)][:, order]}, points
-    )
+    shown = np.isfinite(values := whole.fields[name])
+    cells = whole.cells[shown[whole.cells].all(axis=1)][:, order]
+    grid = pyvista.UnstructuredGrid({code: cells}, points)
     grid["values"] = np.where(shown, values, np.nan)
+    return grid
+
+
+def _shape(pyvista: Any, whole: Gathered, name: str) -> Any:
+    points, u = whole.points.copy(), whole.fields[whole.usual[0]]
+    if whole.dimension == 2:
+        own = name.startswith(("u", "lower"))
+        every_u = np.concatenate([whole.fields[n] for n in whole.usual if n.split("_")[0] == "u"])
+        heights = np.nan_to_num(whole.fields[name], posinf=0, neginf=0) if own else u
+        points[:, 2] = heights * _exaggeration(whole.points, every_u)
+    grid = _grid(pyvista, whole, name, points)
     if whole.cell in ("tetrahedron", "hexahedron") and grid.n_cells:
         return grid.clip("x", origin=grid.center)
     return grid
+
+
+def _add_body(plotter: Any, pyvista: Any, whole: Gathered, name: str, label: str) -> None:
+    assert whole.displacement is not None
+    moved, size = np.abs(whole.displacement).max(), np.ptp(whole.points, axis=0).max()
+    factor = 10.0 ** max(0, round(np.log10(_VISIBLE * size / moved))) if moved else 1.0
+    grid = _grid(pyvista, whole, name, whole.points + factor * whole.displacement)
+    _add_panel(plotter, grid, name, label + f" (u × {factor:g})" * int(factor > 1), body=True)
+    touching = whole.fields["active"] > 0
+    if whole.dimension == 2:
+        if name in _LABELS and touching.any():  # Contact along an edge fills no area.
+            style = {"cmap": _COLOURS[name], "clim": _limits(grid, name, body=True)}
+            dots = pyvista.PolyData(grid.points[touching])
+            plotter.add_mesh(
+                dots, scalars=grid["values"][touching], point_size=6, show_scalar_bar=False, **style
+            )
+        plotter.add_mesh(grid.extract_feature_edges(), color="grey")
+        plotter.view_xy()
+    elif touching.any():  # Look at the side that is in contact.
+        side = (grid.points[touching].mean(axis=0) - grid.center) / size
+        plotter.view_vector(np.where(side < 0, -1, 1) * (0.2 + np.abs(side)))
+    plotter.camera.zoom(1.0 if whole.dimension == 2 else 0.85)
+
+
+def _limits(shape: Any, name: str, *, body: bool) -> list[float] | None:
+    if name == "active":
+        return [0, 1]
+    # The pressure on a ridge grows without bound, and would take up the whole scale.
+    clipped = name == "multiplier" and not body
+    limits = np.nanquantile(shape["values"], [0.02, 0.98] if clipped else [0, 1])
+    limits[np.abs(limits) < 1e-12 * np.abs(limits).max()] = 0.0
+    return limits.tolist() if limits[0] < limits[1] else None
 
 
 def _exaggeration(points: Array, u: Array) -> float:
@@ -85,13 +131,10 @@ def _exaggeration(points: Array, u: Array) -> float:
     return float(0.5 * width / (np.ptp(u) or np.abs(u).max() or 1.0))
 
 
-def _add_panel(plotter: Any, shape: Any, name: str, label: str) -> None:
+def _add_panel(plotter: Any, shape: Any, name: str, label: str, *, body: bool = False) -> None:
     plotter.add_text(label, position="upper_edge", font_size=11, color="black")
     if not shape.n_cells:
         return
-    # The pressure on a ridge grows without bound, and would take up the whole scale.
-    limits = np.nanquantile(shape["values"], [0.02, 0.98] if name == "multiplier" else [0, 1])
-    limits[np.abs(limits) < 1e-12 * np.abs(limits).max()] = 0.0
     # PyVista shares a colour bar between panels that give it the same title.
     bar = {"title": " " * (1 + len(plotter.scalar_bars)), "n_labels": 3, "fmt": "%.4g"}
     bar |= {"position_x": 0.2, "position_y": 0.02, "label_font_size": 14, "color": "black"}
@@ -99,11 +142,12 @@ def _add_panel(plotter: Any, shape: Any, name: str, label: str) -> None:
         shape,
         scalars="values",
         cmap=_COLOURS.get(name, "viridis"),
-        clim=[0, 1] if name == "active" else limits if limits[0] < limits[1] else None,
+        clim=_limits(shape, name, body=body),
         show_scalar_bar=name != "active",
         scalar_bar_args=bar,
         ambient=0.15,
         specular=0.2,
+        lighting=not body or shape.get_cell(0).dimension == 3,
     )
     plotter.view_vector((1.0, -1.9, 0.9))
     plotter.camera.zoom(1.0 if shape.get_cell(0).dimension < 3 else 0.85)

@@ -1,0 +1,89 @@
+"""Rigid motions that no Dirichlet condition holds, and that make the Jacobian singular."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._runtime.parallel import Array, count, largest, length
+from dolfinx_qvi._runtime.precision import ROUNDING
+
+STILL = 1e-9
+"""A node that a motion moves by this share of the most is moved only by the mesh's rounding."""
+
+_UNRESISTED = 1e-13  # Forces this small beside the diagonal are rounding, on bad cells too.
+_BALANCED = 1e-9  # A load whose resultant is this share of it was meant to have none.
+
+
+class Floating:
+    """The combinations of some ``motions`` that leave the ``fixed`` rows where they are."""
+
+    def __init__(self, comm: MPI.Comm, motions: Iterable[Array], fixed: Array) -> None:
+        self._comm, columns = comm, list(motions)
+        stacked = np.column_stack(columns) if columns else np.empty((len(fixed), 0))
+        self._motions = self._still_at(stacked, fixed)
+
+    def __bool__(self) -> bool:
+        return bool(self._motions.shape[1])
+
+    def unheld(self, matrix: Matrix, held: Array) -> Array:
+        """As columns, those that move no ``held`` row either, and meet no stiffness."""
+        motions = self._still_at(self._motions, held)
+        if not motions.shape[1]:
+            return motions
+        stiffness = np.abs(matrix.diagonal)[:, None]
+        forces = np.column_stack([matrix @ np.ascontiguousarray(z) for z in motions.T])
+        forces /= np.where(stiffness > 0, stiffness, matrix.extremes[1] or 1.0)
+        axes = self._axes(forces)
+        free = [not count(self._comm, np.abs(forces @ axis) > _UNRESISTED) for axis in axes]
+        return motions @ axes[free].T
+
+    def load(self, motions: Array, matrix: Matrix, x: Array, r: Array) -> Array | None:
+        """The motion that the residual at x drives, or ``None`` if it is in balance along all."""
+        comm = self._comm
+        resultant, gram = (comm.allreduce(motions.T @ other) for other in (r, motions))
+        weights = -np.linalg.solve(gram, resultant)
+        noise = _BALANCED * length(comm, r) + ROUNDING * largest(comm, np.abs(matrix.diagonal * x))
+        return motions @ weights if abs(weights @ resultant) > noise**2 else None
+
+    def pinned(
+        self, matrix: Matrix, free: Array, x: Array, r: Array, springs: Array | None = None
+    ) -> Array:
+        """The free rows, less one for each motion that is neither held, on ``springs``, nor driven.
+
+        Any amount of such a motion gives a solution. Holding a row picks the one that is nearest.
+        """
+        if not self:
+            return free
+        motions = self.unheld(matrix, ~free if springs is None else ~free | (springs != 0))
+        if not motions.shape[1] or self.load(motions, matrix, x, r) is not None:
+            return free
+        free = free.copy()
+        for _ in range(motions.shape[1]):
+            reach = np.abs(motions[:, 0])
+            owner = np.argmax(self._comm.allgather(reach.max(initial=0)))
+            pin = (np.arange(len(free)) == reach.argmax()) if self._comm.rank == owner else ~free
+            free &= ~pin
+            if not (motions := self._still_at(motions, ~free)).shape[1]:
+                break
+        return free
+
+    def _still_at(self, motions: Array, rows: Array) -> Array:
+        if not motions.shape[1] or not count(self._comm, rows):
+            return motions
+        there = motions[rows]
+        axes = self._axes(there)
+        still = [not count(self._comm, np.abs(there @ axis) > STILL) for axis in axes]
+        motions = motions @ axes[still].T
+        motions[rows] = 0.0
+        return motions
+
+    def _axes(self, tall: Array) -> Array:
+        """The right singular vectors of a matrix whose rows are spread over the ranks."""
+        width = tall.shape[1]
+        if width == 1:
+            return np.ones((1, 1))
+        own = np.linalg.qr(np.vstack([tall, np.zeros((width, width))]), mode="r")
+        return self._comm.bcast(np.linalg.svd(np.vstack(self._comm.allgather(own)))[2])
