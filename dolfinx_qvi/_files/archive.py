@@ -19,6 +19,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._fem.spaces import bounding_box, global_size, is_lagrange, owned, owned_size
+from dolfinx_qvi._files.by_cell import ByCell
 from dolfinx_qvi._files.disk import SharedFile, drafts, require_room
 from dolfinx_qvi._files.keys import Naming, Table, digest
 from dolfinx_qvi._runtime.failures import collective
@@ -42,24 +43,29 @@ class Contents:
 
 
 class Archive:
-    """Writes and reads these functions. Those that are not Lagrange are left out.
+    """Writes and reads these functions. A state that is not Lagrange is left out.
 
-    The signs of other elements' coefficients depend on the partition.
+    The signs of other elements' coefficients depend on the partition, so such a u is kept by cell.
     """
 
     def __init__(self, path: Path, functions: Mapping[str, fem.Function | None]) -> None:
         self.path = path
         self.functions = {
-            name: f for name, f in functions.items() if f and is_lagrange(f.function_space)
+            name: f
+            for name, f in functions.items()
+            if f is not None and (name == "u" or is_lagrange(f.function_space))
         }
-        self._mesh = mesh = self.functions["u"].function_space.mesh
+        u = self.functions["u"]
+        self._by_cell = None if is_lagrange(u.function_space) else ByCell(u)
+        self._stored = self.functions | ({"u": self._by_cell.function} if self._by_cell else {})
+        self._mesh = mesh = u.function_space.mesh
         self._comm, topology = mesh.comm, mesh.topology
         cells = topology.index_map(topology.dim).size_global
         self._cells = f"{cells} {topology.cell_type.name} cells"
 
     @cached_property
     def keys(self) -> dict[str, Array]:
-        """Those that :meth:`write` gives the owned coefficients. Collective."""
+        """Those of the owned coefficients, as :meth:`write` makes them. Collective."""
         return {name: self._naming.keys(f) for name, f in self.functions.items()}
 
     @cached_property
@@ -69,8 +75,11 @@ class Archive:
     def write(self, contents: Mapping[str, Any]) -> None:
         """Replace the file in one step, or leave it as it is."""
         comm, described, shares = self._comm, [], []
-        for name, f in self.functions.items():
-            entries = np.empty(len(keys := self.keys[name]), _ENTRY)
+        if self._by_cell:
+            self._by_cell.pack()
+        for name, f in self._stored.items():
+            keys = self.keys[name] if f is self.functions[name] else self._naming.keys(f)
+            entries = np.empty(len(keys), _ENTRY)
             entries["key"], entries["value"] = keys, owned(f)
             sums = {"keys": digest(comm, keys), "checksum": _checksum(comm, entries)}
             described.append({"name": name, "size": global_size(f.function_space), **sums})
@@ -102,17 +111,20 @@ class Archive:
         with closing(SharedFile(comm, self.path)) as file:
             for field in header["fields"]:
                 name = field["name"]
-                size = owned_size(self.functions[name].function_space)
+                size = owned_size(self._stored[name].function_space)
                 entries = file.read(start + offset(comm, size) * _ENTRY.itemsize, size, _ENTRY)
                 if _checksum(comm, entries) != field["checksum"]:
                     raise ValueError(f"{self.path} is damaged: the checksum of {name} is wrong")
                 keys[name], values[name] = self._matched(header, name, entries)
                 start += field["size"] * _ENTRY.itemsize
+        if self._by_cell:
+            keys["u"] = _naming_of(header).keys(self.functions["u"])
+            values["u"] = self._by_cell.unpacked(values["u"])
         return Contents(header, keys, values)
 
     def _check_sizes(self, header: Mapping[str, Any]) -> None:
         theirs = {field["name"]: field["size"] for field in header["fields"]}
-        ours = {name: global_size(f.function_space) for name, f in self.functions.items()}
+        ours = {name: global_size(f.function_space) for name, f in self._stored.items()}
         box = np.array(bounding_box(self._mesh))
         tolerance = _SAME_BOX * np.ptp(box, axis=0).max()
         if theirs["u"] != ours["u"]:
@@ -127,8 +139,8 @@ class Archive:
 
     def _matched(self, header: Mapping[str, Any], name: str, entries: Array) -> tuple[Array, Array]:
         """The keys and values of the owned coefficients, from any share of the file's entries."""
-        comm, f, old = self._comm, self.functions[name], header["version"] == 1
-        naming = Naming(*(header[k] for k in ("box", "bits", "numbered") if k in header))
+        comm, f, old = self._comm, self._stored[name], header["version"] == 1
+        naming = _naming_of(header)
         keys, stored = naming.keys(f), entries["value"].astype(float)
         in_order = not count(comm, keys != entries["key"])
         if in_order and not old:
@@ -168,6 +180,10 @@ class Archive:
     def _foreign(self, field: str, difference: str) -> ValueError:
         kind = "mesh" if field == "u" else "model"
         return ValueError(f"{self.path} belongs to another {kind}: {difference}")
+
+
+def _naming_of(header: Mapping[str, Any]) -> Naming:
+    return Naming(*(header[k] for k in ("box", "bits", "numbered") if k in header))
 
 
 def _checksum(comm: MPI.Comm, entries: Array) -> str:

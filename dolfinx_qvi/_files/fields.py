@@ -11,6 +11,11 @@ import dolfinx
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._fem.compiler import Compiler
+from dolfinx_qvi._fem.components import components
+from dolfinx_qvi._fem.nodal import nodal_values
+from dolfinx_qvi._fem.nodes import geometry_element
+from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
 from dolfinx_qvi._files.checkpoint import refuse_existing
 from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._runtime import signals
@@ -30,10 +35,13 @@ def write_fields(
 ) -> None:
     """Write the values at the mesh's nodes to an XDMF file, and an HDF5 file beside it.
 
+    If u has degree 2, so have the file's cells. Its DG0 parts are written as values in the cells.
+
     Args:
         path: The ``.xdmf`` file.
         result: Gives the fields "u", "state", "lower", "upper", "contact_set" and
-            "contact_pressure". The parts of a mixed state are "state_0" and so on.
+            "contact_pressure". The parts of a mixed function are "u_0" and so on, as are the
+            entries of a vector that does not have one for each coordinate.
         names: Other names for them.
         overwrite: Replace existing files.
     """
@@ -42,9 +50,9 @@ def write_fields(
         raise ValueError(f"{path} must end in .xdmf")
     for target in path.with_suffix(".h5"), path:
         refuse_existing(mesh.comm, target, overwrite)
-    fields = []
+    mesh, fields = _grid(result.u), []
     for name, f in _named(result):
-        fields.append(_on_geometry(f))
+        fields.append(_on_grid(f, mesh, by_cell=not name.startswith("state")))
         fields[-1].name = (names or {}).get(name, name)
     with drafts(mesh.comm, path) as folder:
         require_room(mesh.comm, folder, _bytes(mesh, fields))
@@ -57,9 +65,9 @@ def write_fields(
 def _bytes(mesh: Mesh, fields: list[fem.Function]) -> int:
     """About the size of the two files, in which every number has eight bytes."""
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    by_node = max(2, mesh.geometry.dim) + sum(3 ** len(f.ufl_shape) for f in fields)
-    nodes = mesh.geometry.index_map().size_global
-    return _HEADERS + 8 * (cells * mesh.geometry.dofmaps[0].shape[1] + nodes * by_node)
+    points = max(2, mesh.geometry.dim) * mesh.geometry.index_map().size_global
+    values = sum(3 ** len(f.ufl_shape) * f.x.index_map.size_global for f in fields)
+    return _HEADERS + 8 * (cells * mesh.geometry.dofmaps[0].shape[1] + points + values)
 
 
 def _write(path: Path, mesh: Mesh, fields: list[fem.Function]) -> None:
@@ -83,22 +91,38 @@ def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
 
 
 def _parts(name: str, f: fem.Function) -> Iterator[tuple[str, fem.Function]]:
-    if not f.function_space.ufl_element().is_mixed:
+    """ParaView takes a vector for one in space. A state's own is written whole all the same."""
+    V, element = f.function_space, f.ufl_element()
+    spatial = f.ufl_shape in [(V.mesh.geometry.dim,) * rank for rank in range(3)]
+    if element.is_mixed or not (spatial or name.startswith("state") or not V.num_sub_spaces):
+        for i in range(V.num_sub_spaces):
+            yield from _parts(f"{name}_{i}", f.sub(i).collapse())
+    elif not element.is_quadrature:
         yield name, f
-        return
-    for i in range(f.function_space.num_sub_spaces):
-        yield from _parts(f"{name}_{i}", f.sub(i).collapse())
 
 
-def _on_geometry(f: fem.Function) -> fem.Function:
-    mesh = f.function_space.mesh
-    degree, element = mesh.ufl_domain().ufl_coordinate_element().degree, f.ufl_element()
-    if element.family_name == "P" and element.degree == degree and not element.discontinuous:
+def _grid(u: fem.Function) -> Mesh:
+    """The mesh, with a point for each node of u up to degree 2."""
+    mesh = u.function_space.mesh
+    degrees = [part.element.degree for part in components(u.function_space) if part.is_lagrange]
+    if geometry_element(mesh).degree > 1 or max(degrees, default=0) < 2:
+        return mesh
+    return fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
+
+
+def _on_grid(f: fem.Function, grid: Mesh, *, by_cell: bool) -> fem.Function:
+    V, element = f.function_space, f.ufl_element()
+    constant = by_cell and is_lagrange(V) and element.degree == 0
+    kind = ("DG", 0) if constant else ("Lagrange", geometry_element(grid).degree)
+    fits = is_lagrange(V) and (element.discontinuous, element.degree) == (constant, kind[1])
+    if not fits:
+        like = fem.Function(fem.functionspace(V.mesh, (*kind, f.ufl_shape)))
+        f = function_like(like, nodal_values(f, like, Compiler(), f.name), f.name)
+    if V.mesh is grid:
         return f.copy()
-    nodal = fem.Function(fem.functionspace(mesh, ("Lagrange", degree, f.ufl_shape)))
-    nodal.interpolate(f)
-    nodal.x.scatter_forward()
-    return nodal
+    moved = fem.Function(fem.functionspace(grid, f.ufl_element()))
+    moved.x.array[cell_dofs(moved.function_space)] = f.x.array[cell_dofs(f.function_space)]
+    return moved
 
 
 def _merge_grids(path: Path) -> None:
