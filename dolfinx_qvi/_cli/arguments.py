@@ -44,6 +44,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     source("--n", type=int, help="cells along each side (default: 128; 2000 in 1D, 32 in 3D)")
     source("--mesh", type=Path, metavar="FILE", help="a Gmsh or XDMF mesh")
     add("--cell", choices=CELLS, help="for --n (default: quadrilateral, or interval in 1D)")
+    add("--degree", type=int, choices=(1, 2), help="of the elements (default: the model's own)")
     add("--refine", type=int, default=0, metavar="K", help="halve the edges K times")
     add("--no-nested", action="store_true", help="do not start --n from coarser meshes")
     add(
@@ -68,6 +69,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(argv)
     if arguments.mesh and arguments.cell:
         solve.error("--cell goes with --n, not with --mesh")
+    if arguments.degree and dict(arguments.set).get("degree", arguments.degree) != arguments.degree:
+        solve.error("--degree and --set degree differ")
     arguments.out = arguments.out or Path("results", Path(arguments.case).stem)
     return arguments
 

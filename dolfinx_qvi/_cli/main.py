@@ -67,7 +67,8 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
             check_folder(arguments)
             if arguments.resume and not (out / CHECKPOINT).exists():
                 _say(f"There is no checkpoint in {out} yet: starting from the beginning.")
-    model = Model(comm, arguments.case, dict(arguments.set))
+    degree = {"degree": arguments.degree} if arguments.degree else {}
+    model = Model(comm, arguments.case, dict(arguments.set) | degree)
     if arguments.mesh:
         tagged, refinements = read_mesh(arguments.mesh, comm), arguments.refine
     else:
@@ -102,11 +103,12 @@ def _save(
         _say(f"Nothing was computed, so the results in {out} stay as they are.")
         return
     summary = summarize(result, settings)
+    integrals = ", ".join(f"{value:.9g}" for value in summary["integrals_u"])
     save_results(comm, arguments, result, summary, names)
     _say(
         f"{'Converged' if result.converged else 'NOT converged'} ({result.reason}): "
         f"{summary['dofs']} nodes, {summary['active_nodes']} in contact, "
-        f"integral of u {summary['integral_u']:.9g}\nSaved {out / FIELDS} and {out / SUMMARY}"
+        f"integral of u {integrals}\nSaved {out / FIELDS} and {out / SUMMARY}"
     )
     if arguments.plot and not heed_signals(comm):
         try:

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
+from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count, largest
 from dolfinx_qvi._solver.result import Result
@@ -30,6 +31,8 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
     V, state = result.u.function_space, result.state
     comm = V.mesh.comm
     scalar_state = state is not None and not state.ufl_shape and is_lagrange(state.function_space)
+    u = result.u
+    integrals = [_integral(u[index] if index else u, V.mesh) for index in np.ndindex(u.ufl_shape)]
     return {
         "format_version": VERSION,
         "converged": result.converged,
@@ -39,8 +42,9 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "residual_norm": result.residual_norm,
         "dofs": global_size(V),
         "ranks": comm.size,
-        "integral_u": _integral(result.u),
-        "integral_state": _integral(state) if scalar_state else None,
+        "integral_u": None if result.u.ufl_shape else integrals[0],
+        "integrals_u": integrals,
+        "integral_state": _integral(state, V.mesh) if scalar_state else None,
         "max_u": largest(comm, owned(result.u), -math.inf),
         "active_nodes": count(comm, owned(result.active)),
         "settings": settings,
@@ -66,5 +70,5 @@ def write_summary(comm: MPI.Comm, path: Path, summary: dict[str, Any]) -> None:
             path.write_text(json.dumps(strict, indent=2) + "\n")
 
 
-def _integral(f: fem.Function) -> float:
-    return f.function_space.mesh.comm.allreduce(fem.assemble_scalar(Compiler().form(f * ufl.dx)))
+def _integral(f: Expr, mesh: dolfinx.mesh.Mesh) -> float:
+    return mesh.comm.allreduce(fem.assemble_scalar(Compiler().form(f * ufl.dx)))
