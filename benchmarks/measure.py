@@ -36,7 +36,7 @@ _TIME_STEPS = 50  # The load swings over two thirds of a period.
 
 def make_mesh(cell: str, n: int) -> dolfinx.mesh.Mesh:
     """A grid of this cell, or the Delaunay triangulation of a jittered one."""
-    if cell == "hexahedron":
+    if cell in ("hexahedron", "tetrahedron"):
         return dolfinx.mesh.create_unit_cube(COMM, n, n, n, dolfinx.mesh.CellType[cell])
     if cell != "unstructured":
         return dolfinx.mesh.create_unit_square(COMM, n, n, dolfinx.mesh.CellType[cell])
@@ -91,6 +91,40 @@ def speed(case: str, cell: str, n: int, refinements: int, repeats: int) -> dict[
         runs.append(describe(*solve(case, mesh, refinements)))
         units.append(poisson(finest))
     return min(runs, key=lambda run: run["seconds"]) | {"poisson": min(units)}
+
+
+def _general(case: str, degree: int) -> tuple[Callable[..., qvi.Problem], Callable[..., Any]]:
+    """An elastic or quadratic problem, and the linear solve that it is measured in."""
+    make, peer = (problems.BODIES | problems.CASES)[case], peers.poisson
+    peer = peers.elasticity if case in problems.BODIES else peer
+    return partial(make, degree=degree), partial(peer, degree=degree)
+
+
+def general(
+    case: str, degree: int, cell: str, n: int, refinements: int, repeats: int
+) -> dict[str, Any]:
+    """Such a problem against its linear solve. Without repeats, it is solved once and alone."""
+    make, peer = _general(case, degree)
+    qvi.solve_nested(make, make_mesh(cell, 4), 1)
+    mesh, runs, units = make_mesh(cell, n >> refinements), [], []
+    for _ in range(max(repeats, 1)):
+        seconds, result = timed(lambda: qvi.solve_nested(make, mesh, refinements))
+        size = result.u.x.index_map.size_global * result.u.x.block_size
+        runs.append({"seconds": seconds, "unknowns": size, "iterations": result.iterations})
+        runs[-1]["work"] = asdict(result.work)
+        del result
+        units.append(timed(peer(make_mesh(cell, n)))[0] if repeats else 0.0)
+    return min(runs, key=lambda run: run["seconds"]) | {"linear": min(units), "bytes": _peak()}
+
+
+def linear_memory(case: str, degree: int, cell: str, n: int) -> dict[str, int]:
+    """The peak memory of that linear solve."""
+    _general(case, degree)[1](make_mesh(cell, n))()
+    return {"bytes": _peak()}
+
+
+def _peak(op: MPI.Op = MPI.SUM) -> int:
+    return COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, op)
 
 
 def time_steps(n: int, repeats: int) -> dict[str, float]:
@@ -171,12 +205,7 @@ def memory(what: str, n: int, refinements: int) -> dict[str, Any]:
         seconds = poisson(make_mesh("quadrilateral", n))
     else:
         seconds = solve(what, make_mesh("quadrilateral", n >> refinements), refinements)[0]
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "bytes": COMM.allreduce(peak),
-        "most": COMM.allreduce(peak, MPI.MAX),
-        "seconds": seconds,
-    }
+    return {"bytes": _peak(), "most": _peak(MPI.MAX), "seconds": seconds}
 
 
 def recipe(case: str, cell: str, n: int, method: str, refinements: int) -> dict[str, Any]:

@@ -3,31 +3,61 @@
 from collections.abc import Callable
 
 import numpy as np
+import problems
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 
+_CG_GAMG = {
+    "ksp_type": "cg",
+    "pc_type": "gamg",
+    "ksp_rtol": 1e-10,
+    "ksp_error_if_not_converged": True,
+}
 
-def poisson(mesh: Mesh) -> Callable[[], object]:
+
+def poisson(mesh: Mesh, degree: int = 1) -> Callable[[], object]:
     """The unit of time: assembling and solving −Δu = 25 by CG and default GAMG, to 1e-10."""
-    V = fem.functionspace(mesh, ("Lagrange", 1))
+    V = fem.functionspace(mesh, ("Lagrange", degree))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return LinearProblem(
         inner(grad(u), grad(v)) * dx,
         25 * v * dx,
         bcs=qvi.clamped(V),
         petsc_options_prefix="poisson_",
-        petsc_options={
-            "ksp_type": "cg",
-            "pc_type": "gamg",
-            "ksp_rtol": 1e-10,
-            "ksp_error_if_not_converged": True,
-        },
+        petsc_options=_CG_GAMG,
     ).solve
+
+
+def elasticity(mesh: Mesh, degree: int = 1) -> Callable[[], object]:
+    """The same for a block that hangs from its top, with the rigid motions for GAMG."""
+    dimension = mesh.geometry.dim
+    V = fem.functionspace(mesh, ("Lagrange", degree, (dimension,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = LinearProblem(
+        inner(problems.stress(u), grad(v)) * dx,
+        v[dimension - 1] * dx,
+        bcs=problems.pushed_down(V),
+        petsc_options_prefix="elasticity_",
+        petsc_options=_CG_GAMG,
+    )
+    x, axes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local], np.eye(3)
+    motions = [np.broadcast_to(axis, x.shape) for axis in axes[:dimension]]
+    motions += [np.cross(axis, x) for axis in (axes if dimension == 3 else axes[2:])]
+    basis = []
+    for motion in motions:
+        basis.append(vector := problem.A.createVecRight())
+        vector.array[:] = motion[:, :dimension].ravel()
+        for other in basis[:-1]:
+            vector.axpy(-vector.dot(other), other)
+        vector.normalize()
+    problem.A.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=mesh.comm))
+    return problem.solve
 
 
 def snes_vi(problem: qvi.Problem) -> Callable[[], object]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, locate_entities_boundary, meshtags
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
@@ -122,4 +122,73 @@ def time_step(mesh: Mesh) -> tuple[qvi.Problem, fem.Function, fem.Constant, floa
     return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=roof), before, t, dt
 
 
+def stress(u: fem.Function) -> ufl.core.expr.Expr:
+    """That of a linear material with Young's modulus 1 and Poisson's ratio 0.3."""
+    return ufl.sym(grad(u)) / 1.3 + 0.3 / 0.52 * ufl.div(u) * ufl.Identity(len(u))
+
+
+def side(mesh: Mesh, axis: int, value: float) -> np.ndarray:
+    """The facets at which one coordinate has this value."""
+    return locate_entities_boundary(mesh, mesh.topology.dim - 1, lambda x: x[axis] == value)
+
+
+def pushed_down(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    """The condition on the top of a block."""
+    last = V.mesh.topology.dim - 1
+    dofs = fem.locate_dofs_topological(V, last, side(V.mesh, last, 1))
+    return [fem.dirichletbc(-0.02 * np.eye(last + 1)[last], dofs, V)]
+
+
+def _block(mesh: Mesh, degree: int) -> tuple[fem.Function, ufl.Argument, ufl.core.expr.Expr]:
+    """A displacement, and the gap to a round punch below the block's middle."""
+    V, x = (
+        fem.functionspace(mesh, ("Lagrange", degree, (mesh.geometry.dim,))),
+        ufl.SpatialCoordinate(mesh),
+    )
+    return (
+        fem.Function(V),
+        ufl.TestFunction(V),
+        0.2 * sum((x[i] - 0.5) ** 2 for i in range(len(x) - 1)),
+    )
+
+
+def punch(mesh: Mesh, degree: int = 1) -> qvi.Problem:
+    """An elastic block that is pushed onto the punch."""
+    u, v, gap = _block(mesh, degree)
+    contact = qvi.Contact(gap, side(mesh, len(u) - 1, 0))
+    F = inner(stress(u), grad(v)) * dx
+    return qvi.Problem(F, u, bcs=pushed_down(u.function_space), contact=contact)
+
+
+def resting(mesh: Mesh, degree: int = 1) -> qvi.Problem:
+    """A block that only a bumpy, oblique floor holds up against its weight."""
+    u, v, _ = _block(mesh, degree)
+    V, x, last = u.function_space, ufl.SpatialCoordinate(mesh), len(u) - 1
+    rollers = [
+        fem.dirichletbc(
+            0.0, fem.locate_dofs_topological(V.sub(i), last, side(mesh, i, 0)), V.sub(i)
+        )
+        for i in range(last)
+    ]
+    gap = 0.003 * (1 + ufl.cos(20 * x[0]))
+    contact = qvi.Contact(gap, side(mesh, last, 0), [0.28, *[0] * (last - 1), -0.96])
+    F = (inner(stress(u), grad(v)) + 0.02 * v[last]) * dx
+    return qvi.Problem(F, u, bcs=rollers, contact=contact)
+
+
+def hot_punch(mesh: Mesh, degree: int = 1) -> qvi.Problem:
+    """The punch is hot, and swells as the block lets it. The block expands where it is heated."""
+    u, v, gap = _block(mesh, degree)
+    (T, q), last = _unknown(mesh), len(u) - 1
+    bottom = side(mesh, last, 0)
+    ds = ufl.ds(1, domain=mesh, subdomain_data=meshtags(mesh, last, bottom, 1), degree=4)
+    gap -= 0.01 * T
+    exchange = 5 / (1 + 100 * ufl.max_value(gap + u[last], 0)) * (T - 1)
+    G = (inner(grad(T), grad(q)) + 2 * T * q) * dx + exchange * q * ds
+    F = (inner(stress(u), grad(v)) - 0.01 * T * ufl.div(v)) * dx
+    bcs, contact = pushed_down(u.function_space), qvi.Contact(gap, bottom)
+    return qvi.Problem(F, u, bcs=bcs, contact=contact, state=qvi.State(G, T))
+
+
+BODIES = {f.__name__: f for f in (punch, resting, hot_punch)}
 CASES = {f.__name__: f for f in (thermoforming, steep, wavy, rippled, drift, soap_film, ball)}

@@ -94,6 +94,49 @@ def phases() -> Rows:
             yield [label, *(round(100 * seconds / run["seconds"]) for seconds in spent)]
 
 
+def general() -> Rows:
+    """Elastic and quadratic problems, nested, in linear solves of their own kind, on 1 rank."""
+    yield ["Problem", "Unknowns", "Linear solves", "Seconds", "Linear, s", "Peak MB", "Linear, MB"]
+    for label, case, degree, cell, coarsest, refinements in (
+        ("Punch", "punch", 1, QUAD, 22, 5),
+        ("Punch, triangles", "punch", 1, "triangle", 22, 5),
+        ("Punch, P2 triangles", "punch", 2, "triangle", 11, 5),
+        ("Resting block", "resting", 1, QUAD, 22, 5),
+        ("Hot punch", "hot_punch", 1, QUAD, 22, 5),
+        ("Punch, hexahedra", "punch", 1, "hexahedron", 9, 3),
+        ("Pyramid, Q2", "thermoforming", 2, QUAD, 16, 5),
+        ("Pyramid, P2 triangles", "thermoforming", 2, "triangle", 16, 5),
+    ):
+        refinements = 1 if arguments.quick else refinements
+        settings = case, degree, cell, coarsest << refinements
+        run = measure("general", *settings, refinements, arguments.repeats)
+        peaks = measure("general", *settings, refinements, 0), measure("linear_memory", *settings)
+        times = run["seconds"] / run["linear"], run["seconds"], run["linear"]
+        sizes = (round(peak["bytes"] / 1e6) for peak in peaks)
+        yield [label, run["unknowns"], *(f"{t:.2f}" for t in times), *sizes]
+
+
+def general_counts() -> Rows:
+    """Outer steps, and in brackets the Krylov iterations for each linear system, on one mesh."""
+    yield ["Problem", "Coarsest mesh", "That mesh", "Halved", "Twice", "Three times"]
+    for label, case, degree, cell, n in (
+        ("Punch", "punch", 1, QUAD, 64),
+        ("Punch, P2 triangles", "punch", 2, "triangle", 32),
+        ("Resting block", "resting", 1, "triangle", 64),
+        ("Hot punch", "hot_punch", 1, QUAD, 64),
+        ("Pyramid, Q2", "thermoforming", 2, QUAD, 48),
+        ("Pyramid, P2 triangles", "thermoforming", 2, "triangle", 48),
+    ):
+        row = [label, f"{size(n)}²"]
+        for k in range(4):
+            run = measure("general", case, degree, cell, size(n) << k, 0, 0)
+            work, steps = run["work"], run["iterations"]
+            inner = work["inner_krylov_iterations"] / (work["obstacle_steps"] + work["state_steps"])
+            block = f", {work['krylov_iterations'] / steps:.1f}" * bool(work["krylov_iterations"])
+            row.append(f"{steps} ({inner:.1f}{block})")
+        yield row
+
+
 def time_steps() -> Rows:
     """One step of a parabolic obstacle problem, beside SNES VI with MUMPS."""
     yield ["Mesh", "Milliseconds", "SNES VI's", "Times as fast", "Largest difference in u"]
@@ -269,7 +312,8 @@ def gradient() -> Rows:
 
 
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
-TABLES = {f.__name__: f for f in (*TIMES, gradient, memory, share, cold, iterations, ranks)}
+COUNTS = memory, share, cold, iterations, general_counts, ranks
+TABLES = {f.__name__: f for f in (*TIMES, general, gradient, *COUNTS)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")
