@@ -63,9 +63,9 @@ class Complementarity:
     @cached_property
     def compliance(self) -> Array:
         """A row without stiffness gives way to any force, and so finds its bound."""
-        diagonal = np.abs(self.linear.matrix.diagonal)
+        stiffness = self.linear.matrix.stiffness
         next_to_none = EPSILON**2 * (self.linear.matrix.extremes[1] or 1.0)
-        return ~self.fixed / np.where(diagonal > _UNDERFLOW, diagonal, next_to_none)
+        return ~self.fixed / np.where(stiffness > _UNDERFLOW, stiffness, next_to_none)
 
     def solve_on_free_nodes(self, floating: Floating, rtol: float, atol: float) -> None:
         """One primal-dual active-set step."""
@@ -73,7 +73,7 @@ class Complementarity:
         snapped = self.box.snap(self.d, self.side)
         if count(self.comm, snapped != self.d):
             self.move_to(snapped)
-        idle = (self.linear.matrix.diagonal == 0) & (self.r == 0)
+        idle = (self.linear.matrix.stiffness == 0) & (self.r == 0)
         free = (self.side == 0) & ~self.fixed & ~idle
         self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.r))
         self.move_to(self.d - self.linear.solve(self.r, rtol, atol))

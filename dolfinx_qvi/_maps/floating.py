@@ -33,7 +33,7 @@ class Floating:
         motions = self._still_at(self._motions, held)
         if not motions.shape[1]:
             return motions
-        stiffness = np.abs(matrix.diagonal)[:, None]
+        stiffness = matrix.stiffness[:, None]
         forces = np.column_stack([matrix @ np.ascontiguousarray(z) for z in motions.T])
         forces /= np.where(stiffness > 0, stiffness, matrix.extremes[1] or 1.0)
         axes = self._axes(forces)

@@ -48,8 +48,8 @@ def on_residual(
     The residual may fall as it is, or in the ``units`` of its fields. The first alone would
     overlook a small field, and the second alone would magnify the noise in one that is zero.
     """
-    diagonal = np.abs(lcp.linear.matrix.diagonal)
-    weights = ~lcp.fixed / np.where(diagonal > 0, diagonal, np.inf)
+    stiffness = lcp.linear.matrix.stiffness
+    weights = ~lcp.fixed / np.where(stiffness > 0, stiffness, np.inf)
 
     def merits(r: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -163,10 +163,10 @@ class InnerNewton:
 
     def _is_noise(self, x: Array, r: Array) -> bool:
         """Whether the residual is within its own rounding, which would mislead a line search."""
-        diagonal = np.abs(self._linear.matrix.diagonal)
-        rows = self._linear.free & (diagonal > 0)
+        stiffness = self._linear.matrix.stiffness
+        rows = self._linear.free & (stiffness > 0)
         with np.errstate(over="ignore"):
-            correction = np.divide(r, diagonal, out=np.zeros(len(r)), where=rows)
+            correction = np.divide(r, stiffness, out=np.zeros(len(r)), where=rows)
         return length(self._comm, correction) <= ROUNDING * length(self._comm, x)
 
     def _residual(self, x: Array, penalty: Huber | None) -> Array:

@@ -53,7 +53,7 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
     the free boundary that far. Shifting it by the multiplier keeps what is already right.
     """
     spacing = equation.mass ** (1 / equation.unknown.function_space.mesh.topology.dim)
-    stiffness = np.abs(lcp.linear.matrix.diagonal) * spacing**2
+    stiffness = lcp.linear.matrix.stiffness * spacing**2
     movable = ~lcp.fixed & ((stiffness > 0) | (spacing == 0))
     multiplier = np.where(movable & (lcp.side * lcp.r < 0), -lcp.r, 0.0)
     weight = stiffness / reach**2 + np.finfo(float).tiny

@@ -22,7 +22,7 @@ from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._petsc.setup import Strategy
 from dolfinx_qvi._runtime.parallel import Array, count
-from dolfinx_qvi._runtime.precision import VANISHED
+from dolfinx_qvi._runtime.precision import ROUNDING, VANISHED
 
 BACKENDS = ("auto", "active_set", "snes", "path_following")
 
@@ -215,12 +215,13 @@ class SolutionMap:
         shares = self.bounds.shares(self._weights(solution), solution.box) if self.bounds else []
         lift = {}
         for name, f in self.bounds.inputs.items():
-            # A bound that follows its own unknown node by node must stay off the free nodes,
-            # or the Newton system's first diagonal block could vanish there.
-            own = f is equation.unknown and self.bounds.is_pointwise and not self._rho
-            lift[name] = self.bounds.derivative(
-                name, [s * ~free for s in shares] if own else shares
-            )
+            lift[name] = self.bounds.derivative(name, shares)
+            if f is equation.unknown and self.bounds.is_pointwise and not self._rho:
+                # A bound that follows its own unknown node by node must stay off the free nodes,
+                # or the Newton system's first diagonal block could vanish there.
+                if lift[name] and f.ufl_shape:
+                    free = free | self._in_circles(Operator.of(~free) @ lift[name])
+                lift[name] = Operator.of(~free) @ lift[name]
         self._solver.linearize(solution.x)
         shift, defect = None, solution.residual
         if penalty := self.penalty(solution.box):
@@ -230,6 +231,17 @@ class SolutionMap:
         self.linear.restrict(free, shift)
         coupling = {name: equation.coupling(name) for name in equation.inputs}
         return Derivative(self.linear, equation.frame.basis, lift, coupling, shares, -defect * free)
+
+    def _in_circles(self, lift: Operator) -> Array:
+        """The rows whose bounds follow one another in a circle, as when two regimes both switch.
+
+        Nothing then determines them. Taken as free, they give a step to a subsolution, from which
+        Newton's method rises without ever closing a circle again.
+        """
+        reach = np.ones(len(self.equation.fixed))
+        for _ in range(self.equation.unknown.function_space.value_size + 1):
+            reach = lift(reach)
+        return np.abs(reach - 1) <= ROUNDING
 
     def _weights(self, solution: Solution) -> dict[str, Array]:
         """Shares that are 1 on a bound's active nodes, and continuous in between.

@@ -89,9 +89,9 @@ class Galerkin:
         mat = PETSc.Mat().createAIJWithArrays(
             [self._prolongator.getSizes()[1]] * 2,
             (own, seam.border) if seam else own,
-            self._prolongator.getBlockSizes()[1],
             comm=context.comm,
         )
+        mat.setBlockSize(self._prolongator.getBlockSizes()[1])
         mat.setAttr(PATTERN, name)
         return mat
 

@@ -89,7 +89,8 @@ class MaskedSolver:
     def has_energy(self) -> bool:
         """Whether xᵀKx is a norm that sees all rows, as far as is known."""
         least, most = self.matrix.extremes
-        return self._learnt.definite and self.matrix.symmetric and most < _MOST_CONTRAST * least
+        definite = self._learnt.definite and not self.matrix.has_constraints
+        return definite and self.matrix.symmetric and most < _MOST_CONTRAST * least
 
     def insist_on_factorization(self, wanted: bool) -> None:
         """Factorise from now on, or return to the strategy."""

@@ -10,7 +10,7 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.pattern import Pattern
 from dolfinx_qvi._petsc.storage import Parts, parts_of
 from dolfinx_qvi._runtime.exchange import Route
-from dolfinx_qvi._runtime.parallel import Array, largest, length, seeded, smallest
+from dolfinx_qvi._runtime.parallel import Array, count, largest, length, seeded, smallest
 
 _SYMMETRIC = 1e-12  # Assembly in another order leaves a skew part of a few hundred roundings.
 
@@ -80,7 +80,15 @@ class Matrix:
     def changed(self) -> None:
         """Note that the entries have changed."""
         self.version += 1
-        for name in ("diagonal", "fingerprint", "symmetric", "extremes", "parts"):
+        for name in (
+            "diagonal",
+            "fingerprint",
+            "symmetric",
+            "extremes",
+            "parts",
+            "stiffness",
+            "has_constraints",
+        ):
             self.__dict__.pop(name, None)
 
     def lend(
@@ -157,6 +165,25 @@ class Matrix:
         most = largest(comm, diagonal)
         diagonal[diagonal == 0] = np.inf
         return smallest(comm, diagonal), most
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The size of each row's diagonal. A constraint has none, but is stiff all the same.
+
+        Such a row gets the largest term of the Schur complement's diagonal.
+        """
+        if not count(self.context.comm, self.diagonal <= 0):
+            return self.diagonal
+        diagonal = np.abs(self.diagonal)
+        if not count(self.context.comm, diagonal == 0):
+            return diagonal
+        terms = self.largest_terms(np.where(diagonal > 0, diagonal, np.inf) ** -0.5)
+        return np.where(diagonal > 0, diagonal, terms**2)
+
+    @cached_property
+    def has_constraints(self) -> bool:
+        """Whether some rows are stiff only through others, as in a saddle-point problem."""
+        return count(self.context.comm, self.stiffness > np.abs(self.diagonal)) > 0
 
     @cached_property
     def parts(self) -> Parts:

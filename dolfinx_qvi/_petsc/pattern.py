@@ -52,8 +52,9 @@ class Pattern:
         remote = *map(np.copy, self._remote), np.zeros(len(self._remote[1]))
         comm, sizes = self._context.comm, [(self.block * self._size, PETSc.DETERMINE)] * 2
         mat = PETSc.Mat().createAIJWithArrays(
-            sizes, (local, remote) if comm.size > 1 else local, self.block, comm=comm
+            sizes, (local, remote) if comm.size > 1 else local, comm=comm
         )
+        mat.setBlockSize(self.block)
         mat.setAttr(PATTERN, self._name)
         return mat
 

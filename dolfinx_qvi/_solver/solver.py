@@ -35,6 +35,8 @@ from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS
 
 # A Newton method that needs more steps is lost. The ladder needs room for its slow rungs too.
 _STEPS, _LADDER_STEPS = 100, 500
+# Inner solves measure their error by its energy, in which a body's bending and turning count less.
+_KORN = 30
 
 # Stores the problem's unknowns, with the history and the reason for stopping or "running".
 Save = Callable[[list[Record], str], None]
@@ -253,7 +255,8 @@ class Solver:
             self._reporter.record(history[-1])
 
         loop = Loop(local or H, stopping, observe, self._judge, earlier)
-        method = Repeat.to(stopping.rtol) if H.is_constant else method
+        if H.is_constant:
+            method = Repeat.to(stopping.rtol / (1 if H.obstacle.equation.body is None else _KORN))
         climb(loop, H, method, guess, self._reporter.news)
         point = loop.outcome.point
         H.show(*((point.x, point.data) if point else (guess,)))
