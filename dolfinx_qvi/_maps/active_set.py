@@ -102,7 +102,7 @@ class ActiveSet:
         for _ in range(step_limit(self._equation)):
             before = lcp.d, lcp.r
             self._step(lcp, search.rtol, MARGIN * search.target)
-            target, wanted = max(reduction * lcp.size(), floor), lcp.box.side(lcp.relaxed())
+            target, wanted = max(reduction * lcp.size(), floor), lcp.wanted()
             negligible = max(_NEGLIGIBLE * target, floor)
             changes = count(lcp.comm, wanted != lcp.side)
             if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
@@ -126,7 +126,7 @@ class ActiveSet:
         if not guessed:
             self._first_guess(lcp)
         self._step(lcp, _LOOSE, 0.0)
-        wanted = lcp.box.side(lcp.relaxed())
+        wanted = lcp.wanted()
         if self._accelerated and count(lcp.comm, wanted != lcp.side):
             self._take_path(lcp, wanted, trust=True)
         lcp.make_feasible()
@@ -135,7 +135,7 @@ class ActiveSet:
         if self._accelerated:
             sweep(lcp)
         else:
-            lcp.side = lcp.box.side(lcp.relaxed())
+            lcp.side = lcp.wanted()
 
     def _step(self, lcp: Complementarity, rtol: float, atol: float) -> None:
         _anchor(lcp, self._equation.floating)
@@ -149,7 +149,7 @@ class ActiveSet:
         search.changes, crawls = changes, search.crawling >= _CRAWLING_STEPS
         if random := _after_a_cycle(lcp, search, wanted, _crossing(self._equation)):
             search.tries.append(changes)
-            lcp.side = np.where(random.random(len(wanted)) < 0.5, wanted, lcp.side)
+            lcp.side = np.where(random.random(len(wanted)) < 0.5, lcp.wanted(leaps=False), lcp.side)
         elif not self._accelerated:
             lcp.side = wanted
         elif search.paths < (_PATHS if crawls else 1) and self._take_path(lcp, wanted, not crawls):

@@ -60,6 +60,17 @@ class Complementarity:
             self._relaxed = self.d - self.r * self.compliance
         return self._relaxed
 
+    def wanted(self, *, leaps: bool = True) -> Array:
+        """The active set that this update suggests.
+
+        The diagonal of a mixed system says little about how far a node would go. So there, as
+        without ``leaps``, a node comes free before it may go over to its other bound.
+        """
+        wanted, box = self.box.side(self.relaxed()), self.box
+        if leaps and not self.linear.strategy.mixed:
+            return wanted
+        return wanted * ((wanted * self.side >= 0) | (box.lower == box.upper))
+
     @cached_property
     def compliance(self) -> Array:
         """A row without stiffness gives way to any force, and so finds its bound."""

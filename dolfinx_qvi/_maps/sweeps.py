@@ -25,9 +25,9 @@ def sweep(lcp: Complementarity, near: Array | None = None) -> None:
         if not dot(lcp.comm, lcp.d - before[0], lcp.r - before[1]) >= 0:
             lcp.move_to(before[0])
             d = None
-    for _ in range(_JACOBI_SWEEPS if d is None else 0):
+    for _ in range(_JACOBI_SWEEPS if d is None and not lcp.linear.strategy.mixed else 0):
         lcp.move_to(lcp.box.clip((1 - _DAMPING) * lcp.d + _DAMPING * lcp.relaxed()))
-    lcp.side = lcp.box.side(lcp.relaxed())
+    lcp.side = lcp.wanted()
 
 
 def _over_relaxed(lcp: Complementarity, near: Array | None) -> Array | None:
