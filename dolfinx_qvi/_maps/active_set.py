@@ -182,6 +182,8 @@ def _curves_down(lcp: Complementarity, d: Array, r: Array) -> bool:
     matrix, step = lcp.linear.matrix, lcp.d - d
     if not matrix.symmetric or dot(lcp.comm, step, lcp.r - r) >= 0:
         return False
+    if lcp.linear.strategy.mixed and count(lcp.comm, matrix.diagonal <= 0):
+        return False  # A saddle point has no energy to be convex.
     noise = ROUNDING * dot(lcp.comm, step, np.abs(matrix.diagonal) * step)
     return dot(lcp.comm, step, matrix @ step) < -noise
 
@@ -205,7 +207,7 @@ def _after_a_cycle(
 def _anchor(lcp: Complementarity, floating: Floating) -> None:
     """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
     comm, matrix = lcp.comm, lcp.linear.matrix
-    while floating and (motions := floating.unheld(matrix, lcp.side != 0)).shape[1]:
+    while floating and (motions := floating.unheld(matrix, lcp.fixed | (lcp.side != 0))).shape[1]:
         if (fall := floating.load(motions, matrix, lcp.x, lcp.r)) is None:
             return
         fall /= largest(comm, np.abs(fall))

@@ -1,8 +1,10 @@
 """Takes a nonlinear body from its guess to within its bounds and boundary values.
 
 Moving only the nodes concerned would crush the cells next to them, or turn them inside out. So the
-linearised equation spreads the move over the body.
+linearised equation spreads the move over the body, while any other fields wait.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,16 +22,18 @@ def approach(
     steps: Linearized, x: Array, box: Box, side: Array | None
 ) -> tuple[Array, Array | None]:
     """A start with the boundary values that is near the box, and a guess at its active set."""
-    equation = steps.equation
+    equation, steps = steps.equation, replace(steps, only=steps.equation.body)
     for _ in range(_STEPS if equation.body is not None and not equation.linear else 0):
         goal = steps.inside(equation.with_boundary_values(x), box)
         move, size = (largest(equation.comm, np.abs(a[equation.body])) for a in (goal - x, goal))
         if move <= _SMALL * size:
             break
         try:
-            x, side = _step(steps, x, (goal - x) * equation.fixed, box, side)
+            x, found = _step(steps, x, (goal - x) * equation.fixed, box, side)
         except StepFailure:
             break
+        side = np.zeros_like(found) if side is None else side.copy()
+        side[equation.body] = found[equation.body]
     return equation.with_boundary_values(x), side
 
 

@@ -1,6 +1,7 @@
 """One Newton step of an equation: the linear problem, with bounds or with a penalty."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,11 +23,21 @@ class Linearized:
 
     Attributes:
         backend: Solves linear obstacle problems, or is ``None`` where there are no bounds.
+        only: The coefficients that may move, or ``None`` for all but the Dirichlet nodes.
     """
 
     equation: Equation
     linear: MaskedSolver
     backend: ActiveSet | None
+    only: Array | slice | None = None
+
+    @cached_property
+    def _fixed(self) -> Array:
+        if self.only is None:
+            return self.equation.fixed
+        fixed = np.ones_like(self.equation.fixed)
+        fixed[self.only] = self.equation.fixed[self.only]
+        return fixed
 
     def solve(
         self,
@@ -42,7 +53,7 @@ class Linearized:
 
         ``side`` is a guess at its active set. ``shift`` is a penalty's derivative.
         """
-        linear, fixed, floor = self.linear, self.equation.fixed, max(atol, self.floor(x))
+        linear, fixed, floor = self.linear, self._fixed, max(atol, self.floor(x))
         guess = np.zeros(len(x), np.int8)
         if self.backend is not None:
             steps = box.around(x, fixed)

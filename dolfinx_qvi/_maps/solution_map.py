@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_qvi._errors import EquationFailure, StepFailure
 from dolfinx_qvi._maps import huber
 from dolfinx_qvi._maps.active_set import ActiveSet
+from dolfinx_qvi._maps.alternation import Alternation
 from dolfinx_qvi._maps.approach import approach
 from dolfinx_qvi._maps.bounds import Bounds
 from dolfinx_qvi._maps.box import Box, Solution
@@ -28,15 +29,21 @@ BACKENDS = ("auto", "active_set", "snes", "path_following")
 
 _CAREFUL = 1e-6  # The accuracy of a remedy, so that inexact solves cannot be the trouble.
 _INDEFINITE_STEPS = 8  # A shorter time step, which makes the matrix definite, costs fewer.
+# Fields that are each convex, as in fracture, are often not so together. Then the search is lost.
+_COUPLED_STEPS = 12
 _ON_THE_PATH = 1e-6  # That of each stage of the paper's path, which is its last width.
 _RESTING = 1e-2  # The accuracy of a start that only has to show where the contact is.
 _PENALIZED = 1e-4  # A stiff penalty makes Newton's estimate of its error too low by this factor.
+
+
+_Method = InnerNewton | Alternation | NonlinearSnesVI | PseudoTime
 
 
 class Tactic(Enum):
     """How an equation is solved."""
 
     FAST = auto()
+    ALTERNATION = auto()
     FRESH_JACOBIANS = auto()
     SNES_VI = auto()
     PSEUDO_TIME = auto()
@@ -101,23 +108,34 @@ class SolutionMap:
         self._loosest = 1.0 if fast else _CAREFUL
         self._peaks = [0.0] * len(equation.fields)
         kind = SnesVI if self._backend == "snes" else ActiveSet
-        patience = _INDEFINITE_STEPS if tactic is Tactic.PSEUDO_TIME else math.inf
+        patience = _COUPLED_STEPS if linear.strategy.mixed and not equation.linear else math.inf
+        if tactic is Tactic.PSEUDO_TIME:
+            patience = _INDEFINITE_STEPS
         backend = kind(equation, accelerated=fast and not self._follows_path, patience=patience)
         self._steps = steps = Linearized(equation, linear, backend if self.bounds else None)
         self._penalized = InnerNewton(Linearized(equation, linear, None), lags=fast)
-        self._solver: InnerNewton | NonlinearSnesVI | PseudoTime = InnerNewton(steps, lags=fast)
+        self._solver: _Method = InnerNewton(steps, lags=fast)
         if self._rho is not None:
             self._solver = self._penalized
+        elif tactic is Tactic.ALTERNATION:
+            self._solver = Alternation(steps)
         elif tactic is Tactic.SNES_VI:
             self._solver = NonlinearSnesVI(equation)
         elif tactic is Tactic.PSEUDO_TIME:
             self._solver = PseudoTime(steps)
 
     def accepts(self, tactic: Tactic) -> bool:
-        """Whether the user's choice of a back end or of a penalty leaves room for this tactic."""
+        """Whether the equation, and the user's back end or penalty, leave room for this tactic."""
+        if tactic is Tactic.ALTERNATION and not self._may_alternate():
+            return False
         if tactic is Tactic.SNES_VI and self._backend not in ("auto", "snes"):
             return False
         return self._rho is None or tactic is Tactic.FRESH_JACOBIANS
+
+    def _may_alternate(self) -> bool:
+        """A constraint's field is not determined by its own rows."""
+        several = len(self.equation.fields) > 1 and not self.equation.linear
+        return several and bool(self.bounds) and not self.linear.matrix.has_constraints
 
     @property
     def is_exact(self) -> bool:

@@ -40,6 +40,7 @@ class Rung:
 
 
 LADDER = (
+    Rung("alternation", Tactic.ALTERNATION, start="guess"),
     Rung("fresh Jacobians", Tactic.FRESH_JACOBIANS),
     Rung("factorisation", Tactic.FRESH_JACOBIANS, factorizes=True),
     Rung("SNES VI", Tactic.SNES_VI, factorizes=True, start="guess"),
