@@ -33,7 +33,8 @@ lint: $(DEV)
 
 stress: export OMP_NUM_THREADS = 1
 stress: $(DEV)
-	$(BIN)/python tests/stress.py $(if $(FIRST),--first $(FIRST)) $(if $(COUNT),--count $(COUNT))
+	$(BIN)/python tests/stress.py $(if $(FIRST),--first $(FIRST)) $(if $(COUNT),--count $(COUNT)) \
+		$(if $(FAMILY),--family $(FAMILY))
 
 stops: export OMP_NUM_THREADS = 1
 stops: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1

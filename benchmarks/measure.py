@@ -21,6 +21,7 @@ import dolfinx
 import numpy as np
 import peers
 import problems
+import ufl
 from dolfinx import fem
 from scipy.spatial import Delaunay
 from ufl import dx
@@ -160,6 +161,23 @@ def ball(n: int, refinements: int, repeats: int) -> dict[str, float]:
     nodes = result.u.function_space.tabulate_dof_coordinates()
     errors = np.abs(result.u.x.array - problems.ball_solution(nodes.T))
     return {"seconds": min(times), "mean": errors.mean(), "largest": errors.max()}
+
+
+def quadratic(cell: str, n: int) -> dict[str, float]:
+    """The ball in degree 2: its error in H¹₀, and how far it sinks in between the nodes."""
+    mesh = make_mesh(cell, n)
+    problem = problems.ball(mesh, 2)
+    u, x = qvi.solve(problem).u, ufl.SpatialCoordinate(mesh)
+    r = 4 * ufl.sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)
+    exact = ufl.conditional(r < 0.697965148223374, problem.lower, -0.680259411891719 * ufl.ln(r))
+    error = fem.form(ufl.inner(ufl.grad(u - exact), ufl.grad(u - exact)) * dx(degree=8))
+    points = basix.create_lattice(mesh.basix_cell(), 12, basix.LatticeType.equispaced, True)
+    cells = np.arange(len(u.function_space.dofmap.list), dtype=np.int32)
+    depth = fem.Expression(problem.lower - u, points).eval(mesh, cells).max()
+    return {
+        "error": COMM.allreduce(fem.assemble_scalar(error)) ** 0.5,
+        "depth": COMM.allreduce(depth, MPI.MAX),
+    }
 
 
 def first_solve(case: str) -> dict[str, float]:

@@ -30,8 +30,8 @@ OBSTACLES: dict[str, tuple[Shape, float]] = {
 }
 
 
-def _unknown(mesh: Mesh) -> tuple[fem.Function, ufl.Argument]:
-    V = fem.functionspace(mesh, ("Lagrange", 1))
+def _unknown(mesh: Mesh, degree: int = 1) -> tuple[fem.Function, ufl.Argument]:
+    V = fem.functionspace(mesh, ("Lagrange", degree))
     return fem.Function(V), ufl.TestFunction(V)
 
 
@@ -97,9 +97,9 @@ def ball_solution(x: np.ndarray) -> np.ndarray:
     return np.where(r < 0.697965148223374, np.sqrt(np.maximum(1 - r**2, 0)), outside)
 
 
-def ball(mesh: Mesh) -> qvi.Problem:
+def ball(mesh: Mesh, degree: int = 1) -> qvi.Problem:
     """The problem of PETSc's SNES tutorial ex9, with its square (−2, 2)² scaled to the unit one."""
-    u, v = _unknown(mesh)
+    u, v = _unknown(mesh, degree)
     V, rim = u.function_space, u.copy()
     edge = qvi.clamped(V)[0].dof_indices()[0]
     rim.x.array[edge] = ball_solution(V.tabulate_dof_coordinates()[edge].T)

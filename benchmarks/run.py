@@ -154,6 +154,14 @@ def ball() -> Rows:
     yield [f"{n}²", f"{run['seconds']:.1f}", *(f"{run[k]:.3e}" for k in ("mean", "largest"))]
 
 
+def quadratic() -> Rows:
+    """The ball in degree 2: the error in H¹₀, and the deepest violation between nodes."""
+    yield ["Mesh", "P2, error", "P2, violation", "Q2, error", "Q2, violation"]
+    for n in map(size, (16, 32, 64, 128, 256)):
+        runs = (measure("quadratic", cell, n) for cell in ("triangle", QUAD))
+        yield [f"{n}²", *(f"{value:.1e}" for run in runs for value in run.values())]
+
+
 def first_run() -> Rows:
     """The seconds for the pyramid on 32² cells."""
     with tempfile.TemporaryDirectory() as empty:
@@ -312,7 +320,7 @@ def gradient() -> Rows:
 
 
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
-COUNTS = memory, share, cold, iterations, general_counts, ranks
+COUNTS = memory, share, cold, iterations, general_counts, quadratic, ranks
 TABLES = {f.__name__: f for f in (*TIMES, general, gradient, *COUNTS)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")

@@ -5,7 +5,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from support import WORLD, unit
+from support import WORLD, square, unit
 from ufl import grad, inner
 
 import dolfinx_qvi as qvi
@@ -65,7 +65,7 @@ class Body:
         x[:] = move(x.copy())
 
     def constant(self, value):
-        return fem.Constant(self.mesh, np.asarray(value, dtype=float))
+        return fem.Constant(self.mesh, np.array(value, dtype=float, order="C"))
 
     def ds(self, facets):
         tags = dolfinx.mesh.meshtags(self.mesh, self.dim - 1, np.sort(facets), 1)
@@ -94,6 +94,13 @@ class Body:
     def bowl(self, curvature=0.1):
         """The gap to a round punch under the corner at the origin."""
         return curvature * sum(self.x[i] ** 2 for i in range(self.dim - 1))
+
+
+def ring(cell, n, degree):
+    """A quarter of a pipe between the radii 1 and 2, with curved cells in degree 2."""
+    b = Body(curved(square(n, cell)) if degree == 2 else square(n, cell), degree)
+    b.reshape(lambda x: (1 + x[:, 1:]) * np.sin(np.pi / 2 * (x[:, :1] + [0, 1])))
+    return b
 
 
 def pressed(mesh, degree=1, depth=0.03):

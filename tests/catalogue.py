@@ -50,6 +50,27 @@ class Sheet:
         return dolfinx.mesh.meshtags(self.mesh, dimension, entities, np.ones_like(entities))
 
 
+class Mixed:
+    """A screened Poisson equation in each component, or a projection where it is not in H¹."""
+
+    def __init__(self, mesh, *elements):
+        def element(kind):
+            if isinstance(kind, list):
+                return basix.ufl.mixed_element([element(entry) for entry in kind])
+            family, degree, *shape = kind
+            return basix.ufl.element(family, mesh.basix_cell(), degree, shape=(*shape,) or None)
+
+        self.mesh, self.x = mesh, ufl.SpatialCoordinate(mesh)
+        self.V = fem.functionspace(mesh, element(list(elements) if elements[1:] else elements[0]))
+        self.u, self.v = u, v = fem.Function(self.V), ufl.TestFunction(self.V)
+        waves = [ufl.sin((3 + i) * self.x[0] + i) for i in range(self.V.value_size)]
+        load = ufl.as_vector(waves) if u.ufl_shape else waves[0]
+        self.F = (0.01 * inner(grad(u), grad(v)) + inner(u - load, v)) * dx(degree=6)
+
+    def problem(self, **bounds):
+        return qvi.Problem(self.F, self.u, **bounds)
+
+
 @kind
 def upper_of_state(s):
     return s.heated()

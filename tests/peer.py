@@ -28,24 +28,38 @@ def highest(comm, values):
     return comm.allreduce(np.nan_to_num(np.abs(values), nan=np.inf).max(initial=0), MPI.MAX)
 
 
+def _stiffness(matrix, x, fields):
+    """The diagonal. A constraint's row has none, and is measured against its own terms."""
+    diagonal, comm = matrix.getDiagonal(), matrix.comm.tompi4py()
+    stiffness = np.abs(diagonal.array_r)
+    if len(fields) > 1:
+        for dofs in fields:
+            diagonal.array_w[dofs] = highest(comm, x[dofs])
+        sizes = diagonal.array_r.copy()
+        matrix.diagonalScale(None, diagonal)
+        starts, _, values = matrix.getValuesCSR()
+        terms = np.maximum.reduceat(np.append(np.abs(values), 0), starts)[:-1]
+        stiffness = np.where((stiffness == 0) & (sizes > 0), terms / (sizes + 1e-300), stiffness)
+    diagonal.destroy()
+    return stiffness
+
+
 def defect(problem):
     """The largest complementarity residual: each row on its own scale, each field on its own."""
     comm, worst = problem.mesh.comm, 0.0
     for form, f, part in oracle.parts(problem):
-        x, r, held = owned(f), oracle.residual(form), oracle.boundary_values(f, part.bcs)
-        lower = oracle.nodal(part.lower, problem.u, f, -np.inf)
-        upper = oracle.nodal(part.upper, problem.u, f, np.inf)
+        x, r = owned(f), oracle.residual(form)
         matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(ufl.derivative(form, f)))
         matrix.assemble()
-        diagonal = matrix.getDiagonal()
-        with np.errstate(all="ignore"):
-            alone = x - np.where(r == 0, 0, r / np.abs(diagonal.array_r))
-            error = x - np.where(np.isnan(held), np.clip(alone, lower, upper), held)
-        diagonal.destroy()
-        matrix.destroy()
         V = f.function_space
-        for W in [V.sub(i) for i in range(V.num_sub_spaces)] if V.ufl_element().is_mixed else [V]:
-            dofs = np.arange(len(x)) if W is V else np.intersect1d(W.dofmap.list, range(len(x)))
+        subs = [V.sub(i) for i in range(V.num_sub_spaces * V.ufl_element().is_mixed)]
+        fields = [np.intersect1d(W.dofmap.list, range(len(x))) for W in subs] or [slice(None)]
+        stiffness = _stiffness(matrix, x, fields)
+        matrix.destroy()
+        with np.errstate(all="ignore"):
+            alone = x - np.where(r == 0, 0, r / stiffness)
+            error = x - oracle.projected(problem, part, f, alone, 1 / stiffness)
+        for dofs in fields:
             if wrong := highest(comm, error[dofs]):
                 size = highest(comm, x[dofs])
                 worst = max(worst, wrong / size if 0 < size < 1e300 else np.inf)
@@ -69,18 +83,24 @@ def snes_vi(problem, sweeps=60, steps=600):
     for _ in range(1 if problem.state is None and all(fixed) else sweeps):
         before = owned(problem.u).copy()
         for solver, (_, f, part) in zip(solvers, parts, strict=True):
-            if steps <= 0 or not _solve(solver, problem.u, f, part):
+            if steps <= 0 or not _solve(solver, problem, f, part):
                 return
             steps -= solver.solver.getIterationNumber()
         if highest(comm, owned(problem.u) - before) <= 1e-11 * highest(comm, before):
             return
 
 
-def _solve(solver, u, f, part):
+def _solve(solver, problem, f, part):
     bounds, last, comm = (f.copy(), f.copy()), owned(f).copy(), f.function_space.mesh.comm
     for bound, given, missing in zip(bounds, (part.lower, part.upper), (-1, 1), strict=True):
-        values = oracle.nodal(given, u, f, missing * np.inf)
+        values = oracle.nodal(given, problem.u, f, missing * np.inf)
         owned(bound)[:] = np.clip(values, PETSc.NINFINITY, PETSc.INFINITY)
+    if getattr(part, "contact", None):  # SNES VI can only take contact along an axis.
+        rows, d, gap = oracle.contact_rows(problem)
+        node, axis = np.nonzero(np.abs(d) > 1 - 1e-12)
+        for bound, sign in zip(bounds, (-1, 1), strict=True):
+            mine = d[node, axis] * sign > 0
+            owned(bound)[rows[node, axis][mine]] = sign * gap[node][mine]
     solver.solver.setVariableBounds(*(bound.x.petsc_vec for bound in bounds))
     for bc in part.bcs:
         bc.set(f.x.array)

@@ -26,22 +26,24 @@ SIDES = {1: ((8, 400), (400, 3000)), 2: ((4, 32), (46, 64)), 3: ((3, 8), (13, 15
 class Draw:
     """The mesh, the units and the random data of one problem."""
 
-    def __init__(self, seed, comm):
+    def __init__(self, seed, comm, degree=1, cells=CELLS, thinning=1):
+        self.degree, self._thinning = degree, thinning * degree
         self.random = random = np.random.default_rng(seed)
         self.notes = []
         self.L, self.U, self.E = 10 ** random.uniform(-6, 6, 3) if self.chance(0.7) else (1, 1, 1)
-        self.mesh = self._mesh(self.pick(CELLS), comm)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.mesh = self._mesh(self.pick(cells), comm)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
         self.u, self.v = fem.Function(self.V), ufl.TestFunction(self.V)
         self.w = self.u / self.number(self.U)
-        self.length, self.dx = self.number(self.L), ufl.dx(domain=self.mesh, degree=3)
-        self.lumped = ufl.dx(domain=self.mesh, scheme="vertex", degree=1)
+        self.length, self.dx = self.number(self.L), ufl.dx(domain=self.mesh, degree=2 * degree + 1)
+        self.lumped = self.dx(scheme="vertex", degree=1) if degree == 1 else self.dx
         self.coercive = self.positive = False
         self.unique = True
 
     def _mesh(self, cell, comm):
-        dimension = {"interval": 1, "tetrahedron": 3}.get(cell, 2)
+        dimension = {"interval": 1, "tetrahedron": 3, "hexahedron": 3}.get(cell, 2)
         n = self.random.integers(*SIDES[dimension][self.chance(0.3)])
+        n = max(2, round(n / self._thinning))
         mesh = unit(cell, n, comm)
         x, self.dimension = mesh.geometry.x[:, :dimension], dimension
         jitter, grading, shear, squeeze = self.random.uniform(0, 1, 4) * self.chance(0.6)
@@ -296,9 +298,9 @@ def _guess(d):
     d.u.interpolate(lambda x: d.U * guesses.get(kind, lambda x: 3 * wave(x))(x))
 
 
-def random_problem(seed, comm=WORLD):
+def random_problem(seed, comm=WORLD, degree=1):
     """The problem, with a ``description``, u's ``unit``, and whether u is ``unique``."""
-    d = Draw(seed, comm)
+    d = Draw(seed, comm, degree)
     operator, coupling = d.pick(OPERATORS), d.pick(COUPLINGS)
     F, wave, height = operator(d), d.wave(3), d.pick({0: 1, 0.5: 1})
 

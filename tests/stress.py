@@ -1,43 +1,56 @@
 """Solves random problems at default settings, with SNES VI beside: ``make stress``.
 
 It fails if any answer is wrong, any process crashes, any problem is lost that SNES VI solves, or
-fewer than 98% are solved.
+fewer than 98% of a family are solved.
 """
 
 import argparse
 import json
+import math
 import subprocess
 import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 SOLVED = 1e-7  # The largest defect of a solution.
 SAME = 1e-5  # Two solutions of a problem that has only one differ by less.
 SECONDS = 300  # For one problem. A solve that takes longer counts as a crash.
+# Each family's share of the count. The first two are scalar, in degrees 1 and 2.
+SHARES = {"linear": 1, "quadratic": 0.2, "vector": 0.2, "mixed": 0.2}
 FAULTS = "wrong", "crashed", "lost"
 
 
-def trial(seed, monitor=False):
+def draw(family, seed):
+    from random_problems import random_problem
+    from random_systems import FAMILIES, random_system
+
+    if family in FAMILIES:
+        return random_system(family, seed)
+    return random_problem(seed, degree=1 + (family == "quadratic"))
+
+
+def trial(seed, monitor=False, family="linear"):
     """What happens to one problem. The verdict is "solved", "unsolved", "wrong" or "lost"."""
     from peer import defect, snes_vi
-    from random_problems import random_problem
     from support import gathered
 
     import dolfinx_qvi as qvi
 
-    ours, theirs, started = random_problem(seed), random_problem(seed), time.perf_counter()
+    ours, theirs, started = draw(family, seed), draw(family, seed), time.perf_counter()
     result = qvi.solve(ours, raise_on_failure=False, monitor=monitor)
     seconds = time.perf_counter() - started
     snes_vi(theirs)
-    u, reference, peer = gathered(ours.u), gathered(theirs.u), defect(theirs)
+    peer, apart = defect(theirs), False
     # On a fine mesh only a defect far below the tolerance rules out a smooth error.
-    comparable = ours.unique and peer <= 1e-13
-    apart = abs(u - reference).max() > SAME * abs(reference).max()
+    if ours.unique and peer <= 1e-13:
+        u, reference = gathered(ours.u), gathered(theirs.u)
+        apart = abs(u - reference).max() > SAME * abs(reference).max()
     if not result.converged:
         verdict = "lost" if peer <= SOLVED else "unsolved"
     else:
-        verdict = "wrong" if defect(ours) > SOLVED or (comparable and apart) else "solved"
+        verdict = "wrong" if defect(ours) > SOLVED or apart else "solved"
     kinds = "start", "newton", "damped", "fixed_point", "zero"
     rungs = [record.step for record in result.history if record.step not in kinds]
     return {
@@ -50,11 +63,18 @@ def trial(seed, monitor=False):
     }
 
 
-def supervised(seeds):
+def supervised(family, seeds):
     """The reports on these seeds, from a process that is started again after each crash."""
     reports = []
     while len(reports) < len(seeds):
-        command = [sys.executable, __file__, "--work", *map(str, seeds[len(reports) :])]
+        command = [
+            sys.executable,
+            __file__,
+            "--family",
+            family,
+            "--work",
+            *map(str, seeds[len(reports) :]),
+        ]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as worker:
             for line in worker.stdout:
                 if line.startswith("{"):
@@ -71,28 +91,36 @@ def announced(report):
     return report
 
 
-def work(seeds, monitor):
+def work(family, seeds, monitor):
     import faulthandler
 
     for seed in seeds:
         faulthandler.dump_traceback_later(SECONDS, exit=True)
-        print(json.dumps(trial(seed, monitor)), flush=True)
+        print(json.dumps(trial(seed, monitor, family)), flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--family", choices=SHARES, help="only this one, with the whole count")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--work", type=int, nargs="+", help="only report on these seeds")
     parser.add_argument("--monitor", action="store_true", help="with --work, show each solve")
     arguments = parser.parse_args()
     if arguments.work:
-        return work(arguments.work, arguments.monitor)
+        return work(arguments.family or "linear", arguments.work, arguments.monitor)
+    failed = False
+    for family, share in ({arguments.family: 1} if arguments.family else SHARES).items():
+        print(f"The {family} family:", flush=True)
+        seeds = range(arguments.first, arguments.first + math.ceil(share * arguments.count))
+        failed |= fails(family, seeds, arguments.jobs)
+    return int(failed)
 
-    seeds, jobs = range(arguments.first, arguments.first + arguments.count), arguments.jobs
+
+def fails(family, seeds, jobs):
     with ThreadPoolExecutor(jobs) as pool:
-        shares = pool.map(supervised, [seeds[i::jobs] for i in range(jobs)])
+        shares = pool.map(partial(supervised, family), [seeds[i::jobs] for i in range(jobs)])
         reports = [report for share in shares for report in share]
     verdicts = Counter(report["verdict"] for report in reports)
     solved = [report for report in reports if report["verdict"] == "solved"]
@@ -101,7 +129,7 @@ def main():
     print("Solved on each rung:", dict(Counter(report["rung"] for report in solved).most_common()))
     slowest = sorted(solved, key=lambda report: -report["seconds"])[:5]
     print("Slowest seeds:", {report["seed"]: report["seconds"] for report in slowest})
-    return int(any(verdicts[name] for name in FAULTS) or len(solved) < 0.98 * len(reports))
+    return any(verdicts[name] for name in FAULTS) or len(solved) < 0.98 * len(reports)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import ufl
+from bodies import curved
 from dolfinx import fem, la
 from support import WORLD, assemble, from_arrays, jittered, owned, run, square
 from ufl import dx, grad, inner
@@ -123,3 +124,23 @@ def test_a_first_run_compiles_few_forms_and_a_second_none(tmp_path):
         run("-c", script, ranks=2, XDG_CACHE_HOME=str(tmp_path))
         built.append({(path, path.stat().st_mtime_ns) for path in tmp_path.rglob("*.so")})
     assert 0 < len(built[0]) <= 7 and built[0] == built[1]
+
+
+@pytest.mark.parametrize(
+    ("cell", "element"),
+    [
+        ("triangle", ("Lagrange", 1, (2,))),
+        ("quadrilateral", ("Lagrange", 2, (5,))),
+        ("hexahedron", ("Lagrange", 2, (3,))),
+        ("tetrahedron", ("Lagrange", 2)),
+    ],
+)
+def test_blocks_and_curved_cells_beside_facets(cell, element):
+    mesh = curved(jittered(cell, 3))
+    mesh.geometry.x[:, 0] += 0.2 * mesh.geometry.x[:, 1] ** 2
+    u = random_function(mesh, element)
+    entries = u if u.ufl_shape else ufl.as_vector([u])
+    coupled = entries[0] ** 2 * entries[len(entries) - 1]
+    assert_like_dolfinx(
+        (inner(grad(u), grad(u)) + coupled) * dx(degree=2) + coupled * ufl.ds(degree=2), u
+    )

@@ -7,9 +7,10 @@ import resource
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
-from catalogue import KINDS
-from support import ROOT, WORLD, cli, integral, run, square
+from catalogue import KINDS, Mixed
+from support import ROOT, WORLD, by_position, cli, gathered, integral, run, square, unit
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._cli.main import main
@@ -227,3 +228,38 @@ def test_without_opengl_the_results_are_saved(tmp_path):
 def test_version_and_log_view(tmp_path):
     assert qvi.__version__ in run("-m", "dolfinx_qvi", "--version")
     assert "QVI assembly" in cli("steep", "--n", 8, cwd=tmp_path, PETSC_OPTIONS="-log_view")
+
+
+def test_degree_2_keeps_all_its_nodes_in_the_file(solve):
+    solve("thermoforming", "--n", 32, "--degree", 2, "--checkpoint")
+    problem = qvi.cases.thermoforming(square(32), degree=2)
+    assert qvi.load_solution(solve.out / "solution.qvi", problem).converged
+    assert qvi.verify(problem).passed and solve.summary()["dofs"] == 65**2
+    with h5py.File(solve.out / "fields.h5", locking=False) as file:
+        x, u = file["Mesh/mesh/geometry"][:], file["Function/membrane/0"][:].ravel()
+    assert u[by_position(x)] == pytest.approx(gathered(problem.u))
+    assert "--degree" in solve("thermoforming", "--degree", 3, status=2)
+
+
+def test_a_body_in_contact(solve):
+    solve(ROOT / "demos/hot_part.py", "--n", 32, "--degree", 2, "--plot", "--checkpoint")
+    summary = solve.summary()
+    assert summary["integral_u"] is None and len(summary["integrals_u"]) == 2
+    with h5py.File(solve.out / "fields.h5", locking=False) as file:
+        assert set(file["Function"]) == {"u", "state", "contact_set", "contact_pressure"}
+        x, pressure = file["Mesh/mesh/geometry"][:], file["Function/contact_pressure/0"][:].ravel()
+    assert not pressure[x[:, 1] > 1e-9].any() and pressure.max() > 0.03
+    solve(ROOT / "demos/hot_part.py", "--n", 32, "--degree", 2, "--resume")
+    assert solve.summary()["iterations"] == summary["iterations"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron", "hexahedron"])
+def test_each_part_of_a_mixed_unknown_is_written(cell, folder):
+    m = Mixed(unit(cell, 3), ("P", 2), ("P", 1, 4), ("DG", 0))
+    result = qvi.solve(m.problem(upper=[0.2, [None, 0.1, None, None], 0.3]))
+    qvi.write_fields(folder / "a.xdmf", result)
+    grid = pytest.importorskip("pyvista").read(folder / "a.xdmf")
+    assert grid["u_0"][by_position(grid.points)] == pytest.approx(gathered(m.u.sub(0).collapse()))
+    assert grid.cell_data["u_2"].mean() == pytest.approx(integral(m.u[5]))
+    assert np.isinf(grid["upper_1_0"]).all() and grid["upper_1_1"] == pytest.approx(0.1)

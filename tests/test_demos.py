@@ -10,7 +10,8 @@ from contextlib import suppress
 import numpy as np
 import oracle
 import pytest
-from support import ROOT, gathered, integral, run
+import ufl
+from support import ROOT, assemble, gathered, integral, run, square
 
 import dolfinx_qvi as qvi
 
@@ -75,6 +76,34 @@ def test_tray():
     result = demo("tray")["form_tray"](1)
     assert 0.4 < gathered(result.u).max() < 0.5
     assert integral(result.u) == pytest.approx(0.651784, abs=1e-6)
+
+
+def test_hertz():
+    d = demo("hertz")
+    assert d["peak"] == pytest.approx(d["hertz"], rel=0.01)
+
+
+def test_the_hot_part_is_in_balance():
+    problem = demo("hot_part")["make_problem"](square(32, "triangle"))
+    result = qvi.solve(problem)
+    oracle.assert_complementarity(problem)
+    floor = ufl.conditional(ufl.FacetNormal(problem.mesh)[1] < -0.5, 1, 0)
+    assert assemble(result.multiplier * floor * ufl.ds) == pytest.approx(0.03, rel=1e-8)
+
+
+def test_the_crack_runs_from_the_notch_at_griffiths_cost():
+    """A crack of length 1 costs 1, and the row of broken cells 3/8 of its width over ℓ more."""
+    d = demo("fracture")
+    oracle.assert_complementarity(d["problem"])
+    assert d["energies"][-1] == pytest.approx([0, 1 + 3 / 8 / d["N"] / d["WIDTH"]], abs=0.015)
+    y = ufl.SpatialCoordinate(d["mesh"])[1]
+    assert integral(d["damage"] * abs(y - 0.5)) < 0.05 * integral(d["damage"])
+
+
+def test_switching():
+    d = demo("switching")
+    oracle.assert_complementarity(d["problem"])
+    assert d["result"].iterations <= 25
 
 
 def test_mould_compensation():

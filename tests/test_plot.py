@@ -1,5 +1,6 @@
 """The plot helpers draw the result's own numbers."""
 
+import bodies
 import numpy as np
 import pytest
 from catalogue import KINDS
@@ -40,3 +41,43 @@ def test_pictures_show_the_contact(what, folder):
     except qvi.plot.PlotError as error:
         pytest.skip(str(error))
     assert imread(folder / "surfaces.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: bodies.hot(square(8, "triangle"), 2),
+        lambda: bodies.pressed(bodies.curved(unit("hexahedron", 3))),
+        lambda: bodies.switching(square(8), degree=2),
+        lambda: bodies.switching(unit("interval", 20)),
+        lambda: qvi.cases.thermoforming(unit("tetrahedron", 3), degree=2),
+    ],
+)
+def test_pictures_of_bodies_and_systems(make, folder):
+    from matplotlib.image import imread
+
+    result = qvi.solve(make())
+    section = qvi.plot.cross_section(result)
+    assert WORLD.rank or section.axes[0].lines
+    qvi.plot.contact_set(result, folder / "contact.png")
+    orange = np.abs(imread(folder / "contact.png")[..., :3] - [0.85, 0.37, 0.01]).max(axis=2) < 0.1
+    assert orange.any()
+    try:
+        qvi.plot.surfaces(result, folder / "surfaces.png")
+    except qvi.plot.PlotError as error:
+        pytest.skip(str(error))
+    assert imread(folder / "surfaces.png").std() > 0.05
+
+
+def test_a_body_is_drawn_deformed_and_coloured_by_its_pressure():
+    result = qvi.solve(bodies.pressed(square(6), 2))
+    try:
+        plotter = qvi.plot.surfaces(result, fields=["multiplier"])
+    except qvi.plot.PlotError as error:
+        pytest.skip(str(error))
+    peak = gathered(result.multiplier).max()
+    if plotter is not None:
+        body = plotter.meshes[0]
+        assert body.bounds[3] == pytest.approx(0.97) and body.n_points == 13**2
+        assert body["values"].max() == peak
+        plotter.close()

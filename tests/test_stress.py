@@ -13,6 +13,13 @@ def test_a_random_problem(seed):
     assert report["verdict"] == "solved", report
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("family", ["quadratic", "vector", "mixed"])
+def test_a_random_problem_of_another_family(family, seed):
+    report = stress.trial(seed, family=family)
+    assert report["verdict"] == "solved", report
+
+
 @pytest.mark.parametrize(("converged", "verdict"), [(True, "wrong"), (False, "lost")])
 def test_a_solver_that_does_nothing_is_found_out(monkeypatch, converged, verdict):
     class Claim:

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.compiler import Compiler
-from dolfinx_qvi._fem.components import components
+from dolfinx_qvi._fem.components import Part, components
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.nodes import geometry_element
 from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
@@ -87,7 +87,9 @@ def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
     fields |= {"contact_set": result.active, "contact_pressure": result.multiplier}
     for name, f in fields.items():
         if f is not None:
-            yield from _parts(name, f)
+            for label, part in _parts(name, f):
+                if name in ("u", "state") or Part.whole(part.function_space).can_be_bounded:
+                    yield label, part
 
 
 def _parts(name: str, f: fem.Function) -> Iterator[tuple[str, fem.Function]]:

@@ -46,12 +46,16 @@ class Fields:
         for name in ("u", "lower", "upper", "state"):
             if (f := getattr(result, name)) is not None:
                 for field in Part.whole(f.function_space).fields():
-                    if not field.element.is_quadrature:
+                    if field.can_be_bounded or (
+                        name in ("u", "state") and not field.element.is_quadrature
+                    ):
                         fields._add(name, f, field)
         for name, f in (("active", result.active), ("multiplier", result.multiplier)):
             parts = [part for part in components(f.function_space) if part.can_be_bounded]
-            entries = np.array([np.zeros(nodes.size), *(fields._values(p.of(f)) for p in parts)])
-            fields.scalars[name] = entries[np.abs(entries).argmax(axis=0), np.arange(nodes.size)]
+            own = {_label(name, part.path): fields._values(part.of(f)) for part in parts}
+            entries = np.array([np.zeros(nodes.size), *own.values()])
+            own[name] = entries[np.abs(entries).argmax(axis=0), np.arange(nodes.size)]
+            fields.scalars.update(own)
             fields.usual.append(name)
         return fields
 

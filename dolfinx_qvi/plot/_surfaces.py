@@ -72,6 +72,10 @@ def surfaces(
     return draw_gathered(result, draw)
 
 
+def _kind(name: str) -> str:
+    return name.partition("_")[0]
+
+
 def _grid(pyvista: Any, whole: Gathered, name: str, points: Array) -> Any:
     code, order = _VTK_CELLS[whole.cell]
     shown = np.isfinite(values := whole.fields[name])
@@ -82,10 +86,13 @@ def _grid(pyvista: Any, whole: Gathered, name: str, points: Array) -> Any:
 
 
 def _shape(pyvista: Any, whole: Gathered, name: str) -> Any:
-    points, u = whole.points.copy(), whole.fields[whole.usual[0]]
+    points = whole.points.copy()
+    u = whole.fields.get("u" + name.removeprefix(_kind(name)))
+    if u is None or _kind(name) == "state" or name == _kind(name):
+        u = whole.fields[whole.usual[0]]
     if whole.dimension == 2:
-        own = name.startswith(("u", "lower"))
-        every_u = np.concatenate([whole.fields[n] for n in whole.usual if n.split("_")[0] == "u"])
+        own = _kind(name) in ("u", "lower", "upper")
+        every_u = np.concatenate([whole.fields[n] for n in whole.usual if _kind(n) == "u"])
         heights = np.nan_to_num(whole.fields[name], posinf=0, neginf=0) if own else u
         points[:, 2] = heights * _exaggeration(whole.points, every_u)
     grid = _grid(pyvista, whole, name, points)
@@ -102,25 +109,27 @@ def _add_body(plotter: Any, pyvista: Any, whole: Gathered, name: str, label: str
     _add_panel(plotter, grid, name, label + f" (u × {factor:g})" * int(factor > 1), body=True)
     touching = whole.fields["active"] > 0
     if whole.dimension == 2:
-        if name in _LABELS and touching.any():  # Contact along an edge fills no area.
-            style = {"cmap": _COLOURS[name], "clim": _limits(grid, name, body=True)}
+        if _kind(name) in _LABELS and touching.any():  # Contact along an edge fills no area.
+            style = {"cmap": _COLOURS[_kind(name)], "clim": _limits(grid, name, body=True)}
             dots = pyvista.PolyData(grid.points[touching])
             plotter.add_mesh(
-                dots, scalars=grid["values"][touching], point_size=6, show_scalar_bar=False, **style
+                dots, scalars=grid["values"][touching], point_size=8, show_scalar_bar=False, **style
             )
-        plotter.add_mesh(grid.extract_feature_edges(), color="grey")
+        plotter.add_mesh(
+            grid.extract_feature_edges(feature_edges=False, manifold_edges=False), color="grey"
+        )
         plotter.view_xy()
     elif touching.any():  # Look at the side that is in contact.
         side = (grid.points[touching].mean(axis=0) - grid.center) / size
         plotter.view_vector(np.where(side < 0, -1, 1) * (0.2 + np.abs(side)))
-    plotter.camera.zoom(1.0 if whole.dimension == 2 else 0.85)
+    plotter.camera.zoom(0.9 if whole.dimension == 2 else 0.8)
 
 
 def _limits(shape: Any, name: str, *, body: bool) -> list[float] | None:
-    if name == "active":
+    if _kind(name) == "active":
         return [0, 1]
     # The pressure on a ridge grows without bound, and would take up the whole scale.
-    clipped = name == "multiplier" and not body
+    clipped = _kind(name) == "multiplier" and not body
     limits = np.nanquantile(shape["values"], [0.02, 0.98] if clipped else [0, 1])
     limits[np.abs(limits) < 1e-12 * np.abs(limits).max()] = 0.0
     return limits.tolist() if limits[0] < limits[1] else None
@@ -141,9 +150,9 @@ def _add_panel(plotter: Any, shape: Any, name: str, label: str, *, body: bool = 
     plotter.add_mesh(
         shape,
         scalars="values",
-        cmap=_COLOURS.get(name, "viridis"),
+        cmap=_COLOURS.get(_kind(name), "viridis"),
         clim=_limits(shape, name, body=body),
-        show_scalar_bar=name != "active",
+        show_scalar_bar=_kind(name) != "active",
         scalar_bar_args=bar,
         ambient=0.15,
         specular=0.2,
