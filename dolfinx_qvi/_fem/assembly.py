@@ -111,9 +111,10 @@ class Assembler:
         for part in parts:
             if not part.can_be_bounded:
                 mass[coefficients_of(part)] = 0.0
-            elif part.element.degree > 1 and not (cells := Region.whole(self.mesh)).lumps(part):
-                nodes = Nodes(like, part)
-                mass[nodes.rows] = cells.weights(nodes)
+            elif part.element.degree > 1:
+                cells, nodes = Region.whole(self.mesh), Nodes(like, part)
+                if not cells.lumps(part) or count(self.context.comm, mass[nodes.rows] <= 0):
+                    mass[nodes.rows] = cells.weights(nodes)
         return mass
 
     def allocate(self, form: ufl.Form, compiled: Compiled) -> Matrix:

@@ -15,6 +15,7 @@ from dolfinx_qvi._runtime.parallel import Array
 
 _BATCH = 20_000  # Entities whose Jacobians are held at once.
 _CANCELLED = 1e-8  # Unit normals whose mean is this short are opposite, as at the tip of a slit.
+_LEAST = 0.1  # In a badly bent cell an integral may vanish, so it gets this share of the other.
 _NO_INTEGRAL = 1e-10  # A basis function's integral that is zero comes out below this.
 
 
@@ -84,7 +85,7 @@ class Region:
     def lumps(self, part: Part) -> bool:
         """Whether the weights are the integrals of the basis functions."""
         empty, kinds = self._cells[:0], basix.topology(self.mesh.basix_cell())[self.dim]
-        return all(_Batch(part, self.dim, k, empty).rule()[2] for k in range(len(kinds)))
+        return all(_Batch(part, self.dim, k, empty).lumps() for k in range(len(kinds)))
 
     def _batches(self, part: Part) -> Iterator["_Batch"]:
         for local in np.flatnonzero(np.bincount(self._local)).tolist():
@@ -116,12 +117,8 @@ class _Batch:
     def nodes(self) -> list[int]:
         return self.part.element.basix_element.entity_closure_dofs[self.dim][self.local]
 
-    def rule(self) -> tuple[Array, Array, bool]:
-        """Reference points, their weights for each node, and whether those are its basis function.
-
-        On a triangle or a tetrahedron, a quadratic function at a vertex has no positive integral.
-        There the squares of the functions share out the measure.
-        """
+    def rule(self) -> tuple[Array, Array, Array]:
+        """Reference points, and their weights by each basis function and by its square."""
         origin, axes = self._frame()
         points, weights = np.zeros((1, 0)), np.ones(1)
         if self.dim:
@@ -129,17 +126,22 @@ class _Batch:
             points, weights = basix.make_quadrature(kind, 2 * max(self.part.element.degree, 1))
         points = origin + points @ axes
         values = tabulate(self.part.element.basix_element, points)[:, self.nodes]
-        if lumps := bool((weights @ values > _NO_INTEGRAL).all()):
-            return points, weights[:, None] * values, lumps
         squares = weights[:, None] * values**2
-        return points, squares * weights.sum() / squares.sum(), lumps
+        return points, weights[:, None] * values, squares * weights.sum() / squares.sum()
+
+    def lumps(self) -> bool:
+        """On simplices, a quadratic function at a vertex has no positive integral."""
+        return bool((self.rule()[1].sum(axis=0) > _NO_INTEGRAL).all())
 
     def weights(self) -> Array:
-        points, weights, _ = self.rule()
+        points, plain, squares = self.rule()
         if self._mesh.ufl_domain().is_piecewise_linear_simplex_domain():
-            points, weights = points[:1], weights.sum(axis=0, keepdims=True)
+            points, plain, squares = points[:1], plain.sum(axis=0)[None], squares.sum(axis=0)[None]
         tangents = self._frame()[1] @ self._tangents(points)
-        return np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3))) @ weights
+        density = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
+        if not self.lumps():
+            return density @ squares
+        return np.maximum(density @ plain, _LEAST * density @ squares)
 
     def normals(self) -> Array:
         tangents = self._tangents(self.part.points[self.nodes])

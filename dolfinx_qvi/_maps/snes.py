@@ -48,8 +48,11 @@ class SnesVI(ActiveSet):
         matrix, context, part = lcp.linear.matrix, jacobian.context, f"{lcp.linear.name}_vi_"
         unit = largest(lcp.comm, np.abs(lcp.d))
         stiffness = largest(lcp.comm, np.abs(matrix.diagonal))
-        _copy_free_rows(matrix, jacobian, lcp.fixed, 1 / stiffness)
-        load = ~lcp.fixed * lcp.r0 / (unit * stiffness)
+        free = ~lcp.fixed & (lcp.side == 0)
+        pinned = free & ~self._equation.floating.pinned(matrix, free, lcp.x, lcp.r)
+        fixed, held = lcp.fixed | pinned, pinned * lcp.d
+        _copy_free_rows(matrix, jacobian, fixed, 1 / stiffness)
+        load = np.where(fixed, -held * stiffness, lcp.r0 + matrix @ held) / (unit * stiffness)
         scale = length(lcp.comm, jacobian @ (lcp.d / unit)) + length(lcp.comm, load)
         defaults = {
             "snes_linesearch_type": "basic",
@@ -57,7 +60,9 @@ class SnesVI(ActiveSet):
             "snes_atol": max(_RESIDUAL_SHARE * reduction, _FINEST) * scale,
             "snes_max_it": _LINEAR_STEPS,
         }
-        if lcp.linear.direct:
+        # SNES VI cuts single rows out of the blocks, and GAMG then knows no rigid motions.
+        direct = lcp.linear.direct or (self._equation.body is not None and lcp.linear.may_factorize)
+        if direct:
             defaults |= _factorizing(jacobian, part)
         else:
             defaults |= {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": _RESIDUAL_SHARE}
@@ -65,7 +70,7 @@ class SnesVI(ActiveSet):
         run = _run(part, jacobian, lambda d: jacobian @ d + load, None, lcp.d / unit, box, defaults)
         for _ in range(run.steps):
             context.meter.step(lcp.linear.name)
-        if not lcp.linear.direct:
+        if not direct:
             context.meter.work.inner_krylov_iterations += run.krylov_iterations
         # SNES VI has no safeguard against cycling. The active-set steps that follow have one.
         cycled = run.code == _REASONS.DIVERGED_MAX_IT

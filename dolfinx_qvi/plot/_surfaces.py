@@ -15,6 +15,7 @@ _VTK_CELLS = {
     "triangle": (5, [0, 1, 2]),
     "quadrilateral": (9, [0, 1, 3, 2]),
     "tetrahedron": (10, [0, 1, 2, 3]),
+    "prism": (13, [0, 1, 2, 3, 4, 5]),
     "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
 _COLOURS = {"state": "inferno", "active": ["#d9d9d9", "#d95f02"], "multiplier": "magma_r"}
@@ -96,7 +97,7 @@ def _shape(pyvista: Any, whole: Gathered, name: str) -> Any:
         heights = np.nan_to_num(whole.fields[name], posinf=0, neginf=0) if own else u
         points[:, 2] = heights * _exaggeration(whole.points, every_u)
     grid = _grid(pyvista, whole, name, points)
-    if whole.cell in ("tetrahedron", "hexahedron") and grid.n_cells:
+    if whole.cell in ("tetrahedron", "prism", "hexahedron") and grid.n_cells:
         return grid.clip("x", origin=grid.center)
     return grid
 
