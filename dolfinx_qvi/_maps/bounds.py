@@ -36,12 +36,9 @@ class Bounds:
         contact: Contact | None = None,
     ) -> None:
         self._equation, self.inputs, self._context = equation, inputs, equation.assembler.context
-        self._size, whole = len(equation.fixed), Part.whole(equation.unknown.function_space)
-        self.given = [
-            self._piece(clause, SIDES[name])
-            for name, bound in (("lower", lower), ("upper", upper))
-            for clause in clauses(f"the {name} bound", bound, whole)
-        ]
+        self._size, self._whole = len(equation.fixed), Part.whole(equation.unknown.function_space)
+        self._written = {"lower": lower, "upper": upper}
+        self.given = [self._piece(clause, side) for clause, side in self._clauses()]
         self.surface = contact and Surface(contact, equation, inputs.values())
         sources = [piece.source for piece in self.given] + (
             [self.surface.gap] if self.surface else []
@@ -65,6 +62,8 @@ class Bounds:
     def refresh(self) -> None:
         """Take in the present data."""
         self._resting.clear()
+        if self._whole.parts and not self._whole.can_be_bounded:
+            self._clauses()  # A function may now have values for a part that must stay free.
         if self.surface:
             bounded = np.zeros(self._size, bool)
             for piece, moves in zip(self.given, self._moves, strict=False):
@@ -115,6 +114,13 @@ class Bounds:
         if self.surface:
             measure[self.surface.piece.rows] /= self.surface.leverage**2
         return measure
+
+    def _clauses(self) -> list[tuple[Clause, int]]:
+        return [
+            (clause, SIDES[name])
+            for name, bound in self._written.items()
+            for clause in clauses(f"the {name} bound", bound, self._whole)
+        ]
 
     def _piece(self, clause: Clause, side: int) -> Piece:
         unknown, assembler = self._equation.unknown, self._equation.assembler

@@ -12,7 +12,7 @@ from dolfinx_qvi._petsc.krylov import factorization_options
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.storage import has_parts, parts_of
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
-from dolfinx_qvi._runtime.parallel import Array, count, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, count, length
 
 _COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
@@ -137,30 +137,7 @@ class Hierarchy:
             pc.setUp()
         found = [context.own(pc.getMGInterpolation(k)) for k in range(1, pc.getMGLevels())]
         context.release(pc)
-        return _without_empty_columns(context, found) if mat.getBlockSize() > 1 else found
-
-
-def _without_empty_columns(context: Context, prolongators: list[PETSc.Mat]) -> list[PETSc.Mat]:
-    """An aggregate of one node has no rotations, and would leave zeros on the coarse diagonal."""
-    kept, rows = [], None
-    for mat in reversed(prolongators):
-        matrix = Matrix(context, mat)
-        used = matrix.transposed_times(1 + seeded(context.comm).random(matrix.shape[0])) != 0
-        if rows is None and not count(context.comm, ~used):
-            kept.append(mat)
-            continue
-        if rows is None:
-            rows = _indices(context, mat.getOwnershipRange()[0], np.ones(matrix.shape[0], bool))
-        columns = _indices(context, mat.getOwnershipRangeColumn()[0], used)
-        kept.append(context.own(mat.createSubMatrix(rows, columns)))
-        rows = columns
-        matrix.release()
-    return kept[::-1]
-
-
-def _indices(context: Context, first: int, flags: Array) -> PETSc.IS:
-    numbers = (first + np.flatnonzero(flags)).astype(PETSc.IntType)
-    return context.own(PETSc.IS().createGeneral(numbers, comm=context.comm))
+        return found
 
 
 def null_space(context: Context, arrays: Sequence[Array], block: int) -> PETSc.NullSpace:

@@ -21,20 +21,24 @@ def contact_fields(
     surface = part.bounds.surface
     like = surface.gap.nodes.like if surface else part.equation.unknown
     pressure, active = np.zeros((2, owned_size(like.function_space)))
-    for piece in () if solution is None else [surface.piece] if surface else part.bounds.pieces:
-        assert solution is not None
-        side = solution.side
-        if part.is_penalized:
-            side = solution.box.side(solution.x) * ~part.equation.fixed
-        pressed = side[piece.rows] == piece.side
-        force = pressed * np.maximum(-piece.side * solution.residual[piece.rows], 0)
-        if surface:
-            pressed &= piece.binds(solution.box) if part.bounds.given else True
-            force *= pressed * surface.leverage
-        density, pressed = _density(part, solution, piece, force, pressed)
-        pressure[piece.source.nodes.rows] += density if surface else piece.side * density
-        active[piece.source.nodes.rows] += pressed
+    if solution is not None:
+        for piece in [surface.piece] if surface else part.bounds.given:
+            density, pressed = _density(part, solution, piece, *_forces(part, solution, piece))
+            pressure[piece.source.nodes.rows] += density if surface else piece.side * density
+            active[piece.source.nodes.rows] += pressed
     return function_like(like, pressure, "multiplier"), function_like(like, active > 0, "active")
+
+
+def _forces(part: SolutionMap, solution: Solution, piece: Piece) -> tuple[Array, Array]:
+    """The size of the force on each of the piece's nodes, and whether it is in contact."""
+    side, surface = solution.side, part.bounds.surface
+    if part.is_penalized:
+        side = solution.box.side(solution.x) * ~part.equation.fixed
+    pressed = side[piece.rows] == piece.side
+    if surface and part.bounds.given:
+        pressed &= piece.binds(solution.box)
+    force = pressed * np.maximum(-piece.side * solution.residual[piece.rows], 0)
+    return force * surface.leverage if surface else force, pressed
 
 
 def _density(
