@@ -1,5 +1,5 @@
-# make demo, make test, make lint, make stress [FIRST=0 COUNT=1000], make stops [FIRST=0 COUNT=100],
-# make paper [QUICK=1], make bench [QUICK=1]
+# make demo, make test, make lint, make stress [FAMILY=vector FIRST=0 COUNT=1000],
+# make stops [FIRST=0 COUNT=100], make paper [QUICK=1], make bench [QUICK=1]
 # PYTHON=... chooses the interpreter for .venv.
 
 BIN ?= .venv/bin

@@ -111,7 +111,8 @@ def listed(table, weight=1):
 @listed(OPERATORS, 2)
 def jumping_coefficient(d):
     wave, contrast = d.wave(), 10 ** d.random.uniform(0, 5)
-    k = function(d.V, lambda x: np.where(wave(x) > 0, contrast, 1.0))
+    linear = fem.functionspace(d.mesh, ("Lagrange", 1))  # A quadratic one would swing below zero.
+    k = function(linear, lambda x: np.where(wave(x) > 0, contrast, 1.0))
     d.coercive = True
     return (d.diffusion(k) + (d.between(0.1, 1e3) * d.w - d.load()) * d.v) * d.dx
 
