@@ -30,9 +30,13 @@ def test_a_slice_and_the_history(folder):
     ["interval", "tetrahedron", "hexahedron", "partly_infinite", "vector_state", "mixed_state"],
 )
 def test_pictures_show_the_contact(what, folder):
+    result = qvi.solve(KINDS[what]() if what in KINDS else qvi.cases.thermoforming(unit(what, 6)))
+    assert_contact_is_shown(result, folder)
+
+
+def assert_contact_is_shown(result, folder):
     from matplotlib.image import imread
 
-    result = qvi.solve(KINDS[what]() if what in KINDS else qvi.cases.thermoforming(unit(what, 6)))
     qvi.plot.contact_set(result, folder / "contact.png")
     orange = np.abs(imread(folder / "contact.png")[..., :3] - [0.85, 0.37, 0.01]).max(axis=2) < 0.1
     assert orange.any()
@@ -54,19 +58,10 @@ def test_pictures_show_the_contact(what, folder):
     ],
 )
 def test_pictures_of_bodies_and_systems(make, folder):
-    from matplotlib.image import imread
-
     result = qvi.solve(make())
     section = qvi.plot.cross_section(result)
     assert WORLD.rank or section.axes[0].lines
-    qvi.plot.contact_set(result, folder / "contact.png")
-    orange = np.abs(imread(folder / "contact.png")[..., :3] - [0.85, 0.37, 0.01]).max(axis=2) < 0.1
-    assert orange.any()
-    try:
-        qvi.plot.surfaces(result, folder / "surfaces.png")
-    except qvi.plot.PlotError as error:
-        pytest.skip(str(error))
-    assert imread(folder / "surfaces.png").std() > 0.05
+    assert_contact_is_shown(result, folder)
 
 
 def test_a_body_is_drawn_deformed_and_coloured_by_its_pressure():

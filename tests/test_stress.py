@@ -6,6 +6,8 @@ import stress
 from random_problems import random_problem
 from support import gathered
 
+import dolfinx_qvi as qvi
+
 
 @pytest.mark.parametrize("seed", [*range(24), 628])  # In the last, a field is zero but for noise.
 def test_a_random_problem(seed):
@@ -18,6 +20,10 @@ def test_a_random_problem(seed):
 def test_a_random_problem_of_another_family(family, seed):
     report = stress.trial(seed, family=family)
     assert report["verdict"] == "solved", report
+
+
+def test_switching_without_a_maximum_principle_takes_few_steps():
+    assert qvi.solve(stress.draw("vector", 70)).iterations <= 25
 
 
 @pytest.mark.parametrize(("converged", "verdict"), [(True, "wrong"), (False, "lost")])

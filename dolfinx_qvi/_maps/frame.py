@@ -56,7 +56,7 @@ class Frame:
 
     def out_of(self, y: Array) -> Array:
         """The inverse."""
-        return self.basis(y)
+        return self._matrices[2] @ y if self._matrices else y
 
     def force(self, r: Array) -> Array:
         """A residual, for the frame's test functions."""

@@ -40,11 +40,11 @@ class Piece:
 
     def narrow(self, limits: dict[str, Array], values: Array) -> None:
         """Tighten the "lower" and "upper" limits by these of its values."""
+        if isinstance(self.rows, slice):  # It is the only one on its side.
+            limits["upper" if self.side > 0 else "lower"] = values
+            return
         for (name, sign), tighter in zip(SIDES.items(), (np.maximum, np.minimum), strict=True):
             if not np.any(self.side == sign):
-                continue
-            if self.scale is None and self.source.nodes.are_all:
-                limits[name] = values
                 continue
             limit = limits[name] = np.array(limits[name])
             own = np.where(self.side == sign, values, sign * np.inf)

@@ -238,7 +238,7 @@ class SolutionMap:
                 # A bound that follows its own unknown node by node must stay off the free nodes,
                 # or the Newton system's first diagonal block could vanish there.
                 if lift[name] and f.ufl_shape:
-                    free = free | self._in_circles(Operator.of(~free) @ lift[name])
+                    free = free | self._in_circles(Operator.of(~free) @ lift[name], solution)
                 lift[name] = Operator.of(~free) @ lift[name]
         self._solver.linearize(solution.x)
         shift, defect = None, solution.residual
@@ -250,16 +250,17 @@ class SolutionMap:
         coupling = {name: equation.coupling(name) for name in equation.inputs}
         return Derivative(self.linear, equation.frame.basis, lift, coupling, shares, -defect * free)
 
-    def _in_circles(self, lift: Operator) -> Array:
-        """The rows whose bounds follow one another in a circle, as when two regimes both switch.
+    def _in_circles(self, lift: Operator, solution: Solution) -> Array:
+        """The weakest row of each circle of bounds that follow one another, as regimes may.
 
-        Nothing then determines them. Taken as free, they give a step to a subsolution, from which
-        Newton's method rises without ever closing a circle again.
+        Nothing determines the rows of a circle. With one of them taken as free, the step leads to
+        a subsolution, from which Newton's method rises without closing a circle again.
         """
-        reach = np.ones(len(self.equation.fixed))
+        reach, force = np.ones(len(solution.x)), np.abs(solution.residual)
+        least = force
         for _ in range(self.equation.unknown.function_space.value_size + 1):
-            reach = lift(reach)
-        return np.abs(reach - 1) <= ROUNDING
+            reach, least = lift(reach), np.minimum(least, lift(least))
+        return (np.abs(reach - 1) <= ROUNDING) & (force <= least * (1 + ROUNDING))
 
     def _weights(self, solution: Solution) -> dict[str, Array]:
         """Shares that are 1 on a bound's active nodes, and continuous in between.
