@@ -10,7 +10,7 @@ import pytest
 import ufl
 from bodies import Body, hertz, hertz_peak, hot, pressed, ring
 from dolfinx import fem
-from support import WORLD, assemble, cube, h1, owned, refined, square, unit
+from support import WORLD, assemble, cube, gathered, h1, owned, refined, square, unit
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
@@ -331,6 +331,7 @@ def scalar(b):
         (lambda b: qvi.Contact(b.x, b.bottom), ValueError, "gap of Contact must be scalar"),
         (lambda b: qvi.Contact(None, b.bottom), TypeError, "gap of Contact must be a number"),
         (lambda b: qvi.Contact(-1, b.top), qvi.InfeasibleError, "Dirichlet.*gap of Contact"),
+        (lambda b: qvi.Contact(0, b.bottom, lambda x: x), TypeError, "interpolate"),
         (lambda b: b.bottom, TypeError, "must be a Contact"),
         (scalar, ValueError, "needs a displacement"),
     ],
@@ -360,6 +361,18 @@ def test_a_solution_is_saved_and_found_again(folder):
     assert again.iterations == result.iterations
     (found,) = qvi.find_solutions(make(WORLD))
     assert h1(found.u) == pytest.approx(h1(result.u)) and found.attracting
+
+
+def test_a_gap_may_follow_the_body_and_cover_only_some_nodes():
+    b = Body(square(12))
+    gap, bcs = 0.1 * (b.x[0] + b.u[0] - 0.5) ** 2, [b.hold(b.top, [0.05, -0.03])]
+    problem = qvi.Problem(b.elastic(), b.u, bcs=bcs, contact=qvi.Contact(gap, b.bottom, [0.2, -1]))
+    assert qvi.solve(problem).iterations <= 4
+    oracle.assert_complementarity(problem)
+    near = dolfinx.mesh.locate_entities(b.mesh, 0, lambda x: x[0] < 0.3)
+    problem.contact = qvi.Contact(qvi.On(-0.01, 0, near), b.bottom)
+    pressed = gathered(qvi.solve(problem).active).reshape(13, 13)
+    assert pressed.sum() == pressed[0, :4].sum() > 0
 
 
 def test_ranks_without_cells():

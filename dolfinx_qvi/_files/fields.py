@@ -108,7 +108,7 @@ def _grid(u: fem.Function) -> Mesh:
     mesh = u.function_space.mesh
     degrees = [part.element.degree for part in components(u.function_space) if part.is_lagrange]
     has_quadratic_cells = mesh.topology.cell_type.name != "prism"  # DOLFINx writes none of those.
-    if geometry_element(mesh).degree > 1 or max(degrees, default=0) < 2 or not has_quadratic_cells:
+    if geometry_element(mesh).degree == 2 or max(degrees, default=0) < 2 or not has_quadratic_cells:
         return mesh
     return fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
 

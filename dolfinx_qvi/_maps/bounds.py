@@ -39,7 +39,7 @@ class Bounds:
         self._size, self._whole = len(equation.fixed), Part.whole(equation.unknown.function_space)
         self._written = {"lower": lower, "upper": upper}
         self.given = [self._piece(clause, side) for clause, side in self._clauses()]
-        self.surface = contact and Surface(contact, equation, inputs.values())
+        self.surface = Surface(contact, equation, inputs.values()) if contact else None
         sources = [piece.source for piece in self.given] + (
             [self.surface.gap] if self.surface else []
         )

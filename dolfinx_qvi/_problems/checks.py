@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
+from ufl.constantvalue import Zero
 from ufl.geometry import GeometricFacetQuantity
 
 from dolfinx_qvi._errors import require_count
@@ -191,12 +192,14 @@ def check_contact(contact: Contact, unknowns: Sequence[fem.Function]) -> None:
     if (direction := contact.direction) is None:
         return
     name, entries = "the direction of Contact", leaves(direction)
+    if callable(direction) and not symbolic.is_ufl(direction):
+        raise TypeError(f"{name} is a callable: interpolate it into a vector Function")
     for entry in entries:
         _check_expression(name, entry, mesh)
     shape = np.shape(direction) if isinstance(direction, np.ndarray) else _shape(direction)
     if shape != (dimension,):
         raise ValueError(f"{name} must have the shape ({dimension},), not {shape}")
-    if all(isinstance(entry, Real) and entry == 0 for entry in entries):
+    if all(isinstance(entry, Zero) or (isinstance(entry, Real) and not entry) for entry in entries):
         raise ValueError(f"{name} is zero")
     if any(symbolic.contains(entries, f) for f in unknowns):
         raise ValueError(f"{name} must not depend on u or the state: put that into the gap")
