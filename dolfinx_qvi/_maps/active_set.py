@@ -212,9 +212,8 @@ def _anchor(lcp: Complementarity, floating: Floating) -> None:
             return
         fall /= largest(comm, np.abs(fall))
         way = (np.sign(fall) * (np.abs(fall) > 2 * STILL)).astype(np.int8)
-        gap = np.where(way != 0, lcp.box.snap(lcp.d, way) - lcp.d, np.inf) / np.where(
-            way, fall, 1.0
-        )
+        room = lcp.box.snap(lcp.d, way) - lcp.d
+        gap = np.divide(room, fall, out=np.full(len(room), np.inf), where=way != 0)
         nearest = smallest(comm, gap)
         # So far away that rounding would swallow the load, a bound only stands in for infinity.
         if not ROUNDING * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):

@@ -1,6 +1,7 @@
 """All the bounds of an unknown, as one box with its derivatives."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +12,7 @@ from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.constraints import NO_BOUND, Bound, Clause, Contact, clauses
 from dolfinx_qvi._maps.contact import Surface
 from dolfinx_qvi._maps.equation import Equation
-from dolfinx_qvi._maps.piece import SIDES, Piece
+from dolfinx_qvi._maps.piece import SIDES, Piece, side_name
 from dolfinx_qvi._maps.sources import Pointwise, source_of
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array
@@ -40,15 +41,13 @@ class Bounds:
         self._written = {"lower": lower, "upper": upper}
         self.given = [self._piece(clause, side) for clause, side in self._clauses()]
         self.surface = Surface(contact, equation, inputs.values()) if contact else None
-        sources = [piece.source for piece in self.given] + (
-            [self.surface.gap] if self.surface else []
-        )
-        self._moves = [any(map(source.moves_with, inputs.values())) for source in sources]
-        self.is_pointwise = all(isinstance(source, Pointwise) for source in sources)
-        sides = [["upper" if piece.side > 0 else "lower"] for piece in self.given] + [list(SIDES)]
-        by_source = list(zip(sides, self._moves, strict=False))
-        self.names = sorted({name for names, _ in by_source for name in names})
-        self.moving = {name for names, moves in by_source if moves for name in names}
+        sources = [(piece.source, [side_name(piece.side)]) for piece in self.given]
+        if self.surface:
+            sources.append((self.surface.gap, [*SIDES]))
+        self._moves = [any(map(source.moves_with, inputs.values())) for source, _ in sources]
+        self.is_pointwise = all(isinstance(source, Pointwise) for source, _ in sources)
+        self.names = sorted({name for _, names in sources for name in names})
+        self.moving = {name for _, names in compress(sources, self._moves) for name in names}
         self._resting: dict[int, Array] = {}
 
     def __bool__(self) -> bool:

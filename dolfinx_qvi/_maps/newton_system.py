@@ -25,6 +25,8 @@ from dolfinx_qvi._runtime.parallel import Array, length, seeded
 _FIELDS = {"u": "du", "state": "xi", "obstacle": "mu"}
 _ADJOINT_ERROR = 1e-4  # Beyond this, an optimiser would take a gradient's error for a slope.
 _WEAK = 0.2  # With a G_H this small, sweeps converge about as fast as GMRES.
+# The KSP's norm makes this light of an error in one layer of nodes, which is large in H¹.
+_THIN = 0.03
 
 # A linear combination of the system's unknowns, by their position.
 _Combination = dict[int, Operator]
@@ -76,9 +78,11 @@ class NewtonSystem:
         """Whether to spare the memory of a Krylov basis, because sweeps will do as well.
 
         That takes a large system and a weak coupling, which one sweep on a smooth field measures.
+        On algebraic levels, the cycles for a vector or a quadratic u are too weak to do alone.
         """
         comm, solvers = self._context.comm, self._solvers
-        if not is_large(comm, self._sizes):
+        strategy = solvers[-1].strategy
+        if not is_large(comm, self._sizes) or not (strategy.plain or strategy.hierarchy.geometric):
             return False
         fields = [np.ones(self._sizes[0])]
         for i, solver in enumerate(solvers, start=1):
@@ -109,6 +113,7 @@ class NewtonSystem:
                 self._solvers,
                 self._sizes,
             )
+            rtol *= _THIN if self.derivatives["obstacle"].thin else 1.0
             fields = system.solve([rhs, *defects], self._scales(), rtol, sweeps=self.is_lean)
             if corrected and "state" in self._changes:
                 self._step[:] = fields[0], _value(self._changes["state"], fields, self._sizes[1])

@@ -14,6 +14,11 @@ from dolfinx_qvi._runtime.parallel import Array
 SIDES = {"lower": -1, "upper": 1}
 
 
+def side_name(side: Array | int) -> str:
+    """That of a piece which has only one."""
+    return "upper" if side > 0 else "lower"
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     """The bounds ``scale`` · source on the coordinates ``rows``, one for each of its nodes.
@@ -41,7 +46,7 @@ class Piece:
     def narrow(self, limits: dict[str, Array], values: Array) -> None:
         """Tighten the "lower" and "upper" limits by these of its values."""
         if isinstance(self.rows, slice):  # It is the only one on its side.
-            limits["upper" if self.side > 0 else "lower"] = values
+            limits[side_name(self.side)] = values
             return
         for (name, sign), tighter in zip(SIDES.items(), (np.maximum, np.minimum), strict=True):
             if not np.any(self.side == sign):
@@ -53,7 +58,7 @@ class Piece:
     def pick(self, by_side: Mapping[str, Array]) -> Array:
         """For each node, its entry in the "lower" or in the "upper" array."""
         if isinstance(self.side, int):
-            return by_side["upper" if self.side > 0 else "lower"][self.rows]
+            return by_side[side_name(self.side)][self.rows]
         return np.where(self.side > 0, by_side["upper"][self.rows], by_side["lower"][self.rows])
 
     def binds(self, box: Box) -> Array:

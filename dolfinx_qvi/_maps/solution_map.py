@@ -63,6 +63,7 @@ class Derivative:
         coupling: By input.
         shares: That of each piece of the bounds in the lift, by node.
         defect: Minus the residual that the inexact solve left on the free nodes.
+        thin: Whether a bound holds only on facets, edges or vertices.
     """
 
     solver: MaskedSolver
@@ -71,6 +72,7 @@ class Derivative:
     coupling: dict[str, Operator]
     shares: list[Array]
     defect: Array
+    thin: bool
 
 
 class SolutionMap:
@@ -248,7 +250,9 @@ class SolutionMap:
             free = equation.floating.pinned(self.linear.matrix, free, solution.x, defect, shift)
         self.linear.restrict(free, shift)
         coupling = {name: equation.coupling(name) for name in equation.inputs}
-        return Derivative(self.linear, equation.frame.basis, lift, coupling, shares, -defect * free)
+        basis, regions = equation.frame.basis, (piece.region for piece in self.bounds.pieces)
+        thin = any(region and region.dim < region.mesh.topology.dim for region in regions)
+        return Derivative(self.linear, basis, lift, coupling, shares, -defect * free, thin)
 
     def _in_circles(self, lift: Operator, solution: Solution) -> Array:
         """The weakest row of each circle of bounds that follow one another, as regimes may.

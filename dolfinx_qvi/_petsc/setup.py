@@ -35,6 +35,7 @@ class Strategy:
         small: A Cholesky factor, if there is one, is a cheaper preconditioner than multigrid.
         split: For a space with parts, sets up a PCFIELDSPLIT.
         mixed: Whether the parts are too unlike for one algebraic hierarchy.
+        plain: Whether the space is scalar, and of degree 1.
     """
 
     direct: bool
@@ -43,6 +44,7 @@ class Strategy:
     small: bool = False
     split: Callable[[PETSc.PC, str], None] | None = None
     mixed: bool = False
+    plain: bool = False
 
 
 @dataclass(frozen=True)

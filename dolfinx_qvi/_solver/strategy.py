@@ -16,6 +16,7 @@ from dolfinx_qvi._fem.spaces import (
     global_indices,
     global_size,
     is_lagrange,
+    is_linear_lagrange,
     owned_size,
 )
 from dolfinx_qvi._maps.equation import Equation
@@ -64,6 +65,7 @@ def choose_strategy(
         small=small and linear_solver == "auto",
         split=space.split if V.num_sub_spaces else None,
         mixed=mixed,
+        plain=is_linear_lagrange(V),
     )
 
 

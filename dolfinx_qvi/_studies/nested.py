@@ -228,11 +228,9 @@ class _Level:
                 V, W = old.function_space, new.function_space
                 if space is None or not (same_layout(space[0], V) and same_layout(space[1], W)):
                     matrix, space = refinement.prolongator(V, W, self._context), (V, W)
-                if name not in self._prolongators and (
-                    linear := linear_embedding(old, self._context)
-                ):
-                    self._prolongators[name] = [linear.mat]
-                below = self._prolongators.get(name, [])
+                if (below := self._prolongators.get(name)) is None:
+                    linear = linear_embedding(old, self._context)
+                    below = [linear.mat] if linear else []
                 self._prolongators[name] = [*below, matrix.mat] if matrix else []
                 if matrix and self._has_guess:
                     load(new, matrix @ owned(old))
