@@ -1,6 +1,7 @@
 """Makes a DOLFINx mesh with ghost cells from the cells that each rank holds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +12,8 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._runtime.exchange import fetch, meet
+from dolfinx_qvi._fem.partition import balanced_ranks
+from dolfinx_qvi._runtime.exchange import Route, fetch, meet
 from dolfinx_qvi._runtime.parallel import Array, offset
 
 _VERTEX_TAG, _CELL_TAG = 7301, 7302  # Keep the messages of the two index maps apart.
@@ -35,44 +37,83 @@ class Patch:
     ghosts: Array
     shared: Array
 
-    def repartitioned(self, like: Mesh) -> tuple[Mesh, Array]:
+    @classmethod
+    def joined(
+        cls, comm: MPI.Comm, cells: Array, x: Array, suspects: Array, names: Array
+    ) -> "Patch":
+        """Give each vertex that several ranks have made to the lowest, and number all of them.
+
+        The ``suspects`` are the vertices that others may have too, under the same row of ``names``.
+        """
+        which, ranks, _ = meet(comm, names, suspects)
+        shared, foreign = np.zeros((2, len(x)), bool)
+        shared[suspects[which]] = True
+        foreign[suspects[which[ranks < comm.rank]]] = True
+        order = np.argsort(foreign, kind="stable")
+        place = np.empty(len(x), np.int32)
+        place[order] = np.arange(len(x), dtype=np.int32)
+
+        size = len(x) - int(foreign.sum())
+        first = offset(comm, size)
+        mine = np.where(foreign[suspects], -1, first + place[suspects].astype(np.int64))
+        which, _, numbers = meet(comm, names, mine)
+        ghosts = np.empty(len(x) - size, np.int64)
+        ghosts[place[suspects[which[numbers >= 0]]] - size] = numbers[numbers >= 0]
+        return cls(comm, place[cells], x.take(order[:size], axis=0), ghosts, shared[order])
+
+    @classmethod
+    def balanced(cls, comm: MPI.Comm, vertices: Array, x: Array) -> tuple["Patch", Route]:
+        """Spread cells evenly, given the global numbers and the places of their vertices.
+
+        Returns:
+            The cells that arrive here, and the route by which they came.
+        """
+        route = Route(comm, balanced_ranks(comm, x.mean(axis=1)))
+        numbers, cells = np.unique(route.send(vertices), return_inverse=True)
+        cells, points = cells.reshape(-1, vertices.shape[1]), np.empty((len(numbers), 3))
+        points[cells] = route.send(x)
+        return cls.joined(comm, cells, points, np.arange(len(numbers)), numbers[:, None]), route
+
+    def repartitioned(self, like: Any) -> tuple[Mesh, Array]:
         """The mesh as DOLFINx's partitioner spreads it, and each local cell's number here."""
         # No limit to the cells at a facet, for networks and sheets that branch.
         partitioner = dolfinx.mesh.create_cell_partitioner(
             dolfinx.mesh.GhostMode.shared_facet, None
         )
-        cells, x = self._vertex_numbers()[self.cells], self.x[:, : like.geometry.dim]
+        cells, x = self._vertex_numbers()[self.cells], self.x[:, : like.reference_value_size]
         mesh = dolfinx.mesh.create_mesh(self.comm, cells, _domain(like), x, partitioner, None)
         return mesh, mesh.topology.original_cell_index.copy()
 
-    def in_place(self, like: Mesh) -> tuple[Mesh, Array]:
+    def in_place(self, like: Any) -> tuple[Mesh, Array]:
         """The mesh in which each cell stays on its rank, and each local cell's number here.
 
+        Its cells are straight, and otherwise of the coordinate element ``like``.
         DOLFINx's ``create_mesh`` would take ten times as long, to find out what is known already.
         """
         comm, numbers, cells, x = self.comm, self._vertex_numbers(), self.cells, self.x
         neighbours = np.empty(0, np.int64)
         first = offset(comm, len(cells))
         if comm.size > 1:
-            neighbours, corners = self._neighbours(like.basix_cell(), numbers, first)
+            neighbours, corners = self._neighbours(like.cell_type, numbers, first)
             numbers = np.concatenate([numbers, np.setdiff1d(corners, numbers[self.shared])])
             near = np.r_[np.flatnonzero(self.shared), len(self.shared) : len(numbers)]
             near = near[np.argsort(numbers[near])].astype(np.int32)
             cells = np.concatenate([cells, near[np.searchsorted(numbers[near], corners)]])
             x = np.concatenate([x, fetch(comm, x, numbers[len(x) :])])
+        kind = dolfinx.mesh.CellType[like.cell_type.name]
         vertex_map = _index_map(comm, len(self.x), numbers[len(self.x) :], _VERTEX_TAG)
         cell_map = _index_map(comm, len(self.cells), neighbours, _CELL_TAG)
         cell_numbers = np.concatenate([first + np.arange(len(self.cells)), neighbours])
         topology = dolfinx.cpp.mesh.Topology(
-            like.topology.cell_type,
+            kind,
             vertex_map,
             cell_map,
             dolfinx.cpp.graph.AdjacencyList_int32(cells),
             cell_numbers,
         )
-        straight = dolfinx.fem.coordinate_element(like.topology.cell_type, 1)
+        straight = dolfinx.fem.coordinate_element(kind, 1)
         geometry = dolfinx.mesh.create_geometry(
-            vertex_map, cells, straight, x[:, : like.geometry.dim], numbers
+            vertex_map, cells, straight, x[:, : like.reference_value_size], numbers
         )
         mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
         return Mesh(mesh, _domain(like)), cell_numbers
@@ -102,9 +143,8 @@ def _index_map(comm: MPI.Comm, size: int, ghosts: Array, tag: int) -> dolfinx.co
     return dolfinx.common.IndexMap(comm, size, ghosts, owners.astype(np.intc), tag)
 
 
-def _domain(like: Mesh) -> ufl.Mesh:
-    """That of straight cells of the same kind."""
-    element = like.ufl_domain().ufl_coordinate_element()
-    if element.degree > 1:
-        element = basix.ufl.element("Lagrange", like.basix_cell(), 1, shape=(like.geometry.dim,))
-    return ufl.Mesh(element)
+def _domain(like: Any) -> ufl.Mesh:
+    """That of straight cells of the same kind as this coordinate element's."""
+    if like.degree > 1:
+        like = basix.ufl.element("Lagrange", like.cell_type, 1, shape=like.reference_value_shape)
+    return ufl.Mesh(like)

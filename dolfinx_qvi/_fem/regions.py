@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import basix
+import dolfinx
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
@@ -17,6 +18,13 @@ _BATCH = 20_000  # Entities whose Jacobians are held at once.
 _CANCELLED = 1e-8  # Unit normals whose mean is this short are opposite, as at the tip of a slit.
 _LEAST = 0.1  # In a badly bent cell an integral may vanish, so it gets this share of the other.
 _NO_INTEGRAL = 1e-10  # A basis function's integral that is zero comes out below this.
+
+
+def entities_of_cells(topology: dolfinx.mesh.Topology, dimension: int) -> Array:
+    """The local facets of each local cell, or the cell itself."""
+    topology.create_connectivity(topology.dim, dimension)
+    count = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dimension)
+    return topology.connectivity(topology.dim, dimension).array.reshape(-1, count)
 
 
 class Region:
@@ -58,7 +66,7 @@ class Region:
 
     def nodes(self, like: fem.Function, part: Part) -> Nodes:
         """Those of a component that lie on the entities or on their boundaries. Collective."""
-        marks = self._sum(like, part, ((b, np.ones(len(b.nodes))) for b in self._batches(part)))
+        marks = self._sum(like, part, ((b, np.ones(len(b.nodes))) for b in self.batches(part)))
         marks.x.scatter_forward()
         inside = self.dim == self.mesh.topology.dim
         return Nodes(
@@ -67,13 +75,13 @@ class Region:
 
     def weights(self, nodes: Nodes) -> Array:
         """Each node's share of the entities' length, area or volume, which is positive."""
-        shares = ((batch, batch.weights()) for batch in self._batches(nodes.part))
+        shares = ((batch, batch.weights()) for batch in self.batches(nodes.part))
         return owned(self._sum(nodes.like, nodes.part, shares))[nodes.rows]
 
     def normals(self, nodes: Nodes) -> Array:
         """For facets: their mean outward normal at each node, of length 1, or 0 if it has none."""
         part = nodes.part
-        terms = [(b, b.weights()[:, :, None] * b.normals()) for b in self._batches(part)]
+        terms = [(b, b.weights()[:, :, None] * b.normals()) for b in self.batches(part)]
         sums = [
             owned(self._sum(nodes.like, part, ((b, term[:, :, axis]) for b, term in terms)))
             for axis in range(self.mesh.geometry.dim)
@@ -85,16 +93,17 @@ class Region:
     def lumps(self, part: Part) -> bool:
         """Whether the weights are the integrals of the basis functions."""
         empty, kinds = self._cells[:0], basix.topology(self.mesh.basix_cell())[self.dim]
-        return all(_Batch(part, self.dim, k, empty).lumps() for k in range(len(kinds)))
+        return all(Batch(part, self.dim, k, empty).lumps() for k in range(len(kinds)))
 
-    def _batches(self, part: Part) -> Iterator["_Batch"]:
+    def batches(self, part: Part) -> Iterator["Batch"]:
+        """The owned entities, in groups of one local number."""
         for local in np.flatnonzero(np.bincount(self._local)).tolist():
             cells = self._cells[self._local == local]
             for start in range(0, len(cells), _BATCH):
-                yield _Batch(part, self.dim, local, cells[start : start + _BATCH])
+                yield Batch(part, self.dim, local, cells[start : start + _BATCH])
 
     def _sum(
-        self, like: fem.Function, part: Part, terms: Iterator[tuple["_Batch", Array]]
+        self, like: fem.Function, part: Part, terms: Iterator[tuple["Batch", Array]]
     ) -> fem.Function:
         dofs, values = [np.empty(0, np.int32)], [np.empty(0)]
         for batch, term in terms:
@@ -105,7 +114,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class _Batch:
+class Batch:
     """The entity of one local number, in each of some cells."""
 
     part: Part
@@ -115,11 +124,17 @@ class _Batch:
 
     @property
     def nodes(self) -> list[int]:
+        """Those of the cell that lie on the entity."""
         return self.part.element.basix_element.entity_closure_dofs[self.dim][self.local]
+
+    @property
+    def corners(self) -> list[int]:
+        """Likewise the vertices."""
+        return basix.topology(self._mesh.basix_cell())[self.dim][self.local]
 
     def rule(self) -> tuple[Array, Array, Array]:
         """Reference points, and their weights by each basis function and by its square."""
-        origin, axes = self._frame()
+        origin, axes = self.frame()
         points, weights = np.zeros((1, 0)), np.ones(1)
         if self.dim:
             kind = basix.cell.subentity_types(self._mesh.basix_cell())[self.dim][self.local]
@@ -137,14 +152,14 @@ class _Batch:
         points, plain, squares = self.rule()
         if self._mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             points, plain, squares = points[:1], plain.sum(axis=0)[None], squares.sum(axis=0)[None]
-        tangents = self._frame()[1] @ self._tangents(points)
+        tangents = self.frame()[1] @ self.tangents(points)
         density = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
         if not self.lumps():
             return density @ squares
         return np.maximum(density @ plain, _LEAST * density @ squares)
 
     def normals(self) -> Array:
-        tangents = self._tangents(self.part.points[self.nodes])
+        tangents = self.tangents(self.part.points[self.nodes])
         outward = basix.cell.facet_outward_normals(self._mesh.basix_cell())[self.local]
         normals = np.linalg.pinv(tangents) @ outward
         return normals / np.linalg.norm(normals, axis=2, keepdims=True)
@@ -153,14 +168,13 @@ class _Batch:
     def _mesh(self) -> Mesh:
         return self.part.V.mesh
 
-    def _frame(self) -> tuple[Array, Array]:
+    def frame(self) -> tuple[Array, Array]:
         """The entity's first vertex in the reference cell, and the edges that span it."""
-        cell = self._mesh.basix_cell()
-        corners = basix.geometry(cell)[basix.topology(cell)[self.dim][self.local]]
+        corners = basix.geometry(self._mesh.basix_cell())[self.corners]
         inside = self.dim == corners.shape[1]
         return corners[0], np.eye(self.dim) if inside else corners[1 : self.dim + 1] - corners[0]
 
-    def _tangents(self, points: Array) -> Array:
+    def tangents(self, points: Array) -> Array:
         """The derivatives of x along the reference axes, by cell and point."""
         geometry = self._mesh.geometry
         slopes = geometry_element(self._mesh).tabulate(1, points)[1:, :, :, 0]

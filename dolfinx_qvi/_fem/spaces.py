@@ -5,6 +5,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.components import Part, components
@@ -23,10 +24,14 @@ def global_size(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
 
 
+def global_numbers(index_map: IndexMap) -> Array:
+    """The global number of each local entry, ghosts included."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def global_indices(V: fem.FunctionSpace) -> Array:
     """The global index of each local coefficient, ghosts included."""
-    nodes, block = V.dofmap.index_map, V.dofmap.index_map_bs
-    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    numbers, block = global_numbers(V.dofmap.index_map), V.dofmap.index_map_bs
     return numbers if block == 1 else (block * numbers[:, None] + np.arange(block)).ravel()
 
 
@@ -47,6 +52,26 @@ def function_like(f: fem.Function, values: Array | float, name: str) -> fem.Func
     new.name = name
     load(new, values)
     return new
+
+
+def size_on(mesh: Mesh, V: fem.FunctionSpace) -> int:
+    """The :func:`global_size` that the same element would have on another mesh. Collective."""
+    size, topology = 0, mesh.topology
+    for dim in range(topology.dim + 1):
+        if each := len(V.dofmap.dof_layout.entity_dofs(dim, 0)):
+            topology.create_entities(dim)
+            size += each * topology.index_map(dim).size_global
+    return size * V.dofmap.bs
+
+
+def cell_count(mesh: Mesh) -> int:
+    """The number of cells on all ranks."""
+    return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def cell_sizes(mesh: Mesh, cells: Array | None = None) -> Array:
+    """The diameters of some local cells, by default the owned ones."""
+    return mesh.h(mesh.topology.dim, owned_cells(mesh) if cells is None else cells)
 
 
 def owned_cell_count(mesh: Mesh) -> int:

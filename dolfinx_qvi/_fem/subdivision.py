@@ -12,9 +12,8 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.patch import Patch
-from dolfinx_qvi._fem.spaces import owned_cell_count
-from dolfinx_qvi._runtime.exchange import meet
-from dolfinx_qvi._runtime.parallel import Array, offset
+from dolfinx_qvi._fem.spaces import global_numbers, owned_cell_count
+from dolfinx_qvi._runtime.parallel import Array
 
 _MOST_CORNERS = 4  # Of anything that two cells share.
 
@@ -58,8 +57,7 @@ def subdivide(coarse: Mesh) -> Patch:
     groups, pattern = _pattern(coarse.basix_cell())
     corners = geometry.dofmaps[0][: owned_cell_count(coarse), : pattern.shape[1]]
     shared = _shared_vertices(coarse, corners)
-    vertex_map = geometry.index_map()
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    numbers = global_numbers(geometry.index_map())
 
     slots, points, on_cut, names, total = [], [], [], [], 0
     for sets in groups:
@@ -79,7 +77,7 @@ def subdivide(coarse: Mesh) -> Patch:
     x = np.concatenate(points)
     if comm.size == 1:
         return Patch(comm, cells, x, np.empty(0, np.int64), np.zeros(total, bool))
-    return _joined(comm, cells, x, np.concatenate(on_cut), np.concatenate(names))
+    return Patch.joined(comm, cells, x, np.concatenate(on_cut), np.concatenate(names))
 
 
 def _shared_vertices(mesh: Mesh, corners: Array) -> Array:
@@ -123,22 +121,3 @@ def _centres(x: Array, entities: Array, *, inside: bool) -> Array:
         total += term
     total /= entities.shape[1]
     return total
-
-
-def _joined(comm: MPI.Comm, cells: Array, x: Array, suspects: Array, names: Array) -> Patch:
-    """Give each vertex that several ranks have made to the lowest, and number all of them."""
-    which, ranks, _ = meet(comm, names, suspects)
-    shared, foreign = np.zeros((2, len(x)), bool)
-    shared[suspects[which]] = True
-    foreign[suspects[which[ranks < comm.rank]]] = True
-    order = np.argsort(foreign, kind="stable")
-    place = np.empty(len(x), np.int32)
-    place[order] = np.arange(len(x), dtype=np.int32)
-
-    size = len(x) - int(foreign.sum())
-    first = offset(comm, size)
-    mine = np.where(foreign[suspects], -1, first + place[suspects].astype(np.int64))
-    which, _, numbers = meet(comm, names, mine)
-    ghosts = np.empty(len(x) - size, np.int64)
-    ghosts[place[suspects[which[numbers >= 0]]] - size] = numbers[numbers >= 0]
-    return Patch(comm, place[cells], x.take(order[:size], axis=0), ghosts, shared[order])
