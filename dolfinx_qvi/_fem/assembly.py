@@ -17,7 +17,13 @@ from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.regions import Region
-from dolfinx_qvi._fem.spaces import coefficients_of, owned_cell_count, owned_size, same_layout
+from dolfinx_qvi._fem.spaces import (
+    coefficients_of,
+    global_numbers,
+    owned_cell_count,
+    owned_size,
+    same_layout,
+)
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
@@ -67,15 +73,15 @@ class Assembler:
         self.geometry_version += bool(count(self.context.comm, geometry != self._geometry))
         self._geometry = geometry
 
-    def compile(self, form: ufl.Form) -> Compiled:
-        """Compile a form, or load it from the cache."""
+    def compile(self, form: ufl.Form, part: str = "full") -> Compiled:
+        """Compile a form, or load it from the cache. Our loop may take only its "diagonal"."""
         context, integrals = self.context, form.integrals()
         with context.meter.phase("compilation"):
-            has_places = len(form.arguments()) < 2 or self._shares_pattern(form)
+            has_places = part != "full" or len(form.arguments()) < 2 or self._shares_pattern(form)
             ours = [i for i in integrals if has_places and cell_integrals.suits(i, self.mesh)]
             others = [i for i in integrals if not any(i is j for j in ours)]
             return Compiled(
-                [self._on_cells(*part) for part in cell_integrals.by_subdomain(ours)],
+                [self._on_cells(*own, part) for own in cell_integrals.by_subdomain(ours)],
                 self.compiler.form(ufl.Form(others)) if others else None,
             )
 
@@ -101,6 +107,19 @@ class Assembler:
                 ghosted.scatter_reverse(la.InsertMode.add)
                 total[:] = ghosted.array
             return total[:size]
+
+    def diagonal(self, form: ufl.Form, like: fem.Function) -> Array:
+        """That of a bilinear form. Only its facets take the memory of a matrix."""
+        compiled = self.compile(form, "diagonal")
+        total = self.vector(Compiled(compiled.cells, None), like)
+        if compiled.rest:
+            rest = Matrix(
+                self.context, dolfinx.fem.petsc.assemble_matrix(compiled.rest, kind="aij")
+            )
+            rest.mat.assemble()
+            total += rest.diagonal
+            rest.release()
+        return total
 
     def lumped_mass(self, like: fem.Function) -> Array:
         """Each node's share of the mesh: its basis function's integral, if that is positive."""
@@ -144,8 +163,8 @@ class Assembler:
         matrix.changed()
         self.context.meter.work.matrix_assemblies += 1
 
-    def _on_cells(self, form: ufl.Form, cells: Array | None) -> CellIntegral:
-        kernel = self.compiler.kernel(form, self.context.toolchain)
+    def _on_cells(self, form: ufl.Form, cells: Array | None, part: str) -> CellIntegral:
+        kernel = self.compiler.kernel(form, self.context.toolchain, part)
         return CellIntegral(self.context.native, form, kernel, self.mesh, self._corners, cells)
 
     def _shares_pattern(self, form: ufl.Form) -> bool:
@@ -173,10 +192,7 @@ class Assembler:
     @cached_property
     def _numbering(self) -> PETSc.LGMap:
         dofmap = self.u.function_space.dofmap
-        nodes = dofmap.index_map
-        numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(
-            PETSc.IntType
-        )
+        numbers = global_numbers(dofmap.index_map).astype(PETSc.IntType)
         return self.context.own(PETSc.LGMap().create(numbers, dofmap.bs, self.context.comm))
 
 
@@ -208,6 +224,11 @@ class BilinearForm:
                 self._finish(self.matrix)
             self._assembled_for = stamp, self.matrix.version
         return self.matrix
+
+    def outdate(self) -> None:
+        """Note that ``finish`` would now give other entries. A matrix without any stays so."""
+        if self._assembled_for:
+            self.matrix.changed()
 
     def _stamp(self) -> tuple[int, bytes]:
         return self._assembler.geometry_version, digest(map(values_of, self._data))

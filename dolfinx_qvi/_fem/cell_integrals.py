@@ -78,7 +78,8 @@ class CellIntegral:
         cells: Array | None,
     ) -> None:
         self._native, self._constants = native, form.constants()
-        self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        arguments = form.arguments()[: 1 if kernel.diagonal else None]
+        self._spaces = [argument.ufl_function_space() for argument in arguments]
         coordinates_at = int(np.prod([V.ufl_element().dim for V in self._spaces]))
         coefficients_at = end = coordinates_at + _SPACE * corners.shape[1]
         sources = [(corners, mesh.geometry.x, _SPACE, mesh.geometry.dim, coordinates_at)]

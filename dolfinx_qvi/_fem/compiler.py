@@ -36,9 +36,9 @@ class Compiler:
         _require_ghosts(form, mesh)
         return self._compile(lambda **options: fem.form(form, **options), mesh.comm)
 
-    def kernel(self, form: ufl.Form, toolchain: Toolchain) -> Kernel:
-        """Compile a form over all cells, for the loop in cells.c. Collective."""
-        return compile_kernel(form, self._options(), toolchain)
+    def kernel(self, form: ufl.Form, toolchain: Toolchain, part: str = "full") -> Kernel:
+        """Compile a form over all cells, or its "diagonal", for cells.c. Collective."""
+        return compile_kernel(form, self._options() | {"part": part}, toolchain)
 
     def expression(self, expression: Expr, points: Array, mesh: Mesh) -> fem.Expression:
         """Compile an expression at points of the reference cell. Collective."""

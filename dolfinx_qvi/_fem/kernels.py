@@ -43,10 +43,12 @@ class Kernel:
         address: That of a ``kernel_t``.
         offsets: For each coefficient that it reads, the position among the form's coefficients,
             and where its values begin in the kernel's array.
+        diagonal: Whether it gives only the diagonal of a bilinear form.
     """
 
     address: int
     offsets: list[tuple[int, int]]
+    diagonal: bool
 
 
 def compile_kernel(form: ufl.Form, options: Mapping[str, Any], toolchain: Toolchain) -> Kernel:
@@ -55,7 +57,8 @@ def compile_kernel(form: ufl.Form, options: Mapping[str, Any], toolchain: Toolch
     name = repr((form.signature(), sorted(options.items()), _generator()))
     library = toolchain.library(name, lambda: _source(form, options), toolchain.flags)
     offsets = json.loads(ctypes.c_char_p.in_dll(library, "offsets").value or "")
-    return Kernel(ctypes.cast(library.kernel, ctypes.c_void_p).value or 0, offsets)
+    address = ctypes.cast(library.kernel, ctypes.c_void_p).value or 0
+    return Kernel(address, offsets, options["part"] == "diagonal")
 
 
 @cache
@@ -75,11 +78,21 @@ def _source(form: ufl.Form, options: dict[str, Any]) -> str:
     for ir in compute_ir(analysis, {}, "", options, False).integrals:  # None, if it vanishes.
         starts = zip(positions, ir.expression.coefficient_offsets.values(), strict=True)
         offsets = np.array([*compress(starts, ir.enabled_coefficients)]).tolist()
+        if options["part"] == "diagonal":
+            _keep_diagonal_blocks(ir)
         for cell in {cell for cell, _ in ir.expression.integrand}:
             body += _InLanes(np.float64)(
                 IntegralGenerator(ir, FFCXBackend(ir, options)).generate(cell)
             )
     return _TEMPLATE.format(headers=_headers(), offsets=json.dumps(offsets), body=body)
+
+
+def _keep_diagonal_blocks(ir: Any) -> None:
+    """FFCx would add the diagonals of the blocks between unlike components too."""
+    for integrand in ir.expression.integrand.values():
+        blocks = integrand["block_contributions"]
+        for rows, columns in [key for key in blocks if key[0] != key[1]]:
+            del blocks[rows, columns]
 
 
 class _InLanes(Formatter):

@@ -27,7 +27,7 @@ _ASIDE = 1e-8
 class Equation:
     """The form's residual and derivatives, in its unknown and in the named ``inputs``.
 
-    Its arrays and matrices are in the coordinates of its frame.
+    Its arrays and matrices are in the coordinates of its frame. Its ``jacobian`` may be given.
 
     Attributes:
         frame: Only contact makes its coordinates differ from the coefficients.
@@ -45,20 +45,22 @@ class Equation:
         bcs: Sequence[fem.DirichletBC],
         inputs: Mapping[str, fem.Function],
         assembler: Assembler,
+        jacobian: ufl.Form | None = None,
     ) -> None:
         self.name, self.unknown, self.assembler = name, unknown, assembler
         self.comm, self.fields = assembler.context.comm, fields_of(unknown.function_space)
         self.inputs = {key: f for key, f in inputs.items() if symbolic.contains(form, f)}
         with assembler.context.meter.phase("compilation"):
             self.form = symbolic.with_fixed_quadrature(form)
-            jacobian = symbolic.derivative(self.form, unknown)
+            if jacobian is None:
+                jacobian = symbolic.derivative(self.form, unknown)
         if jacobian is None:
             raise ValueError(f"the {name} equation's derivative by its unknown is zero")
         self.linear = not symbolic.contains(jacobian, unknown) and not symbolic.under(
             form, ufl.classes.Condition, unknown
         )
         self.frame = Frame(assembler.context, owned_size(unknown.function_space))
-        self.jacobian = BilinearForm(assembler, jacobian, self.frame.transform)
+        self.jacobian_form = jacobian
         body = displacement(unknown.function_space)
         self.body: Array | slice | None = None
         if body is not None:
@@ -71,6 +73,15 @@ class Equation:
         for bc in bcs:
             dofs, ghosts_start = bc.dof_indices()
             self.fixed[dofs[:ghosts_start]] = True
+
+    @cached_property
+    def jacobian(self) -> BilinearForm:
+        """The derivative by the unknown, which is compiled when it is first needed."""
+        return BilinearForm(self.assembler, self.jacobian_form, self.frame.transform)
+
+    def diagonal(self) -> Array:
+        """About the Jacobian's diagonal at the unknown's present values, without its matrix."""
+        return self.frame.diagonal(self.assembler.diagonal(self.jacobian_form, self.unknown))
 
     @property
     def mass(self) -> Array:
@@ -91,7 +102,8 @@ class Equation:
     def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
         """Change the frame."""
         self.frame.shear(rows, columns, slopes)
-        self.jacobian.matrix.changed()
+        if "jacobian" in vars(self):
+            self.jacobian.outdate()
 
     def load(self, x: Array) -> None:
         """Put x into the unknown."""

@@ -24,6 +24,7 @@ class Frame:
     def __init__(self, context: Context, size: int) -> None:
         self._context, self._size, self.version = context, size, 0
         self._matrices: list[Matrix] = []  # S, its transpose and Q, unless S is zero.
+        self._entries = np.empty(0, int), np.empty(0, int), np.empty(0)
 
     def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
         """Set the entries of S, by owned coefficient. Collective."""
@@ -31,6 +32,7 @@ class Frame:
         for matrix in self._matrices:
             matrix.release()
         self._matrices, self.version = [], self.version + 1
+        self._entries = rows[kept], columns[kept], slopes[kept]
         if count(context.comm, kept):
             first = offset(context.comm, size)
             i, j, slopes = (
@@ -61,6 +63,15 @@ class Frame:
     def force(self, r: Array) -> Array:
         """A residual, for the frame's test functions."""
         return r - self._matrices[1] @ r if self._matrices else r
+
+    def plain_force(self, r: Array) -> Array:
+        """The inverse."""
+        return r + self._matrices[1] @ r if self._matrices else r
+
+    def diagonal(self, diagonal: Array) -> Array:
+        """That of QᵀKQ, if K were only this diagonal."""
+        rows, columns, slopes = self._entries
+        return diagonal + np.bincount(columns, slopes**2 * diagonal[rows], len(diagonal))
 
     def transform(self, matrix: Matrix) -> None:
         """Replace K by QᵀKQ, which has the same pattern."""
