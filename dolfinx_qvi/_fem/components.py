@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import basix
@@ -78,6 +78,10 @@ class Part:
             return
         for part in self.parts:
             yield from part.fields()
+
+    def at(self, other: "Part") -> "Part":
+        """The part within it that has the path of one of another space."""
+        return reduce(lambda part, i: part.parts[i], other.path, self)
 
     def name(self, whole: str) -> str:
         """For messages."""

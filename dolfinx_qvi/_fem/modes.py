@@ -1,4 +1,4 @@
-"""The smooth functions of a space: its rigid motions, and its functions of degree 1."""
+"""The smooth functions of a space: rigid motions, even strains, and those of degree 1."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.components import Part, components, displacement
 from dolfinx_qvi._fem.nodes import Nodes, tabulate
 from dolfinx_qvi._fem.spaces import bounding_box, function_like, owned_size
 from dolfinx_qvi._petsc.context import Context
@@ -35,6 +35,16 @@ def rigid_motions(like: fem.Function, part: Part) -> Iterator[Array]:
                     for a, b in ((i, j), (j, i))
                 )
                 yield forth - back
+
+
+def strains(like: fem.Function) -> tuple[Array, Array]:
+    """An even swelling and a shear of the displacement, in two dimensions or more."""
+    body = displacement(like.function_space)
+    assert body is not None
+    centre = np.mean(bounding_box(like.function_space.mesh), axis=0)
+    axes = [Nodes(like, part) for part in body.parts]
+    stretches = [nodes.spread(nodes.coordinate(i) - centre[i]) for i, nodes in enumerate(axes)]
+    return np.sum(stretches, axis=0), stretches[0] - stretches[1]
 
 
 def linear_embedding(like: fem.Function, context: Context) -> Matrix | None:
