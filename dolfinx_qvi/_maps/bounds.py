@@ -39,7 +39,7 @@ class Bounds:
         self._equation, self.inputs, self._context = equation, inputs, equation.assembler.context
         self._size, self._whole = len(equation.fixed), Part.whole(equation.unknown.function_space)
         self._written = {"lower": lower, "upper": upper}
-        self.given = [self._piece(clause, side) for clause, side in self._clauses()]
+        self.given = [self._piece(clause, side) for clause, side in self.clauses()]
         self.surface = Surface(contact, equation, inputs.values()) if contact else None
         sources = [(piece.source, [side_name(piece.side)]) for piece in self.given]
         if self.surface:
@@ -62,7 +62,7 @@ class Bounds:
         """Take in the present data."""
         self._resting.clear()
         if self._whole.parts and not self._whole.can_be_bounded:
-            self._clauses()  # A function may now have values for a part that must stay free.
+            self.clauses()  # A function may now have values for a part that must stay free.
         if self.surface:
             bounded = np.zeros(self._size, bool)
             for piece, moves in zip(self.given, self._moves, strict=False):
@@ -114,7 +114,8 @@ class Bounds:
             measure[self.surface.piece.rows] /= self.surface.leverage**2
         return measure
 
-    def _clauses(self) -> list[tuple[Clause, int]]:
+    def clauses(self) -> list[tuple[Clause, int]]:
+        """What ``lower`` and ``upper`` say of each component, each with its side."""
         return [
             (clause, SIDES[name])
             for name, bound in self._written.items()

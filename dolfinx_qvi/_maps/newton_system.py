@@ -103,21 +103,30 @@ class NewtonSystem:
         self, rhs: Array, rtol: float, *, weight: float = 1.0, corrected: bool = False
     ) -> Array:
         """Solve δu − weight·G_H δu = rhs."""
+        defects = [d.defect if corrected else 0 * d.defect for d in self.derivatives.values()]
+        rtol *= _THIN if self.derivatives["obstacle"].thin else 1.0
+        fields = self._solve([rhs, *defects], rtol, weight)
+        if corrected and "state" in self._changes:
+            self._step[:] = self._moves(fields)
+        return fields[0]
+
+    def response(self, rhs: Array, defects: Sequence[Array], rtol: float) -> list[Array]:
+        """δu and the change of any state, for other defects of the maps than their own."""
+        free = [solver.free * defect for solver, defect in zip(self._solvers, defects, strict=True)]
+        return self._moves(self._solve([rhs, *free], rtol, 1.0))
+
+    def _solve(self, rhs: list[Array], rtol: float, weight: float) -> list[Array]:
         with self._context.meter.phase("newton"):
-            defects = [d.defect if corrected else 0 * d.defect for d in self.derivatives.values()]
+            blocks = self._blocks(weight)
             system = BlockSolver(
-                self._context,
-                "newton_",
-                self._names,
-                self._blocks(weight),
-                self._solvers,
-                self._sizes,
+                self._context, "newton_", self._names, blocks, self._solvers, self._sizes
             )
-            rtol *= _THIN if self.derivatives["obstacle"].thin else 1.0
-            fields = system.solve([rhs, *defects], self._scales(), rtol, sweeps=self.is_lean)
-            if corrected and "state" in self._changes:
-                self._step[:] = fields[0], _value(self._changes["state"], fields, self._sizes[1])
-            return fields[0]
+            return system.solve(rhs, self._scales(), rtol, sweeps=self.is_lean)
+
+    def _moves(self, fields: list[Array]) -> list[Array]:
+        if "state" not in self._changes:
+            return fields[:1]
+        return [fields[0], _value(self._changes["state"], fields, self._sizes[1])]
 
     def solve_adjoint(self, by_u: Array, by_state: Array | None, rtol: float) -> dict[str, Array]:
         """The adjoint unknown of each row, for a functional with these partial derivatives.

@@ -7,6 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from dolfinx_qvi._errors import EquationFailure, StepFailure
+from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._maps import huber
 from dolfinx_qvi._maps.active_set import ActiveSet
 from dolfinx_qvi._maps.alternation import Alternation
@@ -228,6 +229,17 @@ class SolutionMap:
         if count(equation.comm, rows & ((box.reduced(x, r) != 0) | (box.side(x) != 0))):
             return None
         return Solution(x, r, np.where(rows, -np.sign(r), solution.side).astype(np.int8), box)
+
+    def as_it_stands(self) -> Solution:
+        """The unknown's present values, with the active set that their residual suggests."""
+        equation, box = self.equation, self.bounds.evaluate()
+        x = equation.frame.into(owned(equation.unknown).copy())
+        stiffness = equation.update_jacobian(x).stiffness
+        r = equation.residual(x)
+        goal = box.relaxed(x, r, stiffness)
+        side = (goal >= box.upper).view(np.int8) - (goal <= box.lower)
+        side = np.where(box.lower < box.upper, side, np.where(r > 0, -1, 1))
+        return Solution(x, r, (box.possible(side) * ~equation.fixed).astype(np.int8), box)
 
     def linearize(self, solution: Solution) -> Derivative:
         """The derivative at a solution, whose inputs must be the present ones."""

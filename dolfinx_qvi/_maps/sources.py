@@ -140,11 +140,11 @@ def source_of(
     if is_map(bound):
         return Nonlocal(bound, nodes, assembler, given_for)
     for f in inputs:
-        bound = _without_views(bound, f)
+        bound = without_views(bound, f)
     return Pointwise(bound, nodes, assembler)
 
 
-def _without_views(bound: Scalar, f: fem.Function) -> Scalar:
+def without_views(bound: Scalar, f: fem.Function) -> Scalar:
     """UFL cannot see that ``f.sub(i)`` changes with f, so write it as a part of f."""
     for view in symbolic.data_of(bound):
         if view is not f and isinstance(view, fem.Function) and view.x is f.x:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.norms import Norms
-from dolfinx_qvi._fem.spaces import load, owned_size, same_layout
+from dolfinx_qvi._fem.spaces import load, owned, owned_size, same_layout
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._maps.bounds import Bounds
 from dolfinx_qvi._maps.box import Solution
@@ -187,6 +187,13 @@ class QVIMap:
                 derivatives["state"] = self.state.linearize(evaluation.state)
             derivatives["obstacle"] = self.obstacle.linearize(evaluation.obstacle)
             return NewtonSystem(self.context, derivatives, evaluation.step)
+
+    def as_it_stands(self) -> Point:
+        """The problem's u and state, taken for a solution, as a point to linearise at."""
+        x = owned(self.problem.u).copy()
+        self.hold(x)
+        state = self.state.as_it_stands() if self.state else None
+        return Point(x, x, 0.0, 0.0, Evaluation(x, state, self.obstacle.as_it_stands()))
 
     def _predict_state(self, at: Array, before: Evaluation | None) -> Array:
         """T + tξ, if the argument has moved by about t times the Newton step."""
