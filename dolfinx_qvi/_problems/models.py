@@ -49,12 +49,15 @@ class _Data:
         self.V, self.degree = fem.functionspace(mesh, ("Lagrange", int(degree))), int(degree)
         self.u = fem.Function(self.V, name="u")
         self.interpolants: list[Interpolant] = []
+        self.sampled: dict[fem.Function, Field] = {}
         self._mesh, self._compiler = mesh, compiler
 
     def given(self, name: str, value: Field) -> Expr:
         """UFL as it is, a number as a constant, and a callable interpolated."""
         if callable(value) and not symbolic.is_ufl(value):
-            return function_like(self.u, nodal_values(value, self.u, self._compiler, name), name)
+            f = function_like(self.u, nodal_values(value, self.u, self._compiler, name), name)
+            self.sampled[f] = value
+            return f
         checks.check_scalar(name, value, self._mesh)
         return fem.Constant(self._mesh, float(value)) if isinstance(value, Real) else value
 
@@ -173,7 +176,7 @@ class Thermoforming(Problem):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._interpolants = data.interpolants
+        self._interpolants, self._sampled = data.interpolants, data.sampled
         self._cooling = NodalExpression(self.cooling, Nodes(u), self._compiler)
         self._check_cooling()
         self._in_forms = {name: getattr(self, name) for name in (*_DATA, "heating", "T")}
@@ -240,4 +243,4 @@ class SemilinearVI(Problem):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._frozen_u = frozen
+        self._frozen_u, self._sampled = frozen, data.sampled

@@ -98,6 +98,8 @@ class Problem:
         self._check()
         self._compiler = Compiler(form_compiler_options, jit_options)
         self._interpolants: list[Interpolant] = []
+        # Functions that a model has interpolated from NumPy callables, with those.
+        self._sampled: dict[fem.Function, Field] = {}
         # A function in F that H holds at its argument, as it does the state.
         self._frozen_u: fem.Function | None = None
         # The tolerance that the last solve reached, for `gradient`.

@@ -1,0 +1,139 @@
+"""Solves a richer equation for the rough part of its error, which is nearly all of it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_qvi._accuracy.richer import RicherPart
+from dolfinx_qvi._fem.modes import strains
+from dolfinx_qvi._fem.spaces import is_lagrange
+from dolfinx_qvi._maps.box import Box
+from dolfinx_qvi._maps.solution_map import SolutionMap, Tactic
+from dolfinx_qvi._runtime.parallel import Array, count, dot
+from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._solver.strategy import choose_strategy
+
+_REDUCTION = 0.05  # What is left of the residual then hides a few percent of the error.
+# What outlasts the first number of steps may be smooth, and is left to the plain space. What
+# outlasts the second too is worth a matrix and a solve, which cost about as much.
+_FIRST_STEPS, _MOST_STEPS = 10, 40
+_FIRST_STEP = 0.4  # The Jacobi weight that is safe for any elliptic equation of these degrees.
+_GAIN = 0.3  # A Newton step that leaves more of the true residual has met a degenerate Jacobian.
+_TWO_DIGITS = 1e-2
+
+
+class Relaxation:
+    """Takes projected Jacobi steps of Barzilai and Borwein's lengths, which need no matrix.
+
+    Where they get nowhere, as on a saddle point, or unless it ``relaxes``, it solves the equation.
+
+    Attributes:
+        x: The coefficients so far.
+        left: Their residual on the free nodes, or ``None`` if the equation was solved.
+        done: Whether that residual is small.
+    """
+
+    def __init__(self, part: RicherPart, *, relaxes: bool) -> None:
+        self.part, self._equation, self.x = part, part.equation, part.start
+        self.left: Array | None = None
+        self.done = False
+        self._relaxes = relaxes and is_lagrange(part.embedding.plain.function_space)
+        self._known: tuple[Array, Array] | None = None  # A point, and its residual.
+        self._solver: SolutionMap | None = None
+        self._first = np.zeros(len(part.equation.fields))  # The size of the first residual.
+
+    def improve(self, closer: float, *, insist: bool) -> None:
+        """Improve x for the present inputs, and leave it in the unknown. Collective.
+
+        Args:
+            closer: Aim at this share of the residual that counts as small.
+            insist: Do not end before it is small.
+        """
+        equation = self._equation
+        box = self.part.bounds.evaluate()
+        x = box.clip(equation.frame.into(self.x))
+        steps = _MOST_STEPS if insist and not self.done else _FIRST_STEPS
+        relaxed = self._relax(x, box, steps, closer) if self._relaxes else None
+        if relaxed and (self.done or not insist):
+            x, self.left = relaxed
+        else:
+            # Steps that have failed may have led far astray.
+            start, self._relaxes = self.x if self._solver else self.part.start, False
+            x, self.left, self.done = self._solve(start), None, True
+        self.x = equation.frame.out_of(x)
+        equation.load(x)
+
+    def _relax(self, x: Array, box: Box, steps: int, closer: float) -> tuple[Array, Array] | None:
+        """Approach one Newton step from x. Returns the new x and its residual, unless it fails."""
+        equation, comm, step = self._equation, self._equation.comm, _FIRST_STEP
+        r = self._residual(x)
+        stiffness = self._stiffness
+        compliance = np.divide(~equation.fixed, stiffness, out=0 * x, where=stiffness > 0)
+        limp = np.flatnonzero((compliance == 0) & ~equation.fixed)
+        noise, any_limp = ROUNDING * self._sizes(x, stiffness), count(comm, len(limp))
+
+        def projected(x: Array, r: Array) -> Array:
+            return (x - box.clip(x - compliance * r)) * stiffness
+
+        def is_below(share: float, sizes: Array) -> bool:
+            return bool((sizes <= np.maximum(share * self._first, noise)).all())
+
+        for i in range(steps + 1):
+            if any_limp and count(comm, box.reduced(x, r)[limp]):
+                return None
+            left = projected(x, r)
+            if not np.isfinite(sizes := self._sizes(left, compliance)).all():
+                return None
+            if i < 2:  # The first step shows what one field does to another.
+                self._first = np.maximum(self._first, sizes)
+            self.done = is_below(self._reduction, sizes)
+            if i == steps or is_below(closer * self._reduction, sizes):
+                break
+            move = box.clip(x - step * compliance * r) - x
+            change = self.part.jacobian_times(move)
+            x, r = box.clip(x + move), r + change
+            change *= move != 0
+            if not (curvature := dot(comm, move, change)) > 0:
+                return None
+            step = curvature / dot(comm, change, compliance * change)
+        if equation.linear:
+            self._known = None if self.part.plain.equation.inputs else (x, r)
+            return x, left
+        left = projected(x, equation.unchecked_residual(x))
+        gains = is_below(_GAIN, self._sizes(left, compliance))
+        return (x, left) if gains or not self.done else None
+
+    def _residual(self, x: Array) -> Array:
+        """A product with the Jacobian is cheaper than the data, where it will do."""
+        if self._known is None:
+            return self._equation.unchecked_residual(x)
+        return self._known[1] + self.part.jacobian_times(x - self._known[0])
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        """The Jacobian's diagonal at the start, or zero where that is of no use."""
+        diagonal = self._equation.diagonal()
+        return np.where((diagonal > 0) & (diagonal < np.inf), diagonal, 0.0)
+
+    @cached_property
+    def _reduction(self) -> float:
+        """A body that resists a change of volume far more than shear hides its error by as much."""
+        equation = self._equation
+        if equation.body is None or equation.unknown.function_space.mesh.geometry.dim == 1:
+            return _REDUCTION
+        swelling, shear = (
+            dot(equation.comm, z, self.part.jacobian_times(z))
+            for z in map(equation.frame.into, strains(equation.unknown))
+        )
+        return _REDUCTION * min(abs(shear / swelling), 1.0) if swelling else _REDUCTION
+
+    def _sizes(self, values: Array, weights: Array) -> Array:
+        equation, weighted = self._equation, weights * values
+        return np.sqrt([dot(equation.comm, values[f], weighted[f]) for f in equation.fields])
+
+    def _solve(self, start: Array) -> Array:
+        equation, part = self._equation, self.part
+        if self._solver is None:
+            self._solver = SolutionMap(equation, part.bounds, choose_strategy(equation, "auto", ()))
+            self._solver.refresh(Tactic.FRESH_JACOBIANS)
+        return self._solver.solve(start, None, _TWO_DIGITS).x
