@@ -1,7 +1,6 @@
 """Nested iteration: each mesh starts from the solution on the one before."""
 
 import gc
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -15,31 +14,33 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
-    GhostsError,
-    InfeasibleError,
     StepFailure,
     require_count,
     require_number,
 )
 from dolfinx_qvi._fem.modes import linear_embedding
-from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
+from dolfinx_qvi._fem.tags import checked_tags
 from dolfinx_qvi._fixed_point.monitor import Record
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
-from dolfinx_qvi._runtime.capacity import require_capacity
-from dolfinx_qvi._runtime.failures import collective, heed_signals
+from dolfinx_qvi._runtime.failures import heed_signals
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Save, Solver, Store, save_nothing
+from dolfinx_qvi._studies.remaking import (
+    check_ball_suits_any_mesh,
+    is_for_coarseness,
+    on_a_coarse_mesh,
+    problem_on,
+)
 
-_CELLS_PER_NODE = {"triangle": 2, "tetrahedron": 6}
 _CHEAP = 10_000  # Levels with fewer nodes cost next to nothing.
 _WORTH_COLLECTING = 100_000  # From so many nodes, a collection is quick beside the solve.
 _TWO_DIGITS = 1e-2  # The next mesh changes the solution by a quarter as much again.
@@ -75,13 +76,9 @@ def solve_nested(
     """
     check_mesh(mesh)
     require_count("refinements", refinements)
-    if refinements and hasattr(getattr(options.get("ball"), "center", None), "ufl_shape"):
-        raise ValueError("the ball's center must suit every mesh: give a number or a callable of x")
-    dimension = mesh.topology.dim
-    cells = mesh.topology.index_map(dimension).size_global * 2 ** (dimension * min(refinements, 64))
-    require_capacity(
-        mesh.comm, cells // _CELLS_PER_NODE.get(mesh.topology.cell_type.name, 1), dimension
-    )
+    if refinements:
+        check_ball_suits_any_mesh(options)
+    require_room_to_refine(mesh, refinements)
     if "prolongators" in options:
         raise TypeError("solve_nested makes its own prolongators")
     with closing(Context(mesh.comm)) as context, ExitStack() as stack:
@@ -146,16 +143,7 @@ class _Level:
         **tags: dolfinx.mesh.MeshTags | None,
     ) -> None:
         self._context, self._make_problem = context, make_problem
-        self._tags = {name: value for name, value in tags.items() if value is not None}
-        for name, value in self._tags.items():
-            dimension = mesh.topology.dim - (name == "facet_tags")
-            if not isinstance(value, dolfinx.mesh.MeshTags) or value.dim != dimension:
-                raise TypeError(f"{name} must be MeshTags of dimension {dimension}")
-            if (
-                getattr(value.topology, "_cpp_object", value.topology)
-                is not mesh.topology._cpp_object
-            ):
-                raise ValueError(f"{name} belong to another mesh")
+        self._tags = checked_tags(mesh, **tags)
         self._prolongators: dict[str, list[PETSc.Mat]] = {}
         self._has_guess = False
         self._tested = False
@@ -173,18 +161,13 @@ class _Level:
         require_number("rtol", asked := options.get("rtol", 0.0))
         options = options | {"rtol": max(asked, rtol), "monitor": False, "raise_on_failure": False}
         try:
-            with self._solver(options) as solver, warnings.catch_warnings():
-                # A coarse mesh is factorised, and reads none of the options for multigrid.
-                warnings.simplefilter("ignore", UnreadOptionsWarning)
+            with self._solver(options) as solver, on_a_coarse_mesh():
                 if self._has_guess and self.nodes > _CHEAP and (self._step or not self._tested):
                     self._has_guess = self._improve(solver)
                 else:
                     self._has_guess = self._converge(solver)
-        except (StepFailure, GhostsError):  # Only the coarsest mesh can be without ghosts.
-            self._has_guess = False
-        except ValueError as error:
-            # A mesh can be too coarse for the data, so that bounds cross or a root is NaN.
-            if not isinstance(error, InfeasibleError) and "NaN" not in str(error):
+        except (StepFailure, ValueError) as error:
+            if not is_for_coarseness(error):
                 raise
             self._has_guess = False
 
@@ -218,7 +201,7 @@ class _Level:
         meter, coarse = self._context.meter, self._problem
         with meter.phase("refinement"):
             refinement = Refinement(coarse.mesh)
-            self._tags = {name: refinement.tags(tags) for name, tags in self._tags.items()}
+            self._tags = refinement.all_tags(self._tags)
         self._make(refinement.mesh)
         with meter.phase("transfer"):
             matrix, space = None, None
@@ -255,11 +238,5 @@ class _Level:
         return Solver(self._problem, **options, prolongators=self._prolongators)
 
     def _make(self, mesh: Mesh) -> None:
-        with self._context.meter.phase("problem"), collective(mesh.comm):
-            self._problem = self._make_problem(mesh, **self._tags)
-            if not isinstance(self._problem, Problem):
-                raise TypeError(
-                    f"make_problem must return a Problem, not {type(self._problem).__name__}"
-                )
-            if self._problem.mesh is not mesh:
-                raise ValueError("make_problem must build its problem on the mesh that it is given")
+        with self._context.meter.phase("problem"):
+            self._problem = problem_on(mesh, self._tags, self._make_problem)
