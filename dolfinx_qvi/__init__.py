@@ -16,7 +16,7 @@ from dolfinx_qvi._fixed_point.methods import (
     MoreauYosida,
     Newton,
 )
-from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.monitor import Level, Record
 from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._fixed_point.verdict import Certificate
 from dolfinx_qvi._maps.constraints import Contact, On
@@ -26,8 +26,9 @@ from dolfinx_qvi._problems.problem import Problem, State
 from dolfinx_qvi._runtime.work import Work
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Solver, solve, verify
+from dolfinx_qvi._studies.adaptive import solve_adaptive
 from dolfinx_qvi._studies.deflation import find_solutions
-from dolfinx_qvi._studies.estimate import error_estimate
+from dolfinx_qvi._studies.estimate import DiscretizationError, discretization_error, error_estimate
 from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution
 from dolfinx_qvi._studies.fixed_point import FixedPointResult, solve_fixed_point
 from dolfinx_qvi._studies.gradient import gradient
@@ -41,11 +42,13 @@ __all__ = [
     "Checkpoint",
     "Contact",
     "ConvergenceError",
+    "DiscretizationError",
     "FixedPoint",
     "FixedPointResult",
     "Globalized",
     "ImpulseControl",
     "InfeasibleError",
+    "Level",
     "MoreauYosida",
     "Newton",
     "ObstacleMap",
@@ -64,6 +67,7 @@ __all__ = [
     "__version__",
     "cases",
     "clamped",
+    "discretization_error",
     "error_estimate",
     "find_solutions",
     "gradient",
@@ -75,6 +79,7 @@ __all__ = [
     "read_mesh",
     "save_solution",
     "solve",
+    "solve_adaptive",
     "solve_fixed_point",
     "solve_nested",
     "verify",

@@ -52,3 +52,9 @@ def folder(tmp_path):
     """A temporary folder that all ranks share."""
     yield Path(WORLD.bcast(tmp_path))
     WORLD.Barrier()
+
+
+@pytest.fixture
+def small_survey(monkeypatch):
+    """For adaptive solves without narrow features, which need not wait for the search for them."""
+    monkeypatch.setattr("dolfinx_qvi._studies.survey._CELLS", 2000)

@@ -1,6 +1,6 @@
 """The history of a solve, and who hears of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -30,6 +30,25 @@ class Record:
     seconds: float
 
 
+@dataclass(frozen=True)
+class Level:
+    """One mesh of an adaptive solve.
+
+    Attributes:
+        dofs: The unknowns of u.
+        cells: The cells.
+        discretization_error: The estimate of the H¹ error of u.
+        iterations: The updates of u on this mesh.
+        seconds: Wall time since the start of the solve, on rank 0.
+    """
+
+    dofs: int
+    cells: int
+    discretization_error: float
+    iterations: int
+    seconds: float
+
+
 Monitor = bool | Callable[[Record], object] | None
 
 
@@ -54,6 +73,34 @@ class Reporter:
         """Say between the lines of the table that the solver has changed its ways."""
         if self._prints:
             print(f"-- {text}", flush=True)
+
+
+class LevelTable:
+    """The option ``monitor`` in an adaptive solve, where ``True`` prints levels instead of steps.
+
+    Attributes:
+        for_steps: The option for each level's solver.
+    """
+
+    def __init__(self, monitor: Monitor, comm: MPI.Comm) -> None:
+        self.for_steps = False if monitor is True else monitor
+        self._prints, self._printed = monitor is True and comm.rank == 0, 0
+
+    def add(self, levels: Sequence[Level]) -> None:
+        """Print those that are new."""
+        if not self._prints:
+            return
+        if not self._printed:
+            print(
+                f"level  {'unknowns':>10}  {'cells':>10}  {'estimate':>10}  steps  {'seconds':>8}"
+            )
+        for number, level in enumerate(levels[self._printed :], self._printed):
+            print(
+                f"{number:5d}  {level.dofs:10d}  {level.cells:10d}  "
+                f"{level.discretization_error:10.3e}  {level.iterations:5d}  {level.seconds:8.2f}",
+                flush=True,
+            )
+        self._printed = len(levels)
 
 
 def _print_row(record: Record) -> None:

@@ -1,6 +1,9 @@
-"""Refuses a problem that cannot fit, before anything is allocated for it."""
+"""Tells whether a problem can fit, before anything is allocated for it."""
 
+import math
 import os
+import re
+import resource
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,6 +15,10 @@ from petsc4py import PETSc
 _BYTES_PER_NODE = {1: 500, 2: 550, 3: 900}
 _ENTRIES_PER_ROW = {1: 3, 2: 7, 3: 14}
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_CGROUP_USES = "/sys/fs/cgroup/memory.stat", "/sys/fs/cgroup/memory/memory.stat"
+_RESERVE = 1.3  # Factorisations grow faster than the mesh, and no two levels take the same path.
+_USUAL = 2500  # Bytes for each unknown of an adaptive solve in 2D, with a state.
+_PETSC_ERR_MEM = 55
 
 
 def require_capacity(comm: MPI.Comm, nodes: int, dimension: int) -> None:
@@ -41,3 +48,52 @@ def _memory() -> int:
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
     return min(limits)
+
+
+class MemoryGauge:
+    """Infers from the memory that a run has taken how much larger its next problem may be."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, status = comm, _numbers("/proc/self/status")
+        self._start, self._old_peak = status.get("VmRSS", 0), status.get("VmHWM", 0)
+        self._neighbours = comm.allgather(name := MPI.Get_processor_name()).count(name)
+
+    def spare(self) -> float:
+        """The bytes that all ranks together may still take, if they take alike. Collective."""
+        return self._comm.size * self._comm.allreduce(self._spare_here(), MPI.MIN)
+
+    def affordable(self, size: int) -> float:
+        """The unknowns that would fit, after a problem with so many. Collective."""
+        status = _numbers("/proc/self/status")
+        now, peak = status.get("VmRSS", 0), status.get("VmHWM", 0)
+        used = float(peak - self._start)
+        if peak <= self._old_peak:  # Something before the run has taken more.
+            used = max(now - self._start, _USUAL * size / self._comm.size)
+        # What the last level has freed serves the next, whether or not the system has it back.
+        room = self._spare_here() + max(now - self._start, 0)
+        growth = room / (_RESERVE * used) if used > 0 else math.inf
+        indices = np.iinfo(PETSc.IntType).max // 3  # As in require_capacity.
+        return min(size * self._comm.allreduce(growth, MPI.MIN), indices)
+
+    def _spare_here(self) -> float:
+        shared = [_numbers("/proc/meminfo").get("MemAvailable", math.inf)]
+        for path in _CGROUP_USES:
+            uses = _numbers(path)  # Without the cache of files, which gives way.
+            shared.append(_memory() - uses.get("anon", uses.get("total_rss", 0)))
+        own, status = [min(shared) / self._neighbours], _numbers("/proc/self/status")
+        for kind, use in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                own.append(limit - status.get(use, 0))
+        return max(min(own), 0)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether Python, C++ or PETSc says so."""
+    return isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+
+
+def _numbers(path: str) -> dict[str, int]:
+    """The bytes that one of Linux's tables lists, by name. It is empty on other systems."""
+    text = Path(path).read_text(errors="replace") if os.access(path, os.R_OK) else ""
+    rows = re.findall(r"^(\w+):?\s+(\d+)( kB)?$", text, re.MULTILINE)
+    return {name: int(number) * (1024 if unit else 1) for name, number, unit in rows}

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field, replace
 
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fixed_point.loop import Outcome
-from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.monitor import Level, Record
 from dolfinx_qvi._fixed_point.verdict import Certificate
 from dolfinx_qvi._maps.piece import SIDES
 from dolfinx_qvi._runtime.work import Work
@@ -31,7 +32,8 @@ class Result:
             space of the multiplier.
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
-            "not_finite", "infeasible", "inner_solver", "refused" or "interrupted".
+            "not_finite", "infeasible", "inner_solver", "refused" or "interrupted". An adaptive
+            solve adds "max_dofs", "memory", "accuracy" and "no_estimate".
         iterations: The number of updates of u.
         residual_norm: ‖u − H(u)‖ in H¹.
         history: One record for the start and one for each update.
@@ -40,6 +42,12 @@ class Result:
         work: Counts and times.
         spectral_radius: From :func:`find_solutions`, an estimate of that of H's derivative.
         certificate: The judge's. It has passed if, and only if, the solve has converged.
+        discretization_error: From :func:`solve_adaptive`, as are the rest: the estimate of the H¹
+            error of u.
+        error_shares: Its share in each cell, as :func:`discretization_error` gives it.
+        levels: One for each mesh, up to this one.
+        cell_tags: Those of this mesh.
+        facet_tags: Likewise.
     """
 
     u: fem.Function = field(repr=False)
@@ -57,6 +65,11 @@ class Result:
     work: Work = field(repr=False)
     spectral_radius: float | None = field(default=None, repr=False)
     certificate: Certificate | None = field(default=None, repr=False)
+    discretization_error: float | None = field(default=None, repr=False)
+    error_shares: fem.Function | None = field(default=None, repr=False)
+    levels: list[Level] = field(default_factory=list, repr=False)
+    cell_tags: MeshTags | None = field(default=None, repr=False)
+    facet_tags: MeshTags | None = field(default=None, repr=False)
 
     @property
     def attracting(self) -> bool | None:

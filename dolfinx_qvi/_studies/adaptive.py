@@ -1,0 +1,255 @@
+"""Adaptive refinement: solve, estimate, mark and refine, until the answer is accurate enough."""
+
+import gc
+import math
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
+
+from mpi4py import MPI
+
+import dolfinx
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from dolfinx_qvi._accuracy.estimator import Estimate, estimate
+from dolfinx_qvi._errors import ConvergenceError, StepFailure
+from dolfinx_qvi._fem.spaces import cell_count, global_size
+from dolfinx_qvi._fem.tags import Tags, checked_tags
+from dolfinx_qvi._fixed_point.monitor import Level, LevelTable
+from dolfinx_qvi._problems.checks import check_mesh
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.work import Meter
+from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.solver import Solver, Store
+from dolfinx_qvi._studies.planning import Goal, Planner, Step
+from dolfinx_qvi._studies.remaking import (
+    MakeProblem,
+    check_ball_suits_any_mesh,
+    is_for_coarseness,
+    on_a_coarse_mesh,
+)
+from dolfinx_qvi._studies.stage import Stage
+from dolfinx_qvi._studies.survey import survey
+
+_USEFUL = 0.01  # Of the last estimate. A solver's error of this size does not change the next one.
+_ROUGHEST = 1e-3  # Relative to u, however large the estimate.
+# A mesh may be too coarse to have a solution, and is then refined this often. But a solve that has
+# tried the whole ladder in vain has taken long, and is repeated only once.
+_SECOND_CHANCES = 3
+_WORTH_COLLECTING = 50_000  # From so many unknowns, a collection is quick beside the solve.
+_ADVICE = {
+    "max_dofs": "Raise max_dofs or the tolerance, or use degree 2.",
+    "memory": "Raise the tolerance, use degree 2, or use more machines.",
+    "accuracy": "Check the bounds and the Dirichlet values for a jump, which no function in H¹ "
+    "can follow, or raise the tolerance.",
+    "no_estimate": "Check that the forms are stable in that degree, and defined between the nodes.",
+}
+
+
+class Journal(Protocol):
+    """What an adaptive solve needs of its checkpoint.
+
+    Attributes:
+        saved: The mesh and tags to go on from, and the levels before, if there are any.
+    """
+
+    saved: tuple[Mesh, Tags, list[Level]] | None
+
+    def at(self, tags: Tags, levels: Sequence[Level]) -> Store:
+        """The checkpoint for the level after these."""
+
+    def finish(self, result: Result) -> None:
+        """Note how the solve has ended."""
+
+
+@runtime_checkable
+class _Journalled(Protocol):
+    def _journal(self, mesh: Mesh, tags: Tags) -> Journal: ...
+
+
+@signals.held()
+def solve_adaptive(
+    make_problem: MakeProblem,
+    mesh: Mesh,
+    *,
+    tolerance: float | None = None,
+    max_dofs: int | None = None,
+    cell_tags: dolfinx.mesh.MeshTags | None = None,
+    facet_tags: dolfinx.mesh.MeshTags | None = None,
+    **options: Any,
+) -> Result:
+    """Refine where the error is, until its estimate is at most ``tolerance``. Collective.
+
+    Intervals, triangles and tetrahedra are refined locally, and other cells uniformly.
+
+    Args:
+        make_problem: Called with each mesh, and with any tags as keyword arguments of the same
+            names. Two further calls come first, to look for narrow features of the data.
+        mesh: The first mesh, which may be very coarse.
+        tolerance: For :func:`discretization_error`, an absolute error of u in H¹.
+        max_dofs: The most unknowns of u on any level. Without a ``tolerance``, the solve ends
+            when it has used them.
+        cell_tags: Tags of ``mesh`` that should follow the refinement.
+        facet_tags: Likewise.
+        **options: Those of :class:`Solver`. Its tolerances hold on the last mesh, and
+            ``monitor=True`` prints a line for each level.
+
+    Returns:
+        The result on the last mesh, with its ``discretization_error``, ``error_shares``, tags and
+        ``levels``. Its ``work`` is that of all levels.
+
+    Raises:
+        ConvergenceError: The tolerance was not met, or a level was not solved. Its ``result`` is
+            that of the last level that was, with its estimate.
+    """
+    check_mesh(mesh)
+    goal = Goal(tolerance, max_dofs)
+    if "prolongators" in options:
+        raise TypeError("prolongators belong to one mesh, so solve_adaptive takes none")
+    check_ball_suits_any_mesh(options)
+    tags = checked_tags(mesh, cell_tags=cell_tags, facet_tags=facet_tags)
+    with ExitStack() as stack:
+        journal = None
+        if isinstance(checkpoint := options.get("checkpoint"), _Journalled):
+            stack.enter_context(signals.stoppable())
+            journal = checkpoint._journal(mesh, tags)
+        result, error = _Run(make_problem, mesh.comm, options, journal).to(mesh, tags, goal)
+        if journal:
+            journal.finish(result)
+    if error and options.get("raise_on_failure", True):
+        raise ConvergenceError(error, result)
+    return result
+
+
+class _Run:
+    """The loop. It keeps the last level that was solved, which is the answer after any failure."""
+
+    def __init__(
+        self,
+        make_problem: MakeProblem,
+        comm: MPI.Comm,
+        options: dict[str, Any],
+        journal: Journal | None,
+    ) -> None:
+        self._make_problem, self._journal, self._meter = make_problem, journal, Meter(comm)
+        self._table = LevelTable(options.get("monitor"), comm)
+        self._options: dict[str, Any] = options | {
+            "monitor": self._table.for_steps,
+            "raise_on_failure": True,
+        }
+        self._levels: list[Level] = []
+        self._tags: Tags = {}  # Of the last mesh that was tried.
+        self._best: Result | None = None
+        self._started = time.perf_counter()
+
+    def to(self, mesh: Mesh, tags: Tags, goal: Goal) -> tuple[Result, str | None]:
+        """The result, and the message if it is not what was asked for."""
+        memory = MemoryGauge(mesh.comm)
+        quiet = {"monitor": False} | ({"checkpoint": None} if self._journal else {})
+        with self._meter.phase("survey"):
+            suspects = survey(self._make_problem, mesh, tags, self._options | quiet, memory)
+        if self._journal and self._journal.saved:
+            mesh, tags, self._levels = self._journal.saved
+            self._started -= self._levels[-1].seconds if self._levels else 0.0
+        try:
+            # One rank alone may run out of memory.
+            with collective(mesh.comm), signals.held():
+                self._loop(mesh, tags, Planner(goal, suspects, memory))
+        except ConvergenceError as error:
+            self._meter.work += error.result.work
+            message = f"Level {len(self._levels)} was not solved. {error}"
+            unsolved = {"discretization_error": math.inf, "levels": self._levels}
+            self._best = self._best or replace(error.result, **unsolved, **self._tags)
+            return self._result(error.result.reason), message
+        except StepFailure as failure:
+            return self._short_of(goal, failure)
+        except (MemoryError, PETSc.Error) as error:
+            if self._best is None or not is_out_of_memory(error):
+                raise
+            return self._short_of(goal, StepFailure("memory", "the memory ran out on a finer mesh"))
+        return self._result(), None
+
+    def _loop(self, mesh: Mesh, tags: Tags, planner: Planner) -> None:
+        stage = Stage(self._make_problem, mesh, tags, self._meter)
+        planner.check_first(stage.problem)
+        atol, chances = 0.0, _SECOND_CHANCES
+        while True:
+            try:
+                found = self._solve(stage, atol)
+            except (ConvergenceError, ValueError) as error:
+                if not (chances and _may_be_too_coarse(error) and planner.may_retry(stage.problem)):
+                    raise
+                stage, chances = stage.afresh(), (chances - 1) * isinstance(error, ValueError)
+                continue
+            with self._meter.phase("refinement"):
+                step = planner.after(stage.problem, found, self._levels)
+            if not isinstance(step, Step) and atol:  # It is the last after all.
+                self._levels, atol = self._levels[:-1], 0.0
+                continue
+            self._table.add(self._levels)
+            if isinstance(step, StepFailure):
+                raise step
+            if step is None:
+                return
+            atol = 0.0 if step.is_last else min(_USEFUL * found.total, _ROUGHEST * found.size)
+            stage = stage.refined(step.refinement)
+            del found, step
+
+    def _solve(self, stage: Stage, atol: float) -> Estimate:
+        """Solve to this tolerance or, if it is zero, to the user's. Then estimate the error."""
+        problem, options, self._tags = stage.problem, dict(self._options), stage.tags
+        if atol:  # A relative one would pass an iterate that has run away.
+            options["atol"] = max(atol, options.get("atol", 0.0))
+        if self._journal:
+            options["checkpoint"] = self._journal.at(stage.tags, self._levels)
+        if (dofs := global_size(problem.u.function_space)) > _WORTH_COLLECTING:
+            gc.collect()  # Reference cycles would keep the coarser meshes.
+        with (
+            Solver(problem, **options) as solver,
+            on_a_coarse_mesh() if atol or not self._levels else nullcontext(),
+        ):
+            stage.put_into_contact(solver)
+            result = solver.solve()
+            with solver.fixed_point_map() as H:
+                found = estimate(H)
+                stage.note_contact(found.sides)
+            self._meter.work += result.work + H.context.meter.take()
+        seconds = problem.mesh.comm.bcast(time.perf_counter() - self._started)
+        level = Level(dofs, cell_count(problem.mesh), found.total, result.iterations, seconds)
+        self._levels = [*self._levels, level]
+        self._best = replace(
+            result,
+            discretization_error=found.total,
+            error_shares=found.shares(),
+            levels=self._levels,
+            **stage.tags,
+        )
+        return found
+
+    def _result(self, failure: str | None = None) -> Result:
+        assert self._best is not None
+        result = replace(self._best, work=self._meter.work)
+        if failure is None:
+            return result
+        refused = result.certificate and replace(result.certificate, passed=False)
+        return replace(result, converged=False, reason=failure, certificate=refused)
+
+    def _short_of(self, goal: Goal, failure: StepFailure) -> tuple[Result, str]:
+        result = self._result(failure.reason)
+        last, asked = result.levels[-1], f" instead of {goal.tolerance or 0:.3e}"
+        return result, (
+            f"No convergence ({failure.reason}) after {len(result.levels)} levels: {failure}. With "
+            f"{last.dofs} unknowns the estimated error is {last.discretization_error:.3e}"
+            f"{asked * bool(goal.tolerance)}. {_ADVICE[failure.reason]}"
+        )
+
+
+def _may_be_too_coarse(error: Exception) -> bool:
+    if isinstance(error, ConvergenceError):
+        return error.result.reason != "interrupted"
+    return is_for_coarseness(error)
