@@ -18,14 +18,22 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._fem.spaces import bounding_box, global_size, is_lagrange, owned, owned_size
+from dolfinx_qvi._fem.spaces import (
+    bounding_box,
+    cell_count,
+    global_size,
+    is_lagrange,
+    owned,
+    owned_size,
+)
 from dolfinx_qvi._files.by_cell import ByCell
 from dolfinx_qvi._files.disk import SharedFile, drafts, require_room
 from dolfinx_qvi._files.keys import Naming, Table, digest
+from dolfinx_qvi._files.stored_mesh import StoredMesh, checksum, record_type
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count, mix, offset
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"DOLFINX-QVI\n"
 _PREFIX = struct.Struct("<12sIQ")  # The magic, and the header's CRC-32 and length.
 _ENTRY = np.dtype([("key", "<u8"), ("value", "<f8")])
@@ -59,9 +67,8 @@ class Archive:
         self._by_cell = None if is_lagrange(u.function_space) else ByCell(u)
         self._stored = self.functions | ({"u": self._by_cell.function} if self._by_cell else {})
         self._mesh = mesh = u.function_space.mesh
-        self._comm, topology = mesh.comm, mesh.topology
-        cells = topology.index_map(topology.dim).size_global
-        self._cells = f"{cells} {topology.cell_type.name} cells"
+        self._comm = mesh.comm
+        self._cells = f"{cell_count(mesh)} {mesh.topology.cell_type.name} cells"
 
     @cached_property
     def keys(self) -> dict[str, Array]:
@@ -72,7 +79,7 @@ class Archive:
     def _naming(self) -> Naming:
         return Naming.safe(self._mesh)
 
-    def write(self, contents: Mapping[str, Any]) -> None:
+    def write(self, contents: Mapping[str, Any], mesh: StoredMesh | None = None) -> None:
         """Replace the file in one step, or leave it as it is."""
         comm, described, shares = self._comm, [], []
         if self._by_cell:
@@ -85,6 +92,9 @@ class Archive:
             described.append({"name": name, "size": global_size(f.function_space), **sums})
             shares.append(entries)
         header = {"version": VERSION, **vars(self._naming), "cells": self._cells}
+        if mesh:
+            header["mesh"] = mesh.header
+            shares.append(mesh.records)
         text = comm.bcast(json.dumps({**header, "fields": described, **contents}).encode())
         head = np.frombuffer(_PREFIX.pack(_MAGIC, zlib.crc32(text), len(text)) + text, np.uint8)
         parts, end = [(0, head[: None if comm.rank == 0 else 0])], len(head)
@@ -128,7 +138,8 @@ class Archive:
         box = np.array(bounding_box(self._mesh))
         tolerance = _SAME_BOX * np.ptp(box, axis=0).max()
         if theirs["u"] != ours["u"]:
-            raise self._foreign("u", f"it has {theirs['u']} nodes, and this one {ours['u']}")
+            own = ". read_mesh opens its own" * ("mesh" in header)
+            raise self._foreign("u", f"it has {theirs['u']} nodes, and this one {ours['u']}{own}")
         if header.get("cells", self._cells) != self._cells:
             raise self._foreign("u", f"it has {header['cells']}, and this one {self._cells}")
         if not np.allclose(header["box"], box, rtol=np.finfo(float).eps, atol=tolerance):
@@ -200,6 +211,24 @@ def read_header(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], int]:
     return comm.bcast(found)
 
 
+def read_stored_mesh(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], StoredMesh]:
+    """The header, and a share of the mesh. Collective."""
+    header, start = read_header(comm, path)
+    if not (mesh := header.get("mesh")):
+        raise ValueError(f"{path} holds no mesh: only the files of an adaptive solve do")
+    first, end = (mesh["size"] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    kind = record_type(mesh)
+    with closing(SharedFile(comm, path)) as file:
+        records = file.read(start + _field_bytes(header) + first * kind.itemsize, end - first, kind)
+    if checksum(comm, records) != mesh["checksum"]:
+        raise ValueError(f"{path} is damaged: the checksum of its mesh is wrong")
+    return header, StoredMesh(mesh, records)
+
+
+def _field_bytes(header: Mapping[str, Any]) -> int:
+    return _ENTRY.itemsize * sum(field["size"] for field in header["fields"])
+
+
 def _parse_header(path: Path) -> tuple[dict[str, Any], int]:
     size = path.stat().st_size
     with path.open("rb") as file:
@@ -214,7 +243,9 @@ def _parse_header(path: Path) -> tuple[dict[str, Any], int]:
     if header["version"] > VERSION:
         raise ValueError(f"{path} has format version {header['version']}: upgrade dolfinx_qvi")
     start = _PREFIX.size + length
-    expected = start + _ENTRY.itemsize * sum(field["size"] for field in header["fields"])
+    expected = start + _field_bytes(header)
+    if mesh := header.get("mesh"):
+        expected += mesh["size"] * record_type(mesh).itemsize
     if size != expected:
         raise ValueError(f"{path} is damaged: it has {size} bytes instead of {expected}")
     return header, start

@@ -1,16 +1,21 @@
 """Checkpoints and saved solutions, which open on any number of ranks."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from dolfinx_qvi._fem.spaces import load, owned
-from dolfinx_qvi._files.archive import VERSION, Archive, Contents, read_header
+from dolfinx_qvi._fem.tags import Tags, checked_tags
+from dolfinx_qvi._files.archive import VERSION, Archive, Contents, read_header, read_stored_mesh
 from dolfinx_qvi._files.fingerprint import fixed_probes, probe_near, same_model
-from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._files.stored_mesh import StoredMesh, identity
+from dolfinx_qvi._fixed_point.monitor import Level, Record
 from dolfinx_qvi._fixed_point.verdict import CONVERGED
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
@@ -46,23 +51,24 @@ class Checkpoint:
         return False
 
     def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
+        history, file = self._take_over(H)
+        return history, file.save
+
+    def _take_over(self, H: QVIMap) -> tuple[list[Record], "_OpenFile"]:
         resumes, archive = self._will_resume(H.comm), _archive(self.path, H.problem)
         history = []
         if self._resume and H.comm.bcast(self.path.exists()):
             contents = archive.read()
             self._require_same_model(H, contents)
-            if resumes:
+            if resumes or "mesh" in contents.header:  # Its guess comes from the mesh before.
                 history = _load(archive, contents).history
                 H.refresh()
         # From here on the file is this run's own, for later solves too.
         self._resume, self._overwrite = False, True
-        model = fixed_probes(H, archive.keys, VERSION)
+        return history, _OpenFile(H, archive)
 
-        def save(records: list[Record], reason: str) -> None:
-            iterate = {name: owned(f) for name, f in archive.functions.items()}
-            archive.write(_header(records, reason, model + probe_near(H, archive.keys, iterate)))
-
-        return history, save
+    def _journal(self, mesh: Mesh, tags: Tags) -> "_Journal":
+        return _Journal(self, mesh, tags)
 
     def _require_same_model(self, H: QVIMap, contents: Contents) -> None:
         model = fixed_probes(H, contents.keys, version := contents.header["version"])
@@ -75,6 +81,61 @@ class Checkpoint:
             )
 
 
+class _OpenFile:
+    """Writes the iterates of one problem, with its fingerprint."""
+
+    def __init__(self, H: QVIMap, archive: Archive) -> None:
+        self._H, self.archive = H, archive
+        self._model = fixed_probes(H, archive.keys, VERSION)
+
+    def header(self, records: list[Record], reason: str) -> dict[str, Any]:
+        iterate = {name: owned(f) for name, f in self.archive.functions.items()}
+        return _header(
+            records, reason, self._model + probe_near(self._H, self.archive.keys, iterate)
+        )
+
+    def save(self, records: list[Record], reason: str) -> None:
+        self.archive.write(self.header(records, reason))
+
+
+class _Journal:
+    """The checkpoint of an adaptive solve. It holds the present mesh, and the levels before it."""
+
+    def __init__(self, checkpoint: Checkpoint, mesh: Mesh, tags: Tags) -> None:
+        self._checkpoint, self._origin, path = checkpoint, identity(mesh, tags), checkpoint.path
+        self._will_resume = checkpoint._will_resume
+        self._last: tuple[Archive, dict[str, Any], StoredMesh] | None = None
+        self.saved: tuple[Mesh, Tags, list[Level]] | None = None
+        self._will_resume(mesh.comm)
+        if checkpoint._resume and mesh.comm.bcast(path.exists()):
+            header, stored = read_stored_mesh(mesh.comm, path)
+            if header.get("origin") != self._origin:
+                raise ValueError(f"{path} is no checkpoint of a solve from this mesh and its tags")
+            self.saved = *stored.build(mesh.comm), _levels(header["earlier"])
+
+    def at(self, tags: Tags, levels: Sequence[Level]) -> "_Journal":
+        self._tags, self._earlier, self._last, self.saved = tags, [*map(asdict, levels)], None, None
+        return self
+
+    def finish(self, result: Result) -> None:
+        if self._last and self._last[0].functions["u"] is result.u:
+            archive, header, mesh = self._last
+            archive.write(header | {"reason": result.reason} | _accuracy(result), mesh)
+
+    def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
+        history, file = self._checkpoint._take_over(H)
+        mesh = StoredMesh.of(H.problem.mesh, self._tags, {})
+
+        def save(records: list[Record], reason: str) -> None:
+            # A level that is solved is not yet the answer.
+            header = file.header(records, "running" if reason in CONVERGED else reason)
+            header |= {"origin": self._origin, "earlier": self._earlier}
+            file.archive.write(header, mesh)
+            self._last = file.archive, header, mesh
+
+        return history, save
+
+
 @dataclass(frozen=True)
 class SavedSolution:
     """What a file says about the iterate that it holds.
@@ -83,19 +144,36 @@ class SavedSolution:
         converged: Whether the iterate solved its problem.
         reason: As in :class:`Result`, or "running" for a solve that had not ended.
         history: The records up to the iterate.
+        discretization_error: That of an adaptive solve which has ended, or ``None``.
+        levels: Likewise its levels, or none.
     """
 
     converged: bool
     reason: str
     history: list[Record] = field(repr=False)
+    discretization_error: float | None = field(default=None, repr=False)
+    levels: list[Level] = field(default_factory=list, repr=False)
 
 
 @signals.held()
 def save_solution(path: str | os.PathLike[str], result: Result, *, overwrite: bool = False) -> None:
-    """Save u, the state and the history, for :func:`load_solution`. Collective."""
+    """Save u, the state and the history, for :func:`load_solution`. Collective.
+
+    The result of :func:`solve_adaptive` takes its mesh and tags along, for :func:`read_mesh`.
+    """
     refuse_existing(result.u.function_space.mesh.comm, Path(path), overwrite)
-    archive = Archive(Path(path), {"u": result.u, "state": result.state})
-    archive.write(_header(result.history, result.reason, []))
+    write_solution(Path(path), result, {})
+
+
+def write_solution(path: Path, result: Result, tag_names: dict[str, int]) -> None:
+    """The same, with the names of the tags."""
+    archive = Archive(path, {"u": result.u, "state": result.state})
+    header, mesh = _header(result.history, result.reason, []), None
+    if result.discretization_error is not None:
+        own = result.u.function_space.mesh
+        tags = checked_tags(own, cell_tags=result.cell_tags, facet_tags=result.facet_tags)
+        header, mesh = header | _accuracy(result), StoredMesh.of(own, tags, tag_names)
+    archive.write(header, mesh)
 
 
 @signals.held()
@@ -128,8 +206,19 @@ def _header(history: list[Record], reason: str, model: Any) -> dict[str, Any]:
     return {"reason": reason, "history": [asdict(record) for record in history], "model": model}
 
 
+def _accuracy(result: Result) -> dict[str, Any]:
+    levels = [*map(asdict, result.levels)]
+    return {"discretization_error": result.discretization_error, "levels": levels}
+
+
+def _levels(rows: list[dict[str, Any]]) -> list[Level]:
+    return [Level(**row) for row in rows]
+
+
 def _load(archive: Archive, contents: Contents) -> SavedSolution:
     for name, f in archive.functions.items():
         load(f, contents.values[name])
-    reason, history = contents.header["reason"], contents.header["history"]
-    return SavedSolution(reason in CONVERGED, reason, [Record(**record) for record in history])
+    header, reason = contents.header, contents.header["reason"]
+    history = [Record(**record) for record in header["history"]]
+    accuracy = header.get("discretization_error"), _levels(header.get("levels", []))
+    return SavedSolution(reason in CONVERGED, reason, history, *accuracy)

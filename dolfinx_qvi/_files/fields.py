@@ -40,8 +40,9 @@ def write_fields(
     Args:
         path: The ``.xdmf`` file.
         result: Gives the fields "u", "state", "lower", "upper", "contact_set" and
-            "contact_pressure". The parts of a mixed function are "u_0" and so on, as are the
-            entries of a vector that does not have one for each coordinate.
+            "contact_pressure", and after an adaptive solve "error_shares". The parts of a mixed
+            function are "u_0" and so on, as are the entries of a vector that does not have one for
+            each coordinate.
         names: Other names for them.
         overwrite: Replace existing files.
     """
@@ -85,6 +86,7 @@ def _write(path: Path, mesh: Mesh, fields: list[fem.Function]) -> None:
 def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
     fields = {name: getattr(result, name) for name in ("u", "state", "lower", "upper")}
     fields |= {"contact_set": result.active, "contact_pressure": result.multiplier}
+    fields |= {"error_shares": result.error_shares}
     for name, f in fields.items():
         if f is not None:
             for label, part in _parts(name, f):

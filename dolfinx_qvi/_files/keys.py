@@ -52,7 +52,7 @@ class Naming:
         place, noise = naming._in_squares(mesh.geometry.x), naming._in_squares(None)
         while naming.bits and count(mesh.comm, _near_a_line(place + _SHIFT, 2 * noise)):
             naming, place, noise = replace(naming, bits=naming.bits - 1), place / 2, noise / 2
-        cells = naming._corner_keys(mesh).sum(axis=1, dtype=np.uint64)
+        cells = naming.corner_keys(mesh).sum(axis=1, dtype=np.uint64)
         held = np.sort(Route.by_key(mesh.comm, cells).send(cells))
         return replace(naming, numbered=bool(count(mesh.comm, held[1:] == held[:-1])))
 
@@ -63,7 +63,7 @@ class Naming:
         """
         V = f.function_space
         linear = basix.create_element(basix.ElementFamily.P, V.mesh.basix_cell(), 1)
-        cells, vertices = owned_cells(V.mesh), self._corner_keys(V.mesh, attempt)
+        cells, vertices = owned_cells(V.mesh), self.corner_keys(V.mesh, attempt)
         if self.numbered:
             numbers = input_numbers(V.mesh).astype(np.uint64)[:, None] * np.uint64(linear.dim)
             vertices = mix(vertices + numbers + np.arange(linear.dim, dtype=np.uint64))
@@ -91,7 +91,8 @@ class Naming:
         distance = _NOISE * np.abs(self.box).max(axis=0) * (high > low) if x is None else x - low
         return distance / (high - low).max() * 2.0**self.bits
 
-    def _corner_keys(self, mesh: Mesh, attempt: int = 0) -> Array:
+    def corner_keys(self, mesh: Mesh, attempt: int = 0) -> Array:
+        """A hash of each vertex of each owned cell."""
         place = self._in_squares(mesh.geometry.x) + _SHIFT
         keys = _hashed(place)
         if attempt:

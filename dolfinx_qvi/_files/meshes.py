@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._files.archive import read_stored_mesh
 from dolfinx_qvi._files.msh import read_msh
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, cleaned
 from dolfinx_qvi._files.xdmf import read_xdmf
@@ -43,12 +44,19 @@ class TaggedMesh:
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
     """Read a Gmsh (2.2 or 4.1) or XDMF file of first-order cells of one kind. Collective.
 
-    A constant last coordinate, unused nodes and untagged lower elements are dropped.
+    A constant last coordinate, unused nodes and untagged lower elements are dropped. It also
+    reads the mesh in the .qvi file of an adaptive solve.
 
     Raises:
         FileNotFoundError: On every rank.
         ValueError: The file is damaged or unsupported. On every rank.
     """
+    if Path(path).suffix.lower() == ".qvi":
+        stored = read_stored_mesh(comm, Path(path))[1]
+        mesh, tags = stored.build(comm)
+        return TaggedMesh(
+            mesh, tags.get("cell_tags"), tags.get("facet_tags"), stored.header["tag_names"]
+        )
     found: Any = None
     with collective(comm):
         if comm.rank == 0:
