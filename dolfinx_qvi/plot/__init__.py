@@ -4,8 +4,17 @@ Every rank must call them. They gather the fields and draw on rank 0, and return
 and ``None`` elsewhere. With a ``path`` they also save it.
 """
 
+from dolfinx_qvi.plot._adaptive import convergence, mesh
 from dolfinx_qvi.plot._curves import contact_set, cross_section, history
 from dolfinx_qvi.plot._support import PlotError
 from dolfinx_qvi.plot._surfaces import surfaces
 
-__all__ = ["PlotError", "contact_set", "cross_section", "history", "surfaces"]
+__all__ = [
+    "PlotError",
+    "contact_set",
+    "convergence",
+    "cross_section",
+    "history",
+    "mesh",
+    "surfaces",
+]

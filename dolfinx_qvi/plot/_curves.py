@@ -14,33 +14,32 @@ from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi.plot._fields import Fields
 from dolfinx_qvi.plot._support import (
+    CONTACT,
     Gathered,
     Names,
     Target,
     draw_gathered,
-    library,
+    finished,
+    labelled,
+    new_axes,
     on_first_rank,
-    prepared,
 )
 
 _STYLES = {"u": "-", "lower": "--", "upper": "--", "state": ":"}
-_CONTACT = "#d95f02"
 
 
 def history(results: Any, path: Target = None) -> Any:
     """The residual by iteration, for one result or for a dict of them by label."""
-    labelled = results if isinstance(results, Mapping) else {"": results}
-    first = next(iter(labelled.values()))
-    comm = first.u.function_space.mesh.comm if isinstance(first, Result) else MPI.COMM_WORLD
+    comm, by_label = labelled(results)
 
     def draw() -> Any:
-        axes = _axes(xlabel="iteration", ylabel="‖u − H(u)‖", yscale="log")
-        for label, result in labelled.items():
+        axes = new_axes(xlabel="iteration", ylabel="‖u − H(u)‖", yscale="log")
+        for label, result in by_label.items():
             rows = [(r.iteration, r.residual_norm) for r in result.history if r.residual_norm > 0]
             note = label + ("" if result.converged else " (not converged)")
             axes.plot(*np.reshape(rows, (-1, 2)).T, "o-", markersize=4, label=note)
         axes.xaxis.get_major_locator().set_params(integer=True)
-        return _finished(axes, path)
+        return finished(axes, path)
 
     return on_first_rank(comm, draw)
 
@@ -73,10 +72,10 @@ def cross_section(
     def draw() -> Any:
         along_x = np.array_equal(ends[0, 1:], ends[1, 1:])
         position = points[:, 0] if along_x else np.linalg.norm(points - ends[0], axis=1)
-        axes = _axes(xlabel="x" if along_x else "distance")
+        axes = new_axes(xlabel="x" if along_x else "distance")
         for name, row in zip(fields, values, strict=True):
             axes.plot(position, row, _STYLES.get(name, "-."), label=(names or {}).get(name, name))
-        return _finished(axes, path)
+        return finished(axes, path)
 
     return on_first_rank(mesh.comm, draw)
 
@@ -86,25 +85,25 @@ def contact_set(result: Result, path: Target = None) -> Any:
 
     def draw(whole: Gathered) -> Any:
         x, active = whole.points, whole.fields["active"].round()
-        axes = _axes("3d" if whole.dimension == 3 else None, title="contact set", xlabel="x")
+        axes = new_axes("3d" if whole.dimension == 3 else None, title="contact set", xlabel="x")
         if whole.dimension == 1:
             order = np.argsort(x[:, 0])
             line, u = x[order, 0], whole.fields[whole.usual[0]][order]
             axes.plot(line, u, color="grey", label=whole.usual[0])
             axes.plot(
-                line, np.where(active[order], u, np.nan), ".-", color=_CONTACT, label="contact"
+                line, np.where(active[order], u, np.nan), ".-", color=CONTACT, label="contact"
             )
         elif whole.dimension == 2:
             triangles = np.concatenate([whole.cells[:, :3], whole.cells[:, -3:]])
-            colours = ["#e8e8e8", _CONTACT]
+            colours = ["#e8e8e8", CONTACT]
             axes.tricontourf(x[:, 0], x[:, 1], triangles, active, [-1, 0.5, 2], colors=colours)
             if whole.displacement is not None:  # Contact along an edge fills no area.
-                axes.plot(*x[active > 0, :2].T, ".", markersize=3, color=_CONTACT)
+                axes.plot(*x[active > 0, :2].T, ".", markersize=3, color=CONTACT)
             axes.set(aspect="equal", ylabel="y")
         else:
-            axes.scatter(*x[active > 0].T, s=4, color=_CONTACT)
+            axes.scatter(*x[active > 0].T, s=4, color=CONTACT)
             axes.auto_scale_xyz(*x.T)
-        return _finished(axes, path)
+        return finished(axes, path)
 
     return draw_gathered(result, draw)
 
@@ -121,16 +120,3 @@ def _sample(mesh: Mesh, fields: list[dolfinx.fem.Function], points: Array) -> Ar
             row[found] = f.eval(points[found], hits.array[hits.offsets[found]]).ravel()
     mesh.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _axes(projection: str | None = None, **settings: Any) -> Any:
-    figure = library("matplotlib.figure").Figure(figsize=(5.5, 4), layout="constrained")
-    return figure.add_subplot(projection=projection, **settings)
-
-
-def _finished(axes: Any, path: Target) -> Any:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend()
-    if path is not None:
-        axes.figure.savefig(prepared(path), dpi=120)
-    return axes.figure

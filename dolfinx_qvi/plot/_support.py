@@ -24,6 +24,7 @@ from dolfinx_qvi.plot._fields import Fields
 Target = str | os.PathLike[str] | None
 Names = Mapping[str, str] | None
 
+CONTACT = "#d95f02"
 _PROBE = "import pyvista as v; p = v.Plotter(off_screen=True, window_size=[8, 8]); p.screenshot()"
 
 
@@ -87,6 +88,29 @@ def library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError as error:
         raise PlotError(f"{error}. Install it with: pip install matplotlib pyvista") from None
+
+
+def new_axes(projection: str | None = None, **settings: Any) -> Any:
+    """Those of a new Matplotlib figure."""
+    figure = library("matplotlib.figure").Figure(figsize=(5.5, 4), layout="constrained")
+    return figure.add_subplot(projection=projection, **settings)
+
+
+def finished(axes: Any, path: Target) -> Any:
+    """The figure, with its legend, and saved if there is a path."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend()
+    if path is not None:
+        axes.figure.savefig(prepared(path), dpi=120)
+    return axes.figure
+
+
+def labelled(results: Any) -> tuple[MPI.Comm, Mapping[str, Any]]:
+    """The ranks of one result or of a dict of them, and the results by label."""
+    by_label = results if isinstance(results, Mapping) else {"": results}
+    first = next(iter(by_label.values()))
+    comm = first.u.function_space.mesh.comm if isinstance(first, Result) else MPI.COMM_WORLD
+    return comm, by_label
 
 
 def renderer() -> Any:
