@@ -41,11 +41,23 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add = solve.add_argument
     add("case", metavar="CASE", help=f"{', '.join(CASES)}, or a file that defines make_problem")
     source = solve.add_mutually_exclusive_group().add_argument
-    source("--n", type=int, help="cells along each side (default: 128; 2000 in 1D, 32 in 3D)")
+    source(
+        "--n",
+        type=int,
+        help="cells along each side (default: 128; 2000 in 1D, 32 in 3D; "
+        "to refine adaptively 8, and 4 in 3D)",
+    )
     source("--mesh", type=Path, metavar="FILE", help="a Gmsh or XDMF mesh")
-    add("--cell", choices=CELLS, help="for --n (default: quadrilateral, or interval in 1D)")
+    add(
+        "--cell",
+        choices=CELLS,
+        help="for --n (default: interval in 1D, and otherwise "
+        "quadrilateral, or triangle to refine adaptively)",
+    )
     add("--degree", type=int, choices=(1, 2), help="of the elements (default: the model's own)")
     add("--refine", type=int, default=0, metavar="K", help="halve the edges K times")
+    add("--tolerance", type=float, help="refine until the estimated H1 error of u is at most this")
+    add("--max-dofs", type=int, metavar="N", help="refine adaptively, up to N unknowns of u")
     add("--no-nested", action="store_true", help="do not start --n from coarser meshes")
     add(
         "--set",

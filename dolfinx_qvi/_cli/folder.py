@@ -10,14 +10,16 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_qvi._cli.summary import write_summary
-from dolfinx_qvi._files.checkpoint import save_solution
+from dolfinx_qvi._files.checkpoint import write_solution
 from dolfinx_qvi._files.disk import drafts
 from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._solver.result import Result
 
 CHECKPOINT, SUMMARY, FIELDS = "checkpoint.qvi", "summary.json", "fields.xdmf"
-SOLUTION, PICTURE = "solution.qvi", "solution.png"
-_OUTPUTS = SUMMARY, FIELDS, "fields.h5", SOLUTION, PICTURE, CHECKPOINT
+SOLUTION = "solution.qvi"
+PICTURE, MESH_PICTURE, LEVELS_PICTURE = "solution.png", "solution-mesh.png", "solution-error.png"
+_PICTURES = PICTURE, MESH_PICTURE, LEVELS_PICTURE
+_OUTPUTS = SUMMARY, FIELDS, "fields.h5", SOLUTION, *_PICTURES, CHECKPOINT
 
 
 def check_folder(arguments: argparse.Namespace) -> None:
@@ -55,12 +57,14 @@ def save_results(
     result: Result,
     summary: dict[str, Any],
     names: dict[str, str],
+    tag_names: dict[str, int],
 ) -> None:
     """Replace the earlier results, once all the new ones are on the disk. Collective."""
     out: Path = arguments.out
     # None of these may outlive the fields that it belongs to.
-    outdated = [CHECKPOINT] * (not (arguments.checkpoint or arguments.resume)) + [SUMMARY, PICTURE]
+    outdated = [CHECKPOINT] * (not (arguments.checkpoint or arguments.resume)) + [SUMMARY]
+    outdated += _PICTURES
     with drafts(comm, out / SUMMARY, [out / name for name in outdated]) as folder:
-        save_solution(folder / SOLUTION, result)
+        write_solution(folder / SOLUTION, result, tag_names)
         write_fields(folder / FIELDS, result, names=names)
         write_summary(comm, folder / SUMMARY, summary)

@@ -12,17 +12,27 @@ from mpi4py import MPI
 
 from dolfinx_qvi import plot
 from dolfinx_qvi._cli.arguments import parse
-from dolfinx_qvi._cli.folder import CHECKPOINT, FIELDS, PICTURE, SUMMARY, check_folder, save_results
-from dolfinx_qvi._cli.model import Model, unit_mesh
+from dolfinx_qvi._cli.folder import (
+    CHECKPOINT,
+    FIELDS,
+    LEVELS_PICTURE,
+    MESH_PICTURE,
+    PICTURE,
+    SUMMARY,
+    check_folder,
+    save_results,
+)
+from dolfinx_qvi._cli.model import ADAPTIVE_N, CELLS, Model, refined, unit_mesh
 from dolfinx_qvi._cli.summary import summarize
 from dolfinx_qvi._errors import ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint
-from dolfinx_qvi._files.meshes import read_mesh
+from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._studies.adaptive import solve_adaptive
 from dolfinx_qvi._studies.nested import solve_nested
 
 _OPTIONS = "method", "obstacle_solver", "linear_solver", "rtol", "atol", "max_it"
@@ -69,11 +79,8 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
                 _say(f"There is no checkpoint in {out} yet: starting from the beginning.")
     degree = {"degree": arguments.degree} if arguments.degree else {}
     model = Model(comm, arguments.case, dict(arguments.set) | degree)
-    if arguments.mesh:
-        tagged, refinements = read_mesh(arguments.mesh, comm), arguments.refine
-    else:
-        cell, nested = arguments.cell or model.cell, not arguments.no_nested
-        tagged, refinements = unit_mesh(comm, cell, arguments.n, arguments.refine, nested=nested)
+    adaptive = arguments.tolerance is not None or arguments.max_dofs is not None
+    tagged, refinements = _first_mesh(comm, arguments, model, adaptive=adaptive)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     if arguments.checkpoint or arguments.resume:
         options["checkpoint"] = Checkpoint(
@@ -81,21 +88,44 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
         )
     options |= model.take_tags(tagged)
 
-    levels = f", from {refinements} coarser meshes" if refinements else ""
+    levels = f", from {refinements} coarser meshes" if refinements else ", adaptively" * adaptive
     _say(f"Solving {arguments.case} on {comm.size} rank{'s' * (comm.size > 1)}{levels}")
     try:
-        result = solve_nested(model, tagged.mesh, refinements, monitor=True, **options)
+        if adaptive:
+            goal = {"tolerance": arguments.tolerance, "max_dofs": arguments.max_dofs}
+            result = solve_adaptive(model, tagged.mesh, monitor=True, **goal, **options)
+        else:
+            result = solve_nested(model, tagged.mesh, refinements, monitor=True, **options)
     except ConvergenceError as error:
         result = error.result
         _say(f"dolfinx-qvi: {error}", error=True)
-    _save(
-        comm, arguments, result, _THERMOFORMING if isinstance(model.problem, Thermoforming) else {}
-    )
+    names = _THERMOFORMING if isinstance(model.problem, Thermoforming) else {}
+    _save(comm, arguments, result, names, tagged.tag_names)
     return 0 if result.converged else 1
 
 
+def _first_mesh(
+    comm: MPI.Comm, arguments: argparse.Namespace, model: Model, *, adaptive: bool
+) -> tuple[TaggedMesh, int]:
+    """The mesh to start from, and how often nested iteration has to refine it."""
+    if arguments.mesh:
+        tagged, refinements = read_mesh(arguments.mesh, comm), arguments.refine
+    else:
+        cell, n = arguments.cell or model.cell, arguments.n
+        if adaptive:
+            cell = "triangle" if cell == "quadrilateral" and not arguments.cell else cell
+            n = ADAPTIVE_N[CELLS[cell]] if n is None else n
+        nested = not (arguments.no_nested or adaptive)
+        tagged, refinements = unit_mesh(comm, cell, n, arguments.refine, nested=nested)
+    return (refined(tagged, refinements), 0) if adaptive else (tagged, refinements)
+
+
 def _save(
-    comm: MPI.Comm, arguments: argparse.Namespace, result: Result, names: dict[str, str]
+    comm: MPI.Comm,
+    arguments: argparse.Namespace,
+    result: Result,
+    names: dict[str, str],
+    tag_names: dict[str, int],
 ) -> None:
     out, settings = arguments.out, vars(arguments) | {"set": dict(arguments.set)}
     stopped_at_once = result.reason == "interrupted" and math.isinf(result.residual_norm)
@@ -104,14 +134,20 @@ def _save(
         return
     summary = summarize(result, settings)
     integrals = ", ".join(f"{value:.9g}" for value in summary["integrals_u"])
-    save_results(comm, arguments, result, summary, names)
+    error = result.discretization_error
+    accuracy = "" if error is None else f", estimated H1 error {error:.3e}"
+    save_results(comm, arguments, result, summary, names, tag_names)
     _say(
         f"{'Converged' if result.converged else 'NOT converged'} ({result.reason}): "
         f"{summary['dofs']} nodes, {summary['active_nodes']} in contact, "
-        f"integral of u {integrals}\nSaved {out / FIELDS} and {out / SUMMARY}"
+        f"integral of u {integrals}{accuracy}\nSaved {out / FIELDS} and {out / SUMMARY}"
     )
     if arguments.plot and not heed_signals(comm):
         try:
+            if result.levels:
+                plot.mesh(result, out / MESH_PICTURE)
+                plot.convergence(result, out / LEVELS_PICTURE)
+                _say(f"Saved {out / MESH_PICTURE} and {out / LEVELS_PICTURE}")
             plot.surfaces(result, out / PICTURE, names=names)
             _say(f"Saved {out / PICTURE}")
         except plot.PlotError as error:

@@ -15,6 +15,7 @@ import dolfinx
 
 from dolfinx_qvi import cases
 from dolfinx_qvi._errors import require_count
+from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._files.meshes import TaggedMesh
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
@@ -29,6 +30,7 @@ CASES: dict[str, tuple[Callable[..., Problem], str]] = {
 }
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _DEFAULT_N = {1: 2000, 2: 128, 3: 32}
+ADAPTIVE_N = {1: 8, 2: 8, 3: 4}
 _TAGS = "cell_tags", "facet_tags"
 # The coarsest level keeps this many cells in all, to show the shape, and on each rank.
 _COARSEST, _COARSEST_PER_RANK = 256, 64
@@ -122,3 +124,13 @@ def unit_mesh(
         )
         mesh = create(comm, *[n] * dimension, dolfinx.mesh.CellType[cell])
     return TaggedMesh(mesh, None, None, {}), refinements
+
+
+def refined(tagged: TaggedMesh, times: int) -> TaggedMesh:
+    """The mesh and its tags, with the edges halved so often."""
+    require_room_to_refine(tagged.mesh, times)
+    for _ in range(times):
+        step = Refinement(tagged.mesh)
+        cells, facets = (tags and step.tags(tags) for tags in (tagged.cell_tags, tagged.facet_tags))
+        tagged = TaggedMesh(step.mesh, cells, facets, tagged.tag_names)
+    return tagged

@@ -40,6 +40,8 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "certificate": result.certificate and asdict(result.certificate),
         "iterations": result.iterations,
         "residual_norm": result.residual_norm,
+        "discretization_error": result.discretization_error,
+        "levels": [asdict(level) for level in result.levels],
         "dofs": global_size(V),
         "ranks": comm.size,
         "integral_u": None if result.u.ufl_shape else integrals[0],
