@@ -11,9 +11,10 @@ import numpy as np
 import oracle
 import pytest
 import ufl
-from support import ROOT, assemble, gathered, integral, run, square
+from support import ROOT, assemble, gathered, h1, integral, run, square
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._fem.refinement import Refinement
 
 
 def demo(name):
@@ -23,6 +24,17 @@ def demo(name):
 def test_thermoforming():
     d = demo("thermoforming")
     assert integral(d["result"].u) == pytest.approx(0.407042836, abs=1e-8) and d["gamma"] < 1
+
+
+@pytest.mark.serial
+def test_adaptive_thermoforming():
+    d = demo("adaptive_thermoforming")
+    u = d["result"].u
+    step = Refinement(u.function_space.mesh)
+    finer = d["make_problem"](step.mesh)
+    step.carry(u, finer.u)
+    before = finer.u.copy()
+    assert d["TOLERANCE"] / 4 < h1(qvi.solve(finer, atol=1e-5).u - before) < d["TOLERANCE"]
 
 
 def test_known_solution():
