@@ -115,16 +115,20 @@ def general(
         runs[-1]["work"] = asdict(result.work)
         del result
         units.append(timed(peer(make_mesh(cell, n)))[0] if repeats else 0.0)
-    return min(runs, key=lambda run: run["seconds"]) | {"linear": min(units), "bytes": _peak()}
+    return min(runs, key=lambda run: run["seconds"]) | {
+        "linear": min(units),
+        "bytes": peak_memory(),
+    }
 
 
 def linear_memory(case: str, degree: int, cell: str, n: int) -> dict[str, int]:
     """The peak memory of that linear solve."""
     _general(case, degree)[1](make_mesh(cell, n))()
-    return {"bytes": _peak()}
+    return {"bytes": peak_memory()}
 
 
-def _peak(op: MPI.Op = MPI.SUM) -> int:
+def peak_memory(op: MPI.Op = MPI.SUM) -> int:
+    """The most bytes that have been resident: in all, or by another reduction."""
     return COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, op)
 
 
@@ -223,7 +227,7 @@ def memory(what: str, n: int, refinements: int) -> dict[str, Any]:
         seconds = poisson(make_mesh("quadrilateral", n))
     else:
         seconds = solve(what, make_mesh("quadrilateral", n >> refinements), refinements)[0]
-    return {"bytes": _peak(), "most": _peak(MPI.MAX), "seconds": seconds}
+    return {"bytes": peak_memory(), "most": peak_memory(MPI.MAX), "seconds": seconds}
 
 
 def recipe(case: str, cell: str, n: int, method: str, refinements: int) -> dict[str, Any]:
@@ -276,8 +280,13 @@ def gradient(n: int) -> dict[str, float]:
     return {name: part / whole for name, part in zip(names, parts, strict=True)}
 
 
-if __name__ == "__main__":
+def main(measurements: dict[str, Any]) -> None:
+    """Make the one that the command line names."""
     name, *arguments = (int(word) if word.isdigit() else word for word in sys.argv[1:])
-    figures = globals()[name](*arguments)
+    figures = measurements[str(name)](*arguments)
     if COMM.rank == 0:
         print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main(globals())

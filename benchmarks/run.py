@@ -2,13 +2,14 @@
 
 import argparse
 import json
+import math
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,14 @@ QUAD = "quadrilateral"
 
 
 @cache
-def measure(*words: object, ranks: int = 1, **variables: str) -> dict[str, Any]:
-    """Run measure.py, with these environment variables."""
+def measure(
+    *words: object, ranks: int = 1, script: str = "measure.py", **variables: str
+) -> dict[str, Any]:
+    """Run a script beside this one, with these environment variables."""
     print(f"  {' '.join(map(str, words))} on {ranks} ranks", file=sys.stderr, flush=True)
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    script = Path(__file__).with_name("measure.py")
-    command = [mpiexec, "-n", str(ranks), sys.executable, script, *map(str, words)]
+    path = Path(__file__).with_name(script)
+    command = [mpiexec, "-n", str(ranks), sys.executable, path, *map(str, words)]
     # With fewer cores than ranks, a waiting MPICH rank must give way.
     crowded = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > (os.cpu_count() or 1) else {}
     output = subprocess.check_output(command, text=True, env=os.environ | crowded | variables)
@@ -319,9 +322,76 @@ def gradient() -> Rows:
     yield [f"{share:.2f}" for share in shares.values()]
 
 
+accuracy = partial(measure, script="accuracy.py")
+KNOWN = {"Ball": "Ball", "Heated": "Heated sheet", "LShape": "L-shape", "PapersFirst": "Test 1"}
+
+
+def effectivity() -> Rows:
+    """The estimate over the true error, from the third level of an adaptive solve to its end."""
+    yield ["Problem", "Degree 1", "Degree 2"]
+    for name, label in KNOWN.items():
+        most = size(2000 if name == "PapersFirst" else 100_000)
+        runs = (accuracy("effectivity", name, k, most)["ratios"][2:] for k in (1, 2))
+        yield [label, *(f"{min(ratios):.2f} to {max(ratios):.2f}" for ratios in runs)]
+
+
+def adaptive() -> Rows:
+    """Adaptive P2 to an estimate of 1e-3, with the shares of its time in percent."""
+    names = "Levels", "Unknowns", "Estimate", "True error", "Largest rank / mean", "Seconds"
+    yield ["Problem", "Ranks", *names, "Adapting", "Survey"]
+    for name in ("Ball", "Heated"):
+        for count in (1, 3):
+            run = _adaptive(name, count)
+            errors = (f"{run[key]:.1e}" for key in ("estimate", "error"))
+            rest = f"{run['balance']:.2f}", f"{run['seconds']:.1f}"
+            shares = (f"{100 * run[key]:.0f}" for key in ("adapting", "survey"))
+            yield [KNOWN[name], count, run["levels"], run["unknowns"], *errors, *rest, *shares]
+
+
+def _adaptive(name: str, count: int) -> dict[str, Any]:
+    tolerance = 1e-2 if arguments.quick else 1e-3
+    return accuracy("adaptive", name, tolerance, arguments.repeats, ranks=count)
+
+
+def uniform() -> Rows:
+    """Nested uniform meshes, and the time to 1e-3 at the rate between the last two."""
+    names = "Unknowns", "True error", "Seconds", "Rate", "Unknowns for 1e-3", "Seconds for 1e-3"
+    yield ["Problem", "Degree", *names, "Over the adaptive time"]
+    for name, degree, most in ("Ball", 1, 7), ("Ball", 2, 5), ("Heated", 1, 8), ("Heated", 2, 4):
+        most -= 3 * arguments.quick
+        before, run = (
+            accuracy("uniform", name, degree, k, arguments.repeats) for k in (most - 1, most)
+        )
+        rate = -math.log(run["error"] / before["error"], run["unknowns"] / before["unknowns"])
+        growth = (run["error"] / 1e-3) ** (1 / rate)
+        seconds, ours = growth * run["seconds"], _adaptive(name, 1)["seconds"]
+        measured = run["unknowns"], f"{run['error']:.1e}", f"{run['seconds']:.1f}", f"{rate:.2f}"
+        needed = f"{growth * run['unknowns']:.2g}", f"{seconds:.3g}", f"{seconds / ours:.2g}"
+        yield [KNOWN[name], degree, *measured, *needed]
+
+
+def adaptive_memory() -> Rows:
+    """The peak memory of an adaptive run, and of one solve on its last mesh, in MB."""
+    yield ["Problem", "Degree", "Tolerance", "Unknowns", "Adaptive", "One solve", "Ratio"]
+    for name, degree, tolerance in (
+        ("Ball", 2, 1e-3),
+        ("Heated", 2, 1e-3),
+        ("Ball", 2, 1e-4),
+        ("Heated", 2, 5e-5),
+        ("Ball", 1, 7e-3),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            path, tolerance = Path(folder, "last.qvi"), tolerance * (30 if arguments.quick else 1)
+            run = accuracy("adaptive_memory", name, degree, tolerance, path)
+            ours, one = run["bytes"], accuracy("single_memory", name, degree, path)["bytes"]
+        sizes = run["unknowns"], ours // 10**6, one // 10**6
+        yield [KNOWN[name], degree, f"{tolerance:.0e}", *sizes, f"{ours / one:.2f}"]
+
+
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
 COUNTS = memory, share, cold, iterations, general_counts, quadratic, ranks
-TABLES = {f.__name__: f for f in (*TIMES, general, gradient, *COUNTS)}
+ACCURACY = effectivity, adaptive, uniform, adaptive_memory
+TABLES = {f.__name__: f for f in (*TIMES, general, gradient, *COUNTS, *ACCURACY)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")
