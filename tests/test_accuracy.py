@@ -9,6 +9,7 @@ import pytest
 import ufl
 from bodies import curved, stress
 from dolfinx import fem
+from petsc4py import PETSc
 from support import WORLD, assemble, function, integral, jittered, owned, refined, square, unit
 from ufl import dx, grad, inner
 
@@ -148,6 +149,12 @@ def test_a_model_takes_its_mould_from_the_source_and_not_from_the_nodes():
     qvi.solve(problem)
     true = 0.01 * 8 * np.pi / 2**0.5
     assert 0.9 < qvi.discretization_error(problem).estimate / true < 1.8
+
+
+def test_solving_the_richer_problem_leaves_no_options_for_later_solvers():
+    """On several ranks its factorisation has options that the plain one lacks."""
+    qvi.discretization_error(solved(exact.Stiff(1, ratio=5000), 1))
+    assert not [name for name in PETSc.Options().getAll() if name.startswith("qvi_")]
 
 
 def test_an_unsolved_problem_is_refused():

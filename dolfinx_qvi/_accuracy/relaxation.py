@@ -136,4 +136,5 @@ class Relaxation:
         if self._solver is None:
             self._solver = SolutionMap(equation, part.bounds, choose_strategy(equation, "auto", ()))
             self._solver.refresh(Tactic.FRESH_JACOBIANS)
-        return self._solver.solve(start, None, _TWO_DIGITS).x
+        with equation.assembler.context.options.active():
+            return self._solver.solve(start, None, _TWO_DIGITS).x
