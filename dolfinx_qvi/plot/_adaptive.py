@@ -15,6 +15,7 @@ from dolfinx_qvi.plot._support import (
     CONTACT,
     Gathered,
     Target,
+    add_curve,
     draw_gathered,
     finished,
     labelled,
@@ -36,9 +37,7 @@ def convergence(results: Any, path: Target = None) -> Any:
         axes = new_axes(xlabel="unknowns", ylabel="estimated H¹ error", xscale="log", yscale="log")
         for label, result in by_label.items():
             rows = [(level.dofs, level.discretization_error) for level in result.levels]
-            rows = [row for row in rows if 0 < row[1] < np.inf]
-            note = label + ("" if result.converged else " (not converged)")
-            axes.plot(*np.reshape(rows, (-1, 2)).T, "o-", markersize=4, label=note)
+            add_curve(axes, label, result, [row for row in rows if 0 < row[1] < np.inf])
         axes.grid(alpha=0.3)
         return finished(axes, path)
 
@@ -84,7 +83,7 @@ def mesh(result: Result, path: Target = None) -> Any:
 
 def _add_contact(axes: Any, whole: Gathered, active: Array) -> None:
     x, y, _ = whole.points.T
-    triangles = np.concatenate([whole.cells[:, :3], whole.cells[:, -3:]])
+    triangles = whole.triangles
     axes.update_datalim(whole.points[:, :2])
     axes.autoscale_view()
     if not (active[triangles] > 0).all(axis=1).any():  # Contact along an edge fills no area.

@@ -18,6 +18,7 @@ from dolfinx_qvi.plot._support import (
     Gathered,
     Names,
     Target,
+    add_curve,
     draw_gathered,
     finished,
     labelled,
@@ -36,8 +37,7 @@ def history(results: Any, path: Target = None) -> Any:
         axes = new_axes(xlabel="iteration", ylabel="‖u − H(u)‖", yscale="log")
         for label, result in by_label.items():
             rows = [(r.iteration, r.residual_norm) for r in result.history if r.residual_norm > 0]
-            note = label + ("" if result.converged else " (not converged)")
-            axes.plot(*np.reshape(rows, (-1, 2)).T, "o-", markersize=4, label=note)
+            add_curve(axes, label, result, rows)
         axes.xaxis.get_major_locator().set_params(integer=True)
         return finished(axes, path)
 
@@ -94,8 +94,7 @@ def contact_set(result: Result, path: Target = None) -> Any:
                 line, np.where(active[order], u, np.nan), ".-", color=CONTACT, label="contact"
             )
         elif whole.dimension == 2:
-            triangles = np.concatenate([whole.cells[:, :3], whole.cells[:, -3:]])
-            colours = ["#e8e8e8", CONTACT]
+            triangles, colours = whole.triangles, ["#e8e8e8", CONTACT]
             axes.tricontourf(x[:, 0], x[:, 1], triangles, active, [-1, 0.5, 2], colors=colours)
             if whole.displacement is not None:  # Contact along an edge fills no area.
                 axes.plot(*x[active > 0, :2].T, ".", markersize=3, color=CONTACT)

@@ -49,6 +49,11 @@ class Gathered:
     displacement: Array | None
     usual: list[str]
 
+    @property
+    def triangles(self) -> Array:
+        """The cells of a surface, with each quadrilateral cut in two."""
+        return np.concatenate([self.cells[:, :3], self.cells[:, -3:]])
+
 
 @signals.held()
 def draw_gathered(result: Result, draw: Callable[[Gathered], Any]) -> Any:
@@ -111,6 +116,12 @@ def labelled(results: Any) -> tuple[MPI.Comm, Mapping[str, Any]]:
     first = next(iter(by_label.values()))
     comm = first.u.function_space.mesh.comm if isinstance(first, Result) else MPI.COMM_WORLD
     return comm, by_label
+
+
+def add_curve(axes: Any, label: str, result: Any, rows: list[tuple[int, float]]) -> None:
+    """Join the points of one result, and say so if it has not converged."""
+    note = label + ("" if result.converged else " (not converged)")
+    axes.plot(*np.reshape(rows, (-1, 2)).T, "o-", markersize=4, label=note)
 
 
 def renderer() -> Any:
