@@ -59,18 +59,13 @@ class Refinement:
     def __init__(self, coarse: Mesh, marked: Array | None = None) -> None:
         self._cell, self._parents = coarse.basix_cell(), owned_cell_count(coarse)
         self._linear = basix.create_element(basix.ElementFamily.P, self._cell, 1)
-        if marked is None:
-            self._split_all(coarse)
-        else:
-            self._split_marked(coarse, marked)
-        numbers = self.mesh.topology.original_cell_index.copy()
+        numbers = self._split_all(coarse) if marked is None else self._split_marked(coarse, marked)
         if geometry_element(coarse).degree > 1:
             self._bend(coarse)
-        if marked is None:
-            numbers = len(self._children) * self.inherit(input_numbers(coarse)) + self._child
         self.mesh.topology._cpp_object.original_cell_index = numbers
 
-    def _split_all(self, coarse: Mesh) -> None:
+    def _split_all(self, coarse: Mesh) -> Array:
+        """Make the straight mesh. Returns the input number of each cell, from its parent's."""
         self._children = children(self._cell)
         family = len(self._children)
         sizes, patch = family * np.array(coarse.comm.allgather(self._parents)), subdivide(coarse)
@@ -78,8 +73,10 @@ class Refinement:
         self.mesh, numbers = (patch.repartitioned if move else patch.in_place)(_coordinates(coarse))
         self._parent = numbers // family
         self._child = (numbers - family * self._parent).astype(np.int8)
+        return family * self.inherit(input_numbers(coarse)) + self._child
 
-    def _split_marked(self, coarse: Mesh, marked: Array) -> None:
+    def _split_marked(self, coarse: Mesh, marked: Array) -> Array:
+        """Likewise, but the cells are numbered anew."""
         patch, parents, places = bisect(coarse, marked)
         self.mesh, numbers = patch.in_place(_coordinates(coarse))
         self._parent, places = (
@@ -90,6 +87,7 @@ class Refinement:
         shape = (len(points),) * places.shape[1]
         kinds, self._child = np.unique(np.ravel_multi_index(places.T, shape), return_inverse=True)
         self._children = points[np.transpose(np.unravel_index(kinds, shape))]
+        return numbers
 
     def carry(self, old: fem.Function, new: fem.Function) -> None:
         """Give the Lagrange components of a fine function the values of the coarse one's."""
