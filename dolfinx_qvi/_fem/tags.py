@@ -12,11 +12,16 @@ Tags = dict[str, MeshTags]
 """Any "cell_tags" and "facet_tags" of a mesh, as keywords for ``make_problem``."""
 
 
+def dimension_of(name: str, mesh: Mesh) -> int:
+    """That of the entities which tags of this name mark."""
+    return mesh.topology.dim - (name == "facet_tags")
+
+
 def checked_tags(mesh: Mesh, **given: MeshTags | None) -> Tags:
     """Those that are not ``None``. Raises unless they suit their names and the mesh."""
     tags = {name: value for name, value in given.items() if value is not None}
     for name, value in tags.items():
-        dimension = mesh.topology.dim - (name == "facet_tags")
+        dimension = dimension_of(name, mesh)
         if not isinstance(value, MeshTags) or value.dim != dimension:
             raise TypeError(f"{name} must be MeshTags of dimension {dimension}")
         if getattr(value.topology, "_cpp_object", value.topology) is not mesh.topology._cpp_object:

@@ -9,7 +9,7 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_qvi._fem import tags as tables
 from dolfinx_qvi._fem.nodes import geometry_element
@@ -46,7 +46,7 @@ class StoredMesh:
         vertices = nodes[:, : records["vertices"].shape[1]]
         records["vertices"] = global_numbers(geometry.index_map())[vertices]
         for key, own in tags.items():
-            records[key] = np.where(*tables.by_cell(own), np.nan)[:size]
+            records[key] = _tag_rows(mesh, own)
         return cls(header | {"checksum": checksum(mesh.comm, records)}, records)
 
     def build(self, comm: MPI.Comm) -> tuple[Mesh, Tags]:
@@ -66,7 +66,7 @@ class StoredMesh:
         mesh.topology._cpp_object.original_cell_index = column("number")
         tags = {}
         for key, (name, kind) in header["tags"].items():
-            values, dim = column(key), mesh.topology.dim - (key == "facet_tags")
+            values, dim = column(key), tables.dimension_of(key, mesh)
             tagged, values = ~np.isnan(values), np.nan_to_num(values).astype(kind)
             tags[key] = tables.from_cells(mesh, dim, tagged, values, name)
         return mesh, tags
@@ -94,10 +94,14 @@ def checksum(comm: MPI.Comm, records: Array) -> str:
 
 def identity(mesh: Mesh, tags: Tags) -> str:
     """A checksum of the cells and their tags, which no partition changes. Collective."""
-    columns, size = [Naming.safe(mesh).corner_keys(mesh)], owned_cell_count(mesh)
-    for _, own in sorted(tags.items()):
-        columns.append(np.where(*tables.by_cell(own), np.nan)[:size].astype(float).view(np.uint64))
+    columns = [Naming.safe(mesh).corner_keys(mesh)]
+    columns += [_tag_rows(mesh, tags[key]).view(np.uint64) for key in sorted(tags)]
     return _of_rows(mesh.comm, np.hstack(columns))
+
+
+def _tag_rows(mesh: Mesh, tags: MeshTags) -> Array:
+    """The tags of each owned cell's entities, with NaN for none. Collective."""
+    return np.where(*tables.by_cell(tags), np.nan)[: owned_cell_count(mesh)].astype(float)
 
 
 def _of_rows(comm: MPI.Comm, words: Array) -> str:
