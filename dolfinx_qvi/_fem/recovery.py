@@ -54,6 +54,8 @@ def recover(embedding: Embedding, f: fem.Function, regions: list[Region | None])
 
 
 def _with_infinities(embedding: Embedding, f: fem.Function, values: Array) -> Array:
+    if not np.isinf(f.x.array).any():
+        return values
     richer = embedding.richer.copy()
     owned(richer)[:] = values
     for part, target in embedding.pairs():
