@@ -15,7 +15,7 @@ from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.components import Part, components
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.nodes import geometry_element
-from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
+from dolfinx_qvi._fem.spaces import cell_count, cell_dofs, function_like, is_lagrange
 from dolfinx_qvi._files.checkpoint import refuse_existing
 from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._runtime import signals
@@ -65,7 +65,7 @@ def write_fields(
 
 def _bytes(mesh: Mesh, fields: list[fem.Function]) -> int:
     """About the size of the two files, in which every number has eight bytes."""
-    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    cells = cell_count(mesh)
     points = max(2, mesh.geometry.dim) * mesh.geometry.index_map().size_global
     values = sum(3 ** len(f.ufl_shape) * f.x.index_map.size_global for f in fields)
     return _HEADERS + 8 * (cells * mesh.geometry.dofmaps[0].shape[1] + points + values)

@@ -11,9 +11,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._runtime.parallel import reduced
+
 # Below the measured use of even a plain VI, so that nothing that would fit is refused.
 _BYTES_PER_NODE = {1: 500, 2: 550, 3: 900}
 _ENTRIES_PER_ROW = {1: 3, 2: 7, 3: 14}
+_ROWS_PER_NODE = 3  # Of the Newton system, at most.
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _CGROUP_USES = "/sys/fs/cgroup/memory.stat", "/sys/fs/cgroup/memory/memory.stat"
 _RESERVE = 1.3  # Factorisations grow faster than the mesh, and no two levels take the same path.
@@ -25,8 +28,8 @@ def require_capacity(comm: MPI.Comm, nodes: int, dimension: int) -> None:
     """Raise unless the memory and PETSc's indices might suffice for so many nodes. Collective."""
     index = np.iinfo(PETSc.IntType)
     size = f"{nodes:.3g}" if nodes < 1e300 else "over 1e300"
-    # The Newton system has up to three rows a node, and each rank counts its own entries.
-    if max(3 * nodes, _ENTRIES_PER_ROW[dimension] * nodes // comm.size) > index.max:
+    # Each rank counts its own entries.
+    if max(_ROWS_PER_NODE * nodes, _ENTRIES_PER_ROW[dimension] * nodes // comm.size) > index.max:
         raise ValueError(
             f"a mesh of {size} nodes is too large for PETSc's {index.bits}-bit indices on "
             f"{comm.size} ranks, and may be for the memory. Use fewer nodes, or more ranks and a "
@@ -60,7 +63,7 @@ class MemoryGauge:
 
     def spare(self) -> float:
         """The bytes that all ranks together may still take, if they take alike. Collective."""
-        return self._comm.size * self._comm.allreduce(self._spare_here(), MPI.MIN)
+        return self._comm.size * reduced(self._comm, self._spare_here(), MPI.MIN)
 
     def affordable(self, size: int) -> float:
         """The unknowns that would fit, after a problem with so many. Collective."""
@@ -72,8 +75,8 @@ class MemoryGauge:
         # What the last level has freed serves the next, whether or not the system has it back.
         room = self._spare_here() + max(now - self._start, 0)
         growth = room / (_RESERVE * used) if used > 0 else math.inf
-        indices = np.iinfo(PETSc.IntType).max // 3  # As in require_capacity.
-        return min(size * self._comm.allreduce(growth, MPI.MIN), indices)
+        indices = np.iinfo(PETSc.IntType).max // _ROWS_PER_NODE
+        return min(size * reduced(self._comm, growth, MPI.MIN), indices)
 
     def _spare_here(self) -> float:
         shared = [_numbers("/proc/meminfo").get("MemAvailable", math.inf)]

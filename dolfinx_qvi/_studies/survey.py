@@ -33,7 +33,7 @@ from dolfinx_qvi._fem.tags import Tags
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import MemoryGauge
-from dolfinx_qvi._runtime.parallel import Array, count, offset
+from dolfinx_qvi._runtime.parallel import Array, count, offset, reduced
 from dolfinx_qvi._solver.solver import Solver
 from dolfinx_qvi._studies.remaking import (
     MakeProblem,
@@ -160,7 +160,7 @@ def _compare(fine: Problem, ancestors: Array, known: Estimate) -> Suspects:
         for part, rough in zip(H.parts()[::-1], known.rough, strict=False):
             unknown = part.equation.unknown
             norms = CellNorms(H.assembler, unknown, cells)
-            noise = _NEGLIGIBLE**2 * comm.allreduce(norms(owned(unknown)).sum())
+            noise = _NEGLIGIBLE**2 * reduced(comm, norms(owned(unknown)).sum())
             explained = np.concatenate(comm.allgather(rough))
             explained = _UNEXPLAINED * explained + explained.mean() + noise
             widths = _widths(comm, norms(_correction(part)), ancestors, explained)
