@@ -19,7 +19,7 @@ _REDUCTION = 0.05  # What is left of the residual then hides a few percent of th
 _FIRST_STEPS, _MOST_STEPS = 10, 40
 _FIRST_STEP = 0.4  # The Jacobi weight that is safe for any elliptic equation of these degrees.
 _GAIN = 0.3  # A Newton step that leaves more of the true residual has met a degenerate Jacobian.
-_TWO_DIGITS = 1e-2
+_TWO_DIGITS = 1e-2  # For a solve outright, which then hides less than relaxation does.
 
 
 class Relaxation:
