@@ -56,6 +56,14 @@ class Known:
 
 
 @dataclass
+class OnAnyCells(Known):
+    cell: str = "triangle"
+
+    def mesh(self):
+        return unit(self.cell, 4)
+
+
+@dataclass
 class Ball(Known):
     """With ``beyond``, the obstacle is a Function that has this value where the ball ends."""
 
@@ -119,14 +127,8 @@ class PapersFirst(Known):
         return qvi.cases.known_solution(mesh, degree=self.degree)
 
 
-@dataclass
-class Heated(Known):
+class Heated(OnAnyCells):
     """A sheet that touches its mould on a disc or a ball, where the temperature shapes it."""
-
-    cell: str = "triangle"
-
-    def mesh(self):
-        return unit(self.cell, 4)
 
     def solution(self, mesh):
         return np.prod([sin(pi * c) for c in ufl.SpatialCoordinate(mesh)]) - self._gap(mesh)
@@ -193,14 +195,8 @@ class Strip(Known):
         return qvi.Problem(inner(grad(u), grad(v)) * dx, u, bcs=bcs)
 
 
-@dataclass
-class Pressed(Known):
+class Pressed(OnAnyCells):
     """An elastic body, half of whose bottom is pressed onto a floor along an oblique direction."""
-
-    cell: str = "triangle"
-
-    def mesh(self):
-        return unit(self.cell, 4)
 
     def solution(self, mesh):
         x = ufl.SpatialCoordinate(mesh)
