@@ -8,6 +8,7 @@ from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
 from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
+from dolfinx_qvi._files.mould import Mould, read_mould
 from dolfinx_qvi._fixed_point.ball import Ball
 from dolfinx_qvi._fixed_point.methods import (
     Armijo,
@@ -50,6 +51,7 @@ __all__ = [
     "InfeasibleError",
     "Level",
     "MoreauYosida",
+    "Mould",
     "Newton",
     "ObstacleMap",
     "On",
@@ -77,6 +79,7 @@ __all__ = [
     "minimal_solution",
     "plot",
     "read_mesh",
+    "read_mould",
     "save_solution",
     "solve",
     "solve_adaptive",

@@ -35,7 +35,7 @@ def require_capacity(comm: MPI.Comm, nodes: int, dimension: int) -> None:
             f"{comm.size} ranks, and may be for the memory. Use fewer nodes, or more ranks and a "
             "PETSc with 64-bit indices."
         )
-    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), _memory()))).values())
+    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), machine_memory()))).values())
     if (needed := nodes * _BYTES_PER_NODE[dimension]) > memory:
         raise ValueError(
             f"a mesh of {size} nodes is too large for the memory: it needs more than "
@@ -44,7 +44,7 @@ def require_capacity(comm: MPI.Comm, nodes: int, dimension: int) -> None:
         )
 
 
-def _memory() -> int:
+def machine_memory() -> int:
     """That of this machine, or of the container."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in map(Path, _CGROUP_LIMITS):
@@ -82,7 +82,7 @@ class MemoryGauge:
         shared = [_numbers("/proc/meminfo").get("MemAvailable", math.inf)]
         for path in _CGROUP_USES:
             uses = _numbers(path)  # Without the cache of files, which gives way.
-            shared.append(_memory() - uses.get("anon", uses.get("total_rss", 0)))
+            shared.append(machine_memory() - uses.get("anon", uses.get("total_rss", 0)))
         own, status = [min(shared) / self._neighbours], _numbers("/proc/self/status")
         for kind, use in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

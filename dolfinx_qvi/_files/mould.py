@@ -1,0 +1,164 @@
+"""The height of a surface that a file describes."""
+
+import math
+import os
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_qvi._errors import require_choice, require_number
+from dolfinx_qvi._files.formats.source import reading
+from dolfinx_qvi._files.formats.surfaces import read_obj, read_ply, read_stl
+from dolfinx_qvi._files.formats.table import read_table
+from dolfinx_qvi._files.shadows import Shadows
+from dolfinx_qvi._files.triangulation import triangles_of
+from dolfinx_qvi._runtime.parallel import Array
+
+READERS = {".stl": read_stl, ".obj": read_obj, ".ply": read_ply} | dict.fromkeys(
+    (".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"), read_table
+)
+SIGNS = {"top": 1.0, "bottom": -1.0}
+# Files hold about seven digits, so a node that is meant to lie on an edge misses it by this share
+# of the largest coordinate. For a part far from the origin, the margin stays a small share of it.
+_ROUNDING, _WIDEST_MARGIN = 1e-6, 1e-4
+# An edge beside a point counts only if it is higher than the surface at the point by more than
+# this slope explains. It is then the top of a wall.
+_WALL = 100.0
+_LARGEST = 1e100  # Products of three larger coordinates would overflow.
+
+
+class Mould:
+    """A NumPy callable of x, which :func:`read_mould` makes. It serves wherever data may be one.
+
+    Attributes:
+        extent: Two rows, with the lowest and the highest x, y and z of the surface.
+    """
+
+    def __init__(self, name: str, triangles: Array, sign: float, outside: float | None) -> None:
+        self._name, self._sign, self._outside = name, sign, outside
+        axes = triangles.reshape(-1, 3).T
+        self.extent: Array = np.array([(axis.min(), axis.max()) for axis in axes]).T
+        plan = self.extent[:, :2]
+        if not np.ptp(plan, axis=0).all():
+            raise ValueError("it covers no area in x and y. The height must be its z coordinate")
+        if np.abs(self.extent).max() > _LARGEST:
+            raise ValueError(
+                f"it is damaged: a coordinate is as large as {abs(self.extent).max():g}"
+            )
+        size, self._origin = np.ptp(plan, axis=0).max(), complex(*plan[0])
+        self._margin = min(_ROUNDING * max(size, np.abs(plan).max()), _WIDEST_MARGIN * size)
+        self._corners = triangles[:, :, 0] + 1j * triangles[:, :, 1] - self._origin
+        self._heights = sign * triangles[:, :, 2]
+        self._shadows = Shadows(self._corners, self._margin)
+
+    def __call__(self, x: npt.ArrayLike) -> Array:
+        """The height over each point (``x[0]``, ``x[1]``), or along y = 0 if there is no ``x[1]``.
+
+        Raises:
+            ValueError: A point is beyond the outline, and there is no height ``outside``.
+        """
+        x = np.asarray(x, float)
+        if not x.ndim or not 1 <= len(x) <= 3:
+            raise ValueError(f"x must have a row for each coordinate, but has the shape {x.shape}")
+        if not np.isfinite(x[:2]).all():
+            raise ValueError("x is NaN or infinite")
+        points = np.ravel(x[0] + 1j * (x[1] if len(x) > 1 else 0.0))
+        heights = self._sign * self._highest(points - self._origin)
+        if (beyond := np.isnan(heights)).any():
+            if self._outside is None:
+                raise ValueError(self._misfit(points, beyond))
+            heights[beyond] = self._outside
+        return heights.reshape(x.shape[1:])
+
+    def _highest(self, points: Array) -> Array:
+        """NaN where there is no triangle."""
+        best, heights = np.full(len(points), -np.inf), np.full(len(points), np.nan)
+        for numbers, triangles in self._shadows.pairs(points):
+            corners = self._corners[triangles] - points[numbers, None]
+            pairs, z, distances = _touched(corners, self._heights, triangles, self._margin)
+            numbers, merits = numbers[pairs], z - _WALL * distances
+            np.maximum.at(best, numbers, merits)
+            wins = merits == best[numbers]
+            heights[numbers[wins]] = z[wins]
+        return heights
+
+    def _misfit(self, points: Array, beyond: Array) -> str:
+        def box(x: Array, y: Array) -> str:
+            return (
+                f"x from {x.min():.7g} to {x.max():.7g} and y from {y.min():.7g} to {y.max():.7g}"
+            )
+
+        stray = points[beyond.argmax()]
+        return (
+            f"the mould {self._name} has no surface over ({stray.real:.7g}, {stray.imag:.7g}). It "
+            f"spans {box(*self.extent.T[:2])}, and the points span {box(points.real, points.imag)}. "
+            "Check the units (scale), or give the height beyond its outline (outside)."
+        )
+
+
+def _touched(
+    corners: Array, heights: Array, triangles: Array, margin: float
+) -> tuple[Array, Array, Array]:
+    """Which triangles lie over the origin or within ``margin`` of it, how high, and how far off."""
+    ends = corners[:, [1, 2, 0]]
+    edges, areas = ends - corners, (corners.conj() * ends).imag  # Each is opposite a corner.
+    total = areas[:, 0] + areas[:, 1] + areas[:, 2]
+    areas *= np.where(total < 0, -1.0, 1.0)[:, None]
+    strips = margin * np.abs(edges)
+    near = np.flatnonzero((areas >= -strips).all(axis=1))
+    areas, total, z = areas[near], np.abs(total[near]), heights[triangles[near]]
+    # The plane of a wall says nothing of the height, so only its edges count.
+    inside = (areas >= 0).all(axis=1) & (total > _ROUNDING * strips[near].sum(axis=1))
+    rises = z[inside][:, [2, 0, 1]] - z[inside, :1]
+    planes = z[inside, 0] + np.einsum("pi,pi->p", areas[inside], rises) / total[inside]
+
+    rim, z = near[~inside], z[~inside]
+    starts, edges = corners[rim], edges[rim]
+    squares = np.maximum(np.abs(edges) ** 2, np.finfo(float).tiny)
+    shares = np.clip(-(starts.conj() * edges).real, 0, squares) / squares
+    distances = np.abs(starts + shares * edges)
+    row, edge = np.nonzero(distances <= margin)
+    z = z + shares * (z[:, [1, 2, 0]] - z)
+    return (
+        np.concatenate([near[inside], rim[row]]),
+        np.concatenate([planes, z[row, edge]]),
+        np.concatenate([np.zeros(len(planes)), distances[row, edge]]),
+    )
+
+
+def read_mould(
+    path: str | os.PathLike[str],
+    *,
+    surface: str = "top",
+    scale: float = 1.0,
+    outside: float | None = None,
+) -> Mould:
+    """Read a surface or a solid, as the height z over each point (x, y).
+
+    Each rank that calls this reads the whole file. The ranks do not communicate.
+
+    Args:
+        path: An STL, OBJ or PLY file, or a table of x, y and z. Points without faces are joined
+            by triangles over their convex hull.
+        surface: ``"top"`` takes the highest point over (x, y), and ``"bottom"`` the lowest.
+        scale: A factor for all three coordinates, such as 0.001 from millimetres to metres.
+        outside: The height, after scaling, where the file has no surface. Without it, such a
+            point is an error.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: The file is damaged or unsupported.
+    """
+    require_choice("surface", surface, SIGNS)
+    require_number("scale", scale, positive=True)
+    if outside is not None:
+        if isinstance(outside, bool) or not isinstance(outside, Real):
+            raise TypeError(f"outside must be a number or None, not {outside!r}")
+        if math.isnan(outside):
+            raise ValueError("outside must not be NaN")
+    path, sign = Path(path), SIGNS[surface]
+    with reading(path, "mould", READERS):
+        triangles = triangles_of(READERS[path.suffix.lower()](path), sign)
+        return Mould(str(path), scale * triangles, sign, outside)
