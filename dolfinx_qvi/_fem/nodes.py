@@ -27,6 +27,13 @@ def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 
+def bent(straight: Mesh, element: basix.finite_element.FiniteElement, x: Array) -> Mesh:
+    """The mesh of the same cells, with these coordinates at the element's nodes in each."""
+    mesh = fem.interpolate_geometry(straight, fem.coordinate_element(element))
+    mesh.geometry.x[mesh.geometry.dofmaps[0], : x.shape[2]] = x
+    return mesh
+
+
 def summed(like: fem.Function, dofs: Array, values: Array) -> fem.Function:
     """The function whose owned coefficients are the sums of their values on all ranks."""
     total = like.copy()

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._fem.bisection import bisect, halving_points
 from dolfinx_qvi._fem.components import components
-from dolfinx_qvi._fem.nodes import geometry_element, tabulate
+from dolfinx_qvi._fem.nodes import bent, geometry_element, tabulate
 from dolfinx_qvi._fem.spaces import (
     cell_count,
     global_indices,
@@ -21,7 +21,7 @@ from dolfinx_qvi._fem.spaces import (
     owned_size,
 )
 from dolfinx_qvi._fem.subdivision import children, subdivide
-from dolfinx_qvi._fem.tags import Tags, by_cell, from_cells
+from dolfinx_qvi._fem.tags import Tags, by_cell, from_cells, grouped, ungrouped
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.capacity import require_capacity
@@ -133,8 +133,10 @@ class Refinement:
             on = np.zeros((len(self._child), 1), np.int8)
         else:
             on = self._parent_facets()[self._child]
+        tags, groups = ungrouped(tags)
         tagged, values = (np.take_along_axis(self.inherit(c), on, axis=1) for c in by_cell(tags))
-        return from_cells(self.mesh, tags.dim, tagged & (on >= 0), values, tags.name)
+        fine = from_cells(self.mesh, tags.dim, tagged & (on >= 0), values, tags.name)
+        return grouped(self.mesh, fine, groups)
 
     def all_tags(self, tags: Tags) -> Tags:
         """The same for each."""
@@ -143,9 +145,8 @@ class Refinement:
     def _bend(self, coarse: Mesh) -> None:
         """Give the straight children the shape of their curved parents."""
         element, geometry = geometry_element(coarse), coarse.geometry
-        self.mesh = fem.interpolate_geometry(self.mesh, geometry.cmaps[0])
-        fine, nodes = self.mesh.geometry, self.inherit(geometry.x[geometry.dofmaps[0]])
-        fine.x[fine.dofmaps[0]] = self._in_children(element, nodes)
+        nodes = self.inherit(geometry.x[geometry.dofmaps[0]])
+        self.mesh = bent(self.mesh, element, self._in_children(element, nodes))
 
     def inherit(self, rows: Array, cells: Array | slice = slice(None)) -> Array:
         """For these fine cells, their parents' rows of an array over the coarse cells."""

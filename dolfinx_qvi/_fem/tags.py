@@ -1,5 +1,7 @@
 """Mesh tags as a table with a row for each cell, which can follow the cell anywhere."""
 
+from collections.abc import Sequence
+
 import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -10,6 +12,41 @@ from dolfinx_qvi._runtime.parallel import Array
 
 Tags = dict[str, MeshTags]
 """Any "cell_tags" and "facet_tags" of a mesh, as keywords for ``make_problem``."""
+
+Groups = Sequence[Sequence[int]]
+"""Each combination of groups that some entity is in."""
+
+
+class OverlappingTags(MeshTags):
+    """Tags of entities that may be in several groups. ``values`` has the first of each.
+
+    DOLFINx allows an entity one value, but asks :meth:`find` where to integrate.
+
+    Attributes:
+        codes: Plain tags, whose values are the numbers of entries of ``groups``.
+    """
+
+    def __init__(self, mesh: Mesh, codes: MeshTags, groups: Groups) -> None:
+        first = np.array([own[0] for own in groups], np.int32)[codes.values]
+        super().__init__(dolfinx.mesh.meshtags(mesh, codes.dim, codes.indices, first)._cpp_object)
+        self.name, self.codes, self.groups = codes.name, codes, groups
+
+    def find(self, value: int) -> Array:
+        """All entities in this group."""
+        return self.indices[np.array([value in own for own in self.groups])[self.codes.values]]
+
+
+def grouped(mesh: Mesh, tags: MeshTags, groups: Groups | None) -> MeshTags:
+    """The tags that these stand for, if their values are the numbers of entries of ``groups``."""
+    return tags if groups is None else OverlappingTags(mesh, tags, groups)
+
+
+def ungrouped(tags: MeshTags) -> tuple[MeshTags, Groups | None]:
+    """The inverse."""
+    if not isinstance(tags, OverlappingTags):
+        return tags, None
+    tags.codes.name = tags.name
+    return tags.codes, tags.groups
 
 
 def dimension_of(name: str, mesh: Mesh) -> int:

@@ -33,7 +33,7 @@ from dolfinx_qvi._files.stored_mesh import StoredMesh, checksum, record_type
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count, mix, offset
 
-VERSION = 3
+VERSION = 4
 _MAGIC = b"DOLFINX-QVI\n"
 _PREFIX = struct.Struct("<12sIQ")  # The magic, and the header's CRC-32 and length.
 _ENTRY = np.dtype([("key", "<u8"), ("value", "<f8")])

@@ -93,8 +93,9 @@ class Mould:
         stray = points[beyond.argmax()]
         return (
             f"the mould {self._name} has no surface over ({stray.real:.7g}, {stray.imag:.7g}). It "
-            f"spans {box(*self.extent.T[:2])}, and the points span {box(points.real, points.imag)}. "
-            "Check the units (scale), or give the height beyond its outline (outside)."
+            f"spans {box(*self.extent.T[:2])}, and the points span "
+            f"{box(points.real, points.imag)}. Check the units (scale), or give the height beyond "
+            "its outline (outside)."
         )
 
 

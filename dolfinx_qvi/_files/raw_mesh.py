@@ -1,129 +1,148 @@
-"""A mesh as a file gives it, and its reduction to what DOLFINx can use."""
+"""A mesh as a file gives it, and what several formats need to make one."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dolfinx_qvi._files.shapes import Shape
 from dolfinx_qvi._runtime.parallel import Array
 
-_THIN = 1e-12  # A coordinate that varies by this share of the extent varies only by rounding.
-_FLAT = 1e-15  # The squared sine between a cell's edges that is lost in a determinant's rounding.
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A kind of element, and how to get from Gmsh's and VTK's order of vertices to DOLFINx's."""
-
-    name: str
-    dimension: int
-    order: tuple[int, ...]
-
-
-POINT = Shape("point", 0, (0,))
-INTERVAL = Shape("interval", 1, (0, 1))
-TRIANGLE = Shape("triangle", 2, (0, 1, 2))
-QUADRILATERAL = Shape("quadrilateral", 2, (0, 1, 3, 2))
-TETRAHEDRON = Shape("tetrahedron", 3, (0, 1, 2, 3))
-HEXAHEDRON = Shape("hexahedron", 3, (0, 1, 3, 2, 4, 5, 7, 6))
-SUPPORTED = "use first-order intervals, triangles, quadrilaterals, tetrahedra or hexahedra"
 UNTAGGED = np.iinfo(np.int32).min
+_LONGEST_RUN = 4096  # Records that are compared at once. More would slow down alternating kinds.
+_SEAM = 1e-12  # Of the largest coordinate. Two pieces write a shared node alike, up to rounding.
+_LIKELY = re.compile("physical|name_to_read|tag|marker|region|material|mat_id|ref|entityid", re.I)
+_NEVER = re.compile("geometrical|^vtk")
 
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one shape, by rows of ``points``, each with a tag or ``UNTAGGED``."""
+    """Elements of one shape, by rows of ``points``, each with a tag or ``UNTAGGED``.
+
+    An element comes once for each of its groups.
+
+    Attributes:
+        yields: Whether its tags count only for elements that have none from an earlier block.
+    """
 
     shape: Shape
     nodes: Array
     tags: Array
+    yields: bool = False
 
 
 @dataclass
 class RawMesh:
-    """Points, elements, and the tags' numbers by name."""
+    """Points and elements.
 
-    points: Array
+    Attributes:
+        points: They are ``None`` in a file of tags that relies on those of its mesh.
+        names: The name, the dimension (−1 for any) and the number of each named group.
+        node_sets: The nodes with each number. It also marks the boundary facets between them.
+        notices: What the user should know of how the file was read.
+    """
+
+    points: Array | None
     blocks: list[Block]
-    names: dict[str, int] = field(default_factory=dict)
+    names: list[tuple[str, int, int]] = field(default_factory=list)
+    node_sets: dict[int, Array] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        """The highest of its elements'."""
+        return max((block.shape.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+    def checked_points(self) -> Array:
+        """The points, once all elements are found to refer to them."""
+        if self.points is None:
+            raise ValueError(
+                "it holds no points. If it holds the facet tags of a mesh, pass it with that "
+                "mesh's file, as facets= or --facets"
+            )
+        if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3:
+            raise ValueError(f"its points have the shape {self.points.shape}")
+        for nodes in (block.nodes for block in self.blocks if len(block.nodes)):
+            if nodes.min() < 0 or nodes.max() >= len(self.points):
+                raise ValueError("an element refers to a node that does not exist")
+        return self.points
 
 
 def runs(words: Array, width: Callable[[Array], int], same: slice) -> Iterator[Array]:
     """Cut records of varying width into tables, in which the columns ``same`` are constant."""
+    most = _LONGEST_RUN
     while len(words):
         size = width(words)
         if not 0 < size <= len(words):
             raise ValueError("its list of elements is truncated or damaged")
-        table = words[: size * min(len(words) // size, 4096)].reshape(-1, size)
+        table = words[: size * min(len(words) // size, most)].reshape(-1, size)
         differs = (table[:, same] != table[0, same]).any(axis=1)
         table = table[: differs.argmax()] if differs.any() else table
         yield table
-        words = words[table.size :]
+        words, most = words[table.size :], min(8 * len(table), _LONGEST_RUN)
 
 
-def cleaned(raw: RawMesh) -> tuple[Array, Block, Block | None]:
-    """The points in use, the distinct cells, and the tagged facets."""
-    blocks = [block for block in raw.blocks if len(block.nodes)]
-    dimension = max((block.shape.dimension for block in blocks), default=0)
-    if dimension == 0:
-        raise ValueError("it holds no cells")
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
-        raise ValueError("an element refers to a node that does not exist")
-    cells = _merged([block for block in blocks if block.shape.dimension == dimension])
-    used = np.unique(cells.nodes)
-    number = np.full(len(raw.points), -1, dtype=np.int64)
-    number[used] = np.arange(len(used))
-    points = _flattened(raw.points[used], dimension)
-    cells = Block(cells.shape, number[cells.nodes], cells.tags)
-    _refuse_flat_cells(points, cells)
+class Labels:
+    """Finds the rows of points by the numbers that a file gives them."""
 
-    facets, corners = None, {TETRAHEDRON: 3, HEXAHEDRON: 4}.get(cells.shape, dimension)
-    sides = [
-        b for b in blocks if (b.shape.dimension, len(b.shape.order)) == (dimension - 1, corners)
+    def __init__(self, labels: Array, points: Array) -> None:
+        self._labels, self._first, again = np.unique(labels, return_index=True, return_inverse=True)
+        if len(self._labels) < len(labels) and (points[self._first[again]] != points).any():
+            raise ValueError("it gives one node's number to two different points")
+
+    def rows(self, labels: Array, user: str = "an element") -> Array:
+        """Those of the points with these labels."""
+        places = np.searchsorted(self._labels, labels)
+        if (places == len(self._labels)).any() or (self._labels[places] != labels).any():
+            raise ValueError(f"{user} refers to a node that does not exist")
+        return self._first[places]
+
+
+def likely_tags(names: Iterable[str], values_of: Callable[[str], Array], count: int) -> Array:
+    """Of a file's values for so many cells, the whole numbers that are most likely to be tags."""
+    for name in sorted(names, key=lambda name: not _LIKELY.search(name)):
+        if not _NEVER.search(name):
+            values = np.ravel(values_of(name))
+            small = len(values) == count and (np.abs(values, dtype=float) < -UNTAGGED).all()
+            if small and (values == np.rint(values)).all():
+                return values.astype(np.int64)
+    return np.full(count, UNTAGGED)
+
+
+def tagged_blocks(tables: Sequence[tuple[Shape, Array]], tags: Array) -> list[Block]:
+    """Share out one array of tags over several tables of elements."""
+    parts = np.split(tags, np.cumsum([len(nodes) for _, nodes in tables], dtype=int))
+    return [Block(*table, part) for table, part in zip(tables, parts, strict=False)]
+
+
+def joined(pieces: Sequence[RawMesh]) -> RawMesh:
+    """One mesh, in which the points that several pieces have are the same."""
+    if len(pieces) == 1:
+        return pieces[0]
+    own = [piece.checked_points() for piece in pieces]
+    width, starts = max(x.shape[1] for x in own), np.cumsum([0, *map(len, own)])
+    points = np.concatenate([np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in own])
+    same = _welded(points.astype(float), np.repeat(np.arange(len(own)), np.diff(starts)))
+    blocks = [
+        replace(block, nodes=same[start + block.nodes])
+        for piece, start in zip(pieces, starts, strict=False)
+        for block in piece.blocks
     ]
-    if sides:
-        merged = _merged(sides)
-        nodes = number[merged.nodes]
-        keep = (merged.tags != UNTAGGED) & (nodes >= 0).all(axis=1)
-        facets = Block(merged.shape, nodes[keep], merged.tags[keep])
-    return points, cells, facets
+    kept, number = np.unique(same, return_inverse=True)
+    return RawMesh(points[kept], [replace(block, nodes=number[block.nodes]) for block in blocks])
 
 
-def _merged(blocks: list[Block]) -> Block:
-    """Each element once, with its first tag. Files repeat it for each of its groups."""
-    shape, *others = {block.shape for block in blocks}
-    if others:
-        kinds = " and ".join(sorted(item.name for item in (shape, *others)))
-        raise ValueError(f"it mixes {kinds} cells, but a mesh must have one kind")
-    nodes = np.concatenate([block.nodes for block in blocks])[:, shape.order]
-    tags = np.concatenate([block.tags for block in blocks]).astype(np.int32)
-    vertices = np.sort(nodes, axis=1)
-    order = np.lexsort([tags == UNTAGGED, *vertices.T])
-    is_new = np.append(True, np.diff(vertices[order], axis=0).any(axis=1))
-    keep = np.sort(order[is_new])
-    return Block(shape, nodes[keep], tags[keep])
+def _welded(points: Array, pieces: Array) -> Array:
+    """For each point, the first of an earlier piece that lies in the same place, or itself."""
+    from scipy.spatial import KDTree
 
-
-def _flattened(points: Array, dimension: int) -> Array:
-    """Drop the last coordinates for as long as they are constant."""
     if not np.isfinite(points).all():
         raise ValueError("a node's coordinates are NaN or infinite")
-    extent = np.ptp(points, axis=0)
-    varying = np.flatnonzero(extent > _THIN * extent.max())
-    kept = max(dimension, int(varying.max(initial=0)) + 1)
-    if dimension == 1 and kept > 1:
-        raise ValueError(
-            "it holds only curves. Once there are physical groups, Gmsh saves nothing else: put "
-            "the surface into one too"
-        )
-    return np.ascontiguousarray(points[:, :kept], dtype=float)
-
-
-def _refuse_flat_cells(points: Array, cells: Block) -> None:
-    ends = {QUADRILATERAL: [1, 2], HEXAHEDRON: [1, 2, 4]}.get(cells.shape, slice(1, None))
-    edges = points[cells.nodes[:, ends]] - points[cells.nodes[:, :1]]
-    gram = edges @ edges.transpose(0, 2, 1)
-    flat = np.linalg.det(gram) <= _FLAT * np.diagonal(gram, axis1=1, axis2=2).prod(axis=1)
-    if flat.any():
-        where = ", ".join(f"{c:.6g}" for c in points[cells.nodes[flat.argmax(), 0]])
-        raise ValueError(f"{flat.sum()} of its cells are degenerate, such as one at ({where})")
+    same, reach = np.arange(len(points)), _SEAM * np.abs(points).max(initial=0)
+    places, first, again = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    earliest = first.copy()
+    for a, b in (near := KDTree(places).query_pairs(reach, output_type="ndarray").T), near[::-1]:
+        np.minimum.at(earliest, a, first[b])
+    twins = earliest[again.ravel()]
+    return np.where(pieces[twins] < pieces, twins, same)

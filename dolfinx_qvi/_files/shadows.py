@@ -1,7 +1,7 @@
 """Finds the triangles that may lie over some points of the plane, by DOLFINx's tree of boxes.
 
 CAD programs write fans and strips of long, thin triangles, and a point lies in the boxes of
-thousands of those. So they are gathered into bundles. Each bundle is turned to lie along the x axis,
+thousands of those. So they are gathered into bundles. Each is turned to lie along the x axis,
 stretched until its triangles are plump, and put at a height of its own in the tree.
 """
 

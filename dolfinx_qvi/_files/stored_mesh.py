@@ -8,11 +8,10 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_qvi._fem import tags as tables
-from dolfinx_qvi._fem.nodes import geometry_element
+from dolfinx_qvi._fem.nodes import bent, geometry_element
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.spaces import cell_count, global_numbers, input_numbers, owned_cell_count
 from dolfinx_qvi._fem.tags import Tags
@@ -32,6 +31,7 @@ class StoredMesh:
     def of(cls, mesh: Mesh, tags: Tags, tag_names: dict[str, int]) -> "StoredMesh":
         """That of the owned cells. Collective."""
         element, geometry, size = geometry_element(mesh), mesh.geometry, owned_cell_count(mesh)
+        plain = {key: tables.ungrouped(own) for key, own in tags.items()}
         header = {
             "cell": element.cell_type.name,
             "degree": element.degree,
@@ -40,12 +40,13 @@ class StoredMesh:
             "size": cell_count(mesh),
             "tags": {key: [own.name, own.values.dtype.name] for key, own in tags.items()},
             "tag_names": tag_names,
+            "groups": {key: groups for key, (_, groups) in plain.items() if groups},
         }
         records, nodes = np.empty(size, record_type(header)), geometry.dofmaps[0][:size]
         records["number"], records["x"] = input_numbers(mesh), geometry.x[nodes, : geometry.dim]
         vertices = nodes[:, : records["vertices"].shape[1]]
         records["vertices"] = global_numbers(geometry.index_map())[vertices]
-        for key, own in tags.items():
+        for key, (own, _) in plain.items():
             records[key] = _tag_rows(mesh, own)
         return cls(header | {"checksum": checksum(mesh.comm, records)}, records)
 
@@ -61,14 +62,14 @@ class StoredMesh:
             return fetch(comm, route.send(np.ascontiguousarray(records[name])), numbers)
 
         if element.degree > 1:
-            mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(element.basix_element))
-            mesh.geometry.x[mesh.geometry.dofmaps[0], : header["dimension"]] = column("x")
+            mesh = bent(mesh, element.basix_element, column("x"))
         mesh.topology._cpp_object.original_cell_index = column("number")
         tags = {}
         for key, (name, kind) in header["tags"].items():
             values, dim = column(key), tables.dimension_of(key, mesh)
             tagged, values = ~np.isnan(values), np.nan_to_num(values).astype(kind)
-            tags[key] = tables.from_cells(mesh, dim, tagged, values, name)
+            plain = tables.from_cells(mesh, dim, tagged, values, name)
+            tags[key] = tables.grouped(mesh, plain, header.get("groups", {}).get(key))
         return mesh, tags
 
 

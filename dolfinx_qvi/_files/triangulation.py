@@ -7,7 +7,7 @@ from dolfinx_qvi._runtime.parallel import Array
 
 
 def triangles_of(surface: Surface, sign: float) -> Array:
-    """The corners of each. Of a cloud's points above each other, the one towards ``sign`` counts."""
+    """The corners of each. Of bare points above each other, that towards ``sign`` counts."""
     with np.errstate(invalid="ignore"):
         points = np.asarray(surface.points, float)
     if not np.isfinite(points).all():

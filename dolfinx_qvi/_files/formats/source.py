@@ -50,7 +50,7 @@ def reading(path: Path, kind: str, suffixes: Collection[str]) -> Iterator[None]:
                 raise ValueError(cause)
         yield
     except (ValueError, MemoryError) as error:
-        cause = "it is too large for the memory" if isinstance(error, MemoryError) else error
+        cause = "it is too large for the memory" if isinstance(error, MemoryError) else str(error)
         raise ValueError(f"cannot read the {kind} file {path}: {cause}") from None
 
 

@@ -17,7 +17,6 @@ from dolfinx_qvi._files.formats.source import (
     by_library,
     decoded,
     head,
-    numbers,
     wide_encoding,
 )
 from dolfinx_qvi._runtime.parallel import Array
@@ -80,7 +79,9 @@ def read_obj(path: Path) -> Surface:
     lines = re.findall(rb"\n[ \t]*(v(?:[ \t]+\S+){1,3}|f[ \t].*)", b"\n" + text)
     is_vertex = np.array(lines, "S1") == b"v"
     if is_vertex.all():
-        raise ValueError("it is truncated, or holds no faces. Save bare points as a table or as PLY")
+        raise ValueError(
+            "it is truncated, or holds no faces. Save bare points as a table or as PLY"
+        )
     with by_library("meshio"):
         mesh = read(io.StringIO(decoded(b"\n".join(lines)).replace(",", ".")))
     if mesh.points.shape[1:] != (3,):

@@ -123,8 +123,8 @@ def _unnamed(table: list[list[str]], numeric: list[int], separator: str | None) 
         numeric = numeric[1:]
     if len(numeric) not in _SCANNERS_COLUMNS:
         raise ValueError(
-            f"it has {len(numeric)} columns: give each point a row, and name its columns x, y and z "
-            "in a header"
+            f"it has {len(numeric)} columns: give each point a row, and name its columns "
+            "x, y and z in a header"
         )
     return numeric[:3]
 
@@ -137,10 +137,11 @@ def _numbers(rows: str, dialect: _Dialect) -> Array:
         _refuse_thousands(rows)
         rows = rows.replace(",", ".")
     rows = rows.replace("D", "e").replace("d", "e")  # Fortran's exponents.
-    options = {"delimiter": separator, "quotechar": '"', "comments": "#", "ndmin": 2}
     if separator in (None, ",") and dialect.columns == [0, 1, 2]:
         _require_even_rows(rows, separator)
-    return np.loadtxt(io.StringIO(rows), usecols=dialect.columns, **options)
+    return np.loadtxt(
+        io.StringIO(rows), delimiter=separator, usecols=dialect.columns, quotechar='"', ndmin=2
+    )
 
 
 def _require_even_rows(rows: str, separator: str | None) -> None:

@@ -1,0 +1,81 @@
+"""Spreads a mesh that the first rank holds over all ranks, with its curved cells and its tags."""
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfinx_qvi._fem.nodes import bent
+from dolfinx_qvi._fem.patch import Patch
+from dolfinx_qvi._fem.tags import grouped
+from dolfinx_qvi._files.shapes import lagrange
+from dolfinx_qvi._files.tidy_mesh import TidyMesh
+from dolfinx_qvi._runtime.exchange import fetch
+from dolfinx_qvi._runtime.parallel import count, mix
+
+
+class Distribution:
+    """Creating it is collective. The other ranks pass the mesh without any rows.
+
+    Attributes:
+        mesh: It has ghost cells, so that forms may integrate over interior facets.
+    """
+
+    def __init__(self, comm: MPI.Comm, tidy: TidyMesh) -> None:
+        self._comm, self._tidy = comm, tidy
+        self._element = basix.ufl.element("Lagrange", tidy.cell, 1, shape=(tidy.points.shape[1],))
+        most, doublets = comm.bcast(self._neighbourhood())
+        self.mesh = self._straight = self._bisected() if doublets else self._partitioned(most)
+        if tidy.curved is not None:
+            x = fetch(comm, tidy.curved, self.mesh.topology.original_cell_index)
+            self.mesh = bent(self.mesh, lagrange(tidy.cell, tidy.order), x)
+
+    def tags(self, dimension: int, name: str) -> tuple[MeshTags, int]:
+        """The tags, and how many of the marked elements are no entities of the mesh."""
+        mesh, marks = self.mesh, self._tidy.marks[dimension]
+        mesh.topology.create_connectivity(dimension, mesh.topology.dim)
+        attached = (marks.vertices >= 0).all(axis=1)
+        entities, values = dolfinx.io.distribute_entity_data(
+            self._straight, dimension, marks.vertices[attached], marks.values[attached]
+        )
+        adjacency = dolfinx.graph.adjacencylist(entities)
+        tags = dolfinx.mesh.meshtags_from_entities(mesh, dimension, adjacency, values)
+        tags.name = name
+        kept = count(self._comm, tags.indices < mesh.topology.index_map(dimension).size_local)
+        return grouped(mesh, tags, marks.groups), self._comm.bcast(len(attached)) - kept
+
+    def _neighbourhood(self) -> tuple[int, bool]:
+        """The most cells at one facet, and whether two cells share several facets."""
+        cells, facets = self._tidy.cells, basix.topology(self._element.cell_type)[-2]
+        keys = mix(cells.astype(np.uint64) + np.uint64(1))[:, facets].sum(axis=2).ravel()
+        order = np.argsort(keys, kind="stable")
+        keys, owners, pairs = keys[order], order // len(facets), [np.empty(0, int)]
+        while (same := keys[len(pairs) :] == keys[: -len(pairs)]).any():
+            pairs.append(owners[len(pairs) :][same] * len(cells) + owners[: -len(pairs)][same])
+        return max(len(pairs), 2), not np.diff(np.sort(np.concatenate(pairs))).all()
+
+    def _partitioned(self, most: int) -> Mesh:
+        ghosts = dolfinx.mesh.GhostMode.shared_facet
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, most)
+        cells, points = self._tidy.cells, self._tidy.points
+        return dolfinx.mesh.create_mesh(self._comm, cells, self._element, points, partitioner, most)
+
+    def _bisected(self) -> Mesh:
+        """DOLFINx's ``create_mesh`` corrupts the memory if two cells share two facets."""
+        comm, cells, points = self._comm, self._tidy.cells, self._tidy.points
+        corners = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[cells]
+        patch, route = Patch.balanced(comm, cells, corners)
+        mesh, numbers = patch.in_place(self._element)
+        old, topology = mesh.geometry, mesh.topology._cpp_object
+        topology.original_cell_index = fetch(comm, route.send(np.arange(len(cells))), numbers)
+        inputs = np.empty(len(old.x), np.int64)
+        inputs[old.dofmaps[0]] = fetch(comm, route.send(cells), numbers)
+        new = dolfinx.mesh.create_geometry(
+            old.index_map(), old.dofmaps[0], old.cmaps[0], old.x[:, : old.dim], inputs
+        )
+        renumbered = dolfinx.cpp.mesh.Mesh_float64(comm, topology, new._cpp_object)
+        return Mesh(renumbered, ufl.Mesh(self._element))
