@@ -6,7 +6,7 @@ from dolfinx_qvi import _environment  # noqa: F401
 from dolfinx_qvi import cases, guarantees, plot
 from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
-from dolfinx_qvi._files.fields import write_fields
+from dolfinx_qvi._files.fields import TimeSeries, write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import Mould, read_mould
 from dolfinx_qvi._fixed_point.ball import Ball
@@ -64,6 +64,7 @@ __all__ = [
     "State",
     "TaggedMesh",
     "Thermoforming",
+    "TimeSeries",
     "Watchdog",
     "Work",
     "__version__",

@@ -1,28 +1,33 @@
-"""The fields of a result, as one grid that ParaView opens."""
+"""Writes the fields of a result, or of a series of them, for ParaView and meshio."""
 
 import errno
+import math
 import os
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Mapping
 from contextlib import ExitStack
+from copy import deepcopy
+from numbers import Real
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+from mpi4py import MPI
 
 import dolfinx
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._fem.compiler import Compiler
-from dolfinx_qvi._fem.components import Part, components
-from dolfinx_qvi._fem.nodal import nodal_values
-from dolfinx_qvi._fem.nodes import geometry_element
-from dolfinx_qvi._fem.spaces import cell_count, cell_dofs, function_like, is_lagrange
+from dolfinx_qvi._fem.spaces import cell_count
 from dolfinx_qvi._files.checkpoint import refuse_existing
 from dolfinx_qvi._files.disk import drafts, require_room
+from dolfinx_qvi._files.field_grid import fields_on, grid_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._solver.result import Result
 
-_HEADERS = 50_000  # Bytes of the XML file and of HDF5's tables.
+_HEADERS = 60_000  # Bytes of the XML file and of HDF5's tables.
 
 
 @signals.held()
@@ -35,7 +40,8 @@ def write_fields(
 ) -> None:
     """Write the values at the mesh's nodes to an XDMF file, and an HDF5 file beside it.
 
-    If u has degree 2, so have the file's cells. Its DG0 parts are written as values in the cells.
+    ParaView, PyVista and meshio open the file. If u has degree 2, or the cells are curved, the
+    file's cells have degree 2. The DG0 parts of u are written as values in the cells.
 
     Args:
         path: The ``.xdmf`` file.
@@ -46,21 +52,99 @@ def write_fields(
         names: Other names for them.
         overwrite: Replace existing files.
     """
-    path, mesh = Path(path), result.u.function_space.mesh
-    if path.suffix != ".xdmf":
-        raise ValueError(f"{path} must end in .xdmf")
+    path, comm = _checked(path), _comm_of(result)
     for target in path.with_suffix(".h5"), path:
-        refuse_existing(mesh.comm, target, overwrite)
-    mesh, fields = _grid(result.u), []
-    for name, f in _named(result):
-        fields.append(_on_grid(f, mesh, by_cell=not name.startswith("state")))
-        fields[-1].name = (names or {}).get(name, name)
-    with drafts(mesh.comm, path) as folder:
-        require_room(mesh.comm, folder, _bytes(mesh, fields))
-        _write(folder / path.name, mesh, fields)
-        with collective(mesh.comm):
-            if mesh.comm.rank == 0:
-                _merge_grids(folder / path.name)
+        refuse_existing(comm, target, overwrite)
+    mesh = grid_of(result.u)
+    fields = fields_on(mesh, result, names)
+    with drafts(comm, path) as folder:
+        grid = _write(folder / path.name, mesh, fields)
+        _save(comm, folder / path.name, _with_hidden_time(grid))
+
+
+class TimeSeries:
+    """The results of a time loop or a sweep, as one XDMF file that ParaView plays.
+
+    Each step gets an HDF5 file beside it, such as ``sheet.0003.h5`` for ``sheet.xdmf``. The series
+    is whole after each step, so there is nothing to close. The mesh may differ from step to step.
+
+    Args:
+        path: The ``.xdmf`` file.
+        names: Other names for the fields, as for :func:`write_fields`.
+        overwrite: Replace an earlier series, when the first step is written.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        names: Mapping[str, str] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        self._path, self._names, self._overwrite = _checked(path), names, overwrite
+        self._steps: dict[float, Element] = {}
+        self._last: tuple[Mesh, Array, int] | None = None  # A mesh, its points, and its grid's.
+
+    @signals.held()
+    def write(self, result: Result, time: float | None = None) -> None:
+        """Add a step. Collective.
+
+        Args:
+            result: Gives the fields.
+            time: The time or the swept value, which no other step may have. By default the number
+                of the earlier steps.
+        """
+        comm, path = _comm_of(result), self._path
+        with collective(comm):
+            time = self._new_time(time)
+        time, outdated = comm.bcast(time), [] if self._steps else self._make_way(comm)
+        own, mesh = result.u.function_space.mesh, grid_of(result.u)
+        fields, size = fields_on(mesh, result, self._names), mesh.geometry.index_map().size_global
+        known = self._last and self._last[0] is own and self._last[2] == size
+        known = self._last and known and not count(comm, self._last[1] != own.geometry.x)
+        with drafts(comm, path, outdated) as folder:
+            step = folder / f"{path.stem}.{len(self._steps):04d}.xdmf"
+            grid = _write(step, mesh, fields, with_mesh=not known)
+            if known:
+                grid[:0] = [*self._steps.values()][-1][:2]
+            SubElement(grid, "Time", Value=repr(time))
+            steps = self._steps | {time: grid}
+            series = Element(
+                "Grid", Name="series", GridType="Collection", CollectionType="Temporal"
+            )
+            series.extend(steps.values())
+            _save(comm, folder / path.name, series)
+        self._steps, self._last = steps, (own, own.geometry.x.copy(), size)
+
+    def _new_time(self, time: object) -> float:
+        time = len(self._steps) if time is None else time
+        if isinstance(time, fem.Constant):
+            time = time.value[()]
+        if isinstance(time, bool) or not isinstance(time, Real):
+            raise TypeError(f"time must be a number, not {time!r}")
+        if not math.isfinite(time) or float(time) in self._steps:
+            raise ValueError(f"time must be finite, and differ from all earlier ones, not {time!r}")
+        return float(time)
+
+    def _make_way(self, comm: MPI.Comm) -> list[Path]:
+        """The files of an earlier series, if they may be replaced."""
+        own = re.compile(rf"{re.escape(self._path.stem)}\.\d{{4,}}\.h5")
+        files = comm.bcast([f for f in self._path.parent.glob("*.h5") if own.fullmatch(f.name)])
+        for target in [self._path, *files[:1]]:
+            refuse_existing(comm, target, self._overwrite)
+        return files
+
+
+def _checked(path: str | os.PathLike[str]) -> Path:
+    if Path(path).suffix != ".xdmf":
+        raise ValueError(f"{path} must end in .xdmf")
+    return Path(path)
+
+
+def _comm_of(result: Result) -> MPI.Comm:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+    return result.u.function_space.mesh.comm
 
 
 def _bytes(mesh: Mesh, fields: list[fem.Function]) -> int:
@@ -71,73 +155,53 @@ def _bytes(mesh: Mesh, fields: list[fem.Function]) -> int:
     return _HEADERS + 8 * (cells * mesh.geometry.dofmaps[0].shape[1] + points + values)
 
 
-def _write(path: Path, mesh: Mesh, fields: list[fem.Function]) -> None:
-    """Closing is collective, so it waits until all ranks know of an error."""
+def _write(
+    path: Path, mesh: Mesh, fields: list[fem.Function], *, with_mesh: bool = True
+) -> Element:
+    """Write the HDF5 file beside ``path``, and return the grid that describes it.
+
+    Closing is collective, so it waits until all ranks know of an error.
+    """
+    require_room(mesh.comm, path.parent, _bytes(mesh, fields))
     try:
         with ExitStack() as stack, collective(mesh.comm), signals.held():
             file = stack.enter_context(dolfinx.io.XDMFFile(mesh.comm, path, "w"))
-            file.write_mesh(mesh)
+            if with_mesh:
+                file.write_mesh(mesh)
             for f in fields:
                 file.write_function(f)
     except RuntimeError as error:
         raise OSError(errno.EIO, f"HDF5 failed, as on a full disk ({error})") from error
+    grid = Element("Grid", Name="mesh", GridType="Uniform")
+    with collective(mesh.comm):
+        if mesh.comm.rank == 0:
+            # DOLFINx gives each function a grid, which ParaView would show as a separate mesh.
+            root = ElementTree.parse(path).getroot()
+            grid.extend(e for e in root.iter() if e.tag in ("Topology", "Geometry", "Attribute"))
+            for topology in grid.findall("Topology[@TopologyType='PolyLine']"):
+                topology.set("TopologyType", "Polyline")  # meshio knows no other spelling.
+            path.unlink()
+    return mesh.comm.bcast(grid)
 
 
-def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
-    fields = {name: getattr(result, name) for name in ("u", "state", "lower", "upper")}
-    fields |= {"contact_set": result.active, "contact_pressure": result.multiplier}
-    fields |= {"error_shares": result.error_shares}
-    for name, f in fields.items():
-        if f is not None:
-            for label, part in _parts(name, f):
-                if name in ("u", "state") or Part.whole(part.function_space).can_be_bounded:
-                    yield label, part
+def _with_hidden_time(grid: Element) -> Element:
+    """PyVista's reader insists that a grid has a time, and meshio's that it has none.
+
+    So the grid refers to a copy of itself with a time, in a place where meshio does not look.
+    """
+    copy = deepcopy(grid)
+    SubElement(copy, "Time", Value="0")
+    place = SubElement(grid, "Information", Name="timed", Value="")
+    place.text = "<main/>"  # For meshio, an empty list of named groups.
+    place.append(copy)
+    grid.set("Reference", "/Xdmf/Domain/Grid/Information/Grid")
+    return grid
 
 
-def _parts(name: str, f: fem.Function) -> Iterator[tuple[str, fem.Function]]:
-    """ParaView takes a vector for one in space. A state's own is written whole all the same."""
-    V, element = f.function_space, f.ufl_element()
-    spatial = f.ufl_shape in [(V.mesh.geometry.dim,) * rank for rank in range(3)]
-    if element.is_mixed or not (spatial or name.startswith("state") or not V.num_sub_spaces):
-        for i in range(V.num_sub_spaces):
-            yield from _parts(f"{name}_{i}", f.sub(i).collapse())
-    elif not element.is_quadrature:
-        yield name, f
-
-
-def _grid(u: fem.Function) -> Mesh:
-    """The mesh, with a point for each node of u up to degree 2."""
-    mesh = u.function_space.mesh
-    degrees = [part.element.degree for part in components(u.function_space) if part.is_lagrange]
-    has_quadratic_cells = mesh.topology.cell_type.name != "prism"  # DOLFINx writes none of those.
-    if geometry_element(mesh).degree == 2 or max(degrees, default=0) < 2 or not has_quadratic_cells:
-        return mesh
-    return fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
-
-
-def _on_grid(f: fem.Function, grid: Mesh, *, by_cell: bool) -> fem.Function:
-    V, element = f.function_space, f.ufl_element()
-    constant = by_cell and is_lagrange(V) and element.degree == 0
-    kind = ("DG", 0) if constant else ("Lagrange", geometry_element(grid).degree)
-    fits = is_lagrange(V) and (element.discontinuous, element.degree) == (constant, kind[1])
-    if not fits:
-        like = fem.Function(fem.functionspace(V.mesh, (*kind, f.ufl_shape)))
-        f = function_like(like, nodal_values(f, like, Compiler(), f.name), f.name)
-    if V.mesh is grid:
-        return f.copy()
-    moved = fem.Function(fem.functionspace(grid, f.ufl_element()))
-    moved.x.array[cell_dofs(moved.function_space)] = f.x.array[cell_dofs(f.function_space)]
-    return moved
-
-
-def _merge_grids(path: Path) -> None:
-    """DOLFINx gives each function a grid, which ParaView would show as a separate mesh."""
-    tree = ElementTree.parse(path)
-    domain = tree.getroot()[0]
-    first, *others = domain
-    ElementTree.SubElement(first, "Time", Value="0")  # PyVista's reader insists on one.
-    for grid in others:
-        first.extend(grid.iter("Attribute"))
-        domain.remove(grid)
-    ElementTree.indent(tree)
-    tree.write(path, xml_declaration=True, encoding="utf-8")
+def _save(comm: MPI.Comm, path: Path, grid: Element) -> None:
+    with collective(comm):
+        if comm.rank == 0:
+            tree = ElementTree.ElementTree(root := Element("Xdmf", Version="3.0"))
+            SubElement(root, "Domain").append(grid)
+            ElementTree.indent(tree)
+            tree.write(path, xml_declaration=True, encoding="utf-8")

@@ -1,0 +1,70 @@
+"""The fields of a result, as values at the points or in the cells of one grid."""
+
+from collections.abc import Iterator, Mapping
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_qvi._fem.compiler import Compiler
+from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.nodal import nodal_values
+from dolfinx_qvi._fem.nodes import geometry_element
+from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
+from dolfinx_qvi._solver.result import Result
+
+
+def fields_on(grid: Mesh, result: Result, names: Mapping[str, str] | None) -> list[fem.Function]:
+    """Copies of them on the grid of u, under the names that they get in a file."""
+    fields = []
+    for name, f in _named(result):
+        fields.append(_on_grid(f, grid, by_cell=not name.startswith("state")))
+        fields[-1].name = (names or {}).get(name, name)
+    return fields
+
+
+def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
+    fields = {name: getattr(result, name) for name in ("u", "state", "lower", "upper")}
+    fields |= {"contact_set": result.active, "contact_pressure": result.multiplier}
+    fields |= {"error_shares": result.error_shares}
+    for name, f in fields.items():
+        if f is not None:
+            for label, part in _parts(name, f):
+                if name in ("u", "state") or Part.whole(part.function_space).can_be_bounded:
+                    yield label, part
+
+
+def _parts(name: str, f: fem.Function) -> Iterator[tuple[str, fem.Function]]:
+    """ParaView takes a vector for one in space. A state's own is written whole all the same."""
+    V, element = f.function_space, f.ufl_element()
+    spatial = f.ufl_shape in [(V.mesh.geometry.dim,) * rank for rank in range(3)]
+    if element.is_mixed or not (spatial or name.startswith("state") or not V.num_sub_spaces):
+        for i in range(V.num_sub_spaces):
+            yield from _parts(f"{name}_{i}", f.sub(i).collapse())
+    elif not element.is_quadrature:
+        yield name, f
+
+
+def grid_of(u: fem.Function) -> Mesh:
+    """The mesh, with a point for each node of u and of its own cells up to degree 2."""
+    mesh = u.function_space.mesh
+    degrees = [part.element.degree for part in components(u.function_space) if part.is_lagrange]
+    has_quadratic_cells = mesh.topology.cell_type.name != "prism"  # DOLFINx writes none of those.
+    own = geometry_element(mesh).degree
+    if own == 2 or max([own, *degrees]) < 2 or not has_quadratic_cells:
+        return mesh
+    return fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
+
+
+def _on_grid(f: fem.Function, grid: Mesh, *, by_cell: bool) -> fem.Function:
+    V, element = f.function_space, f.ufl_element()
+    constant = by_cell and is_lagrange(V) and element.degree == 0
+    kind = ("DG", 0) if constant else ("Lagrange", geometry_element(grid).degree)
+    fits = is_lagrange(V) and (element.discontinuous, element.degree) == (constant, kind[1])
+    if not fits:
+        like = fem.Function(fem.functionspace(V.mesh, (*kind, f.ufl_shape)))
+        f = function_like(like, nodal_values(f, like, Compiler(), f.name), f.name)
+    if V.mesh is grid:
+        return f.copy()
+    moved = fem.Function(fem.functionspace(grid, f.ufl_element()))
+    moved.x.array[cell_dofs(moved.function_space)] = f.x.array[cell_dofs(f.function_space)]
+    return moved
