@@ -1,7 +1,8 @@
 """Pictures of a :class:`Result`, which need the extra ``plot``.
 
 Every rank must call them. They gather the fields and draw on rank 0, and return the figure there
-and ``None`` elsewhere. With a ``path`` they also save it.
+and ``None`` elsewhere. With a ``path`` they also save it. A notebook shows the figure that a cell
+ends with.
 """
 
 from dolfinx_qvi.plot._adaptive import convergence, mesh

@@ -97,7 +97,7 @@ def library(name: str) -> Any:
 
 def new_axes(projection: str | None = None, **settings: Any) -> Any:
     """Those of a new Matplotlib figure."""
-    figure = library("matplotlib.figure").Figure(figsize=(5.5, 4), layout="constrained")
+    figure = library("dolfinx_qvi.plot._figure").Figure(figsize=(5.5, 4), layout="constrained")
     return figure.add_subplot(projection=projection, **settings)
 
 

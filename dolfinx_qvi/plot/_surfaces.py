@@ -8,7 +8,15 @@ import numpy as np
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi.plot._curves import cross_section
-from dolfinx_qvi.plot._support import Gathered, Names, Target, draw_gathered, prepared, renderer
+from dolfinx_qvi.plot._support import (
+    Gathered,
+    Names,
+    Target,
+    draw_gathered,
+    library,
+    prepared,
+    renderer,
+)
 
 _VTK_CELLS = {
     "interval": (3, [0, 1]),
@@ -52,7 +60,7 @@ def surfaces(
             raise ValueError(f"no field {missing.pop()!r}: choose from {', '.join(whole.fields)}")
         pyvista, columns = renderer(), 2 if len(chosen) == 4 else min(len(chosen), 3)
         rows = -(-len(chosen) // columns)
-        plotter = pyvista.Plotter(
+        plotter = library("dolfinx_qvi.plot._plotter").Plotter(
             shape=(rows, columns),
             window_size=[columns * _PANEL[0], rows * _PANEL[1]],
             off_screen=True if path is not None else None,
@@ -67,6 +75,7 @@ def surfaces(
                 _add_body(plotter, pyvista, whole, name, label)
         if path is not None:
             plotter.screenshot(prepared(path))
+            plotter.keep_picture()
             plotter.close()
         return plotter
 
