@@ -1,5 +1,8 @@
 """The history of a solve, and who hears of it."""
 
+import shutil
+import sys
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -75,21 +78,55 @@ class Reporter:
             print(f"-- {text}", flush=True)
 
 
+class CoarseLevels:
+    """The option ``monitor`` in nested iteration, where ``True`` prints each coarse mesh too."""
+
+    def __init__(self, monitor: Monitor, comm: MPI.Comm, refinements: int) -> None:
+        self._prints = monitor is True and comm.rank == 0 and refinements > 0
+        self._total, self._number, self._started = refinements, 0, time.perf_counter()
+
+    def reach(self, dofs: int) -> None:
+        """Say that the work on the next mesh begins."""
+        if self._prints:
+            print(
+                f"level {self._number} of {self._total}: {dofs} unknowns, "
+                f"reached after {time.perf_counter() - self._started:.2f} s",
+                flush=True,
+            )
+        self._number += 1
+
+
 class LevelTable:
     """The option ``monitor`` in an adaptive solve, where ``True`` prints levels instead of steps.
+
+    A terminal also shows the work on the present level, in a line that the next one replaces.
 
     Attributes:
         for_steps: The option for each level's solver.
     """
 
     def __init__(self, monitor: Monitor, comm: MPI.Comm) -> None:
-        self.for_steps = False if monitor is True else monitor
         self._prints, self._printed = monitor is True and comm.rank == 0, 0
+        self._live, self._task = self._prints and sys.stdout.isatty(), ""
+        self.for_steps = self._step if self._live else False if monitor is True else monitor
+
+    def begin(self, task: str = "") -> None:
+        """Show what is under way, or nothing."""
+        self._task = task
+        self._show(task)
+
+    def _step(self, record: Record) -> None:
+        self._show(f"{self._task}, step {record.iteration}, residual {record.residual_norm:.1e}")
+
+    def _show(self, text: str) -> None:
+        if self._live:
+            print("\r\033[K" + text[: shutil.get_terminal_size().columns - 1], end="", flush=True)
 
     def add(self, levels: Sequence[Level]) -> None:
         """Print those that are new."""
         if not self._prints:
             return
+        self.begin()
         if not self._printed:
             print(
                 f"level  {'unknowns':>10}  {'cells':>10}  {'estimate':>10}  steps  {'seconds':>8}"

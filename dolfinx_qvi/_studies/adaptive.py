@@ -118,7 +118,9 @@ def solve_adaptive(
         if isinstance(checkpoint := options.get("checkpoint"), _Journalled):
             stack.enter_context(signals.stoppable())
             journal = checkpoint._journal(mesh, tags)
-        result, error = _Run(make_problem, mesh.comm, options, journal).to(mesh, tags, goal)
+        table = LevelTable(options.get("monitor"), mesh.comm)
+        stack.callback(table.begin)
+        result, error = _Run(make_problem, mesh.comm, options, journal, table).to(mesh, tags, goal)
         if journal:
             journal.finish(result)
     if error and options.get("raise_on_failure", True):
@@ -135,9 +137,10 @@ class _Run:
         comm: MPI.Comm,
         options: dict[str, Any],
         journal: Journal | None,
+        table: LevelTable,
     ) -> None:
         self._make_problem, self._journal, self._meter = make_problem, journal, Meter(comm)
-        self._table = LevelTable(options.get("monitor"), comm)
+        self._table = table
         self._options: dict[str, Any] = options | {
             "monitor": self._table.for_steps,
             "raise_on_failure": True,
@@ -151,6 +154,7 @@ class _Run:
         """The result, and the message if it is not what was asked for."""
         memory = MemoryGauge(mesh.comm)
         quiet = {"monitor": False} | ({"checkpoint": None} if self._journal else {})
+        self._table.begin("looking for narrow features of the data")
         with self._meter.phase("survey"):
             suspects = survey(self._make_problem, mesh, tags, self._options | quiet, memory)
         if self._journal and self._journal.saved:
@@ -209,6 +213,7 @@ class _Run:
             options["checkpoint"] = self._journal.at(stage.tags, self._levels)
         if (dofs := global_size(problem.u.function_space)) > _WORTH_COLLECTING:
             gc.collect()  # Reference cycles would keep the coarser meshes.
+        self._table.begin(f"level {len(self._levels)}: {dofs} unknowns")
         with (
             Solver(problem, **options) as solver,
             on_a_coarse_mesh() if atol or not self._levels else nullcontext(),

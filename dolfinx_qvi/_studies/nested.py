@@ -22,7 +22,7 @@ from dolfinx_qvi._fem.modes import linear_embedding
 from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
 from dolfinx_qvi._fem.tags import checked_tags
-from dolfinx_qvi._fixed_point.monitor import Record
+from dolfinx_qvi._fixed_point.monitor import CoarseLevels, Record
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._petsc.context import Context
@@ -69,7 +69,8 @@ def solve_nested(
         refinements: How often to halve its edges.
         cell_tags: Tags of ``mesh`` that should follow the refinement.
         facet_tags: Likewise.
-        **options: Those of :class:`Solver`. The monitor and the checkpoint see the finest mesh.
+        **options: Those of :class:`Solver`. The monitor and the checkpoint see the finest mesh,
+            and ``monitor=True`` also prints a line for each coarser one.
 
     Returns:
         The result on the finest mesh. Its ``work`` is that of all levels.
@@ -82,6 +83,7 @@ def solve_nested(
     if "prolongators" in options:
         raise TypeError("solve_nested makes its own prolongators")
     with closing(Context(mesh.comm)) as context, ExitStack() as stack:
+        progress = CoarseLevels(options.get("monitor"), mesh.comm, refinements)
         level = _Level(context, make_problem, mesh, cell_tags=cell_tags, facet_tags=facet_tags)
         resumes, rough = False, options
         if isinstance(checkpoint := options.get("checkpoint"), Store):
@@ -91,11 +93,13 @@ def solve_nested(
                 options | {"checkpoint": _Unsaved()},
             )
         for _ in range(refinements):
+            progress.reach(level.nodes)
             if not (resumes or (checkpoint and heed_signals(mesh.comm))):
                 level.solve_roughly(rough)
             level.refine()
             if level.nodes > _WORTH_COLLECTING:
                 gc.collect()  # Reference cycles would keep the coarser meshes.
+        progress.reach(level.nodes)
         return level.solve(options)
 
 
