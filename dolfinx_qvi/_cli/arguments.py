@@ -1,13 +1,14 @@
 """The command line's grammar."""
 
 import argparse
-import ast
 from pathlib import Path
 from typing import Any, NoReturn
 
 from mpi4py import MPI
 
-from dolfinx_qvi._cli.model import CASES, CELLS
+from dolfinx_qvi._cli.model import CASES, CELLS, MOULD_OPTIONS
+from dolfinx_qvi._cli.settings import setting
+from dolfinx_qvi._files.mould import READERS, SIGNS
 from dolfinx_qvi._fixed_point.names import METHODS
 from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS
@@ -39,7 +40,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     add = solve.add_argument
-    add("case", metavar="CASE", help=f"{', '.join(CASES)}, or a file that defines make_problem")
+    add(
+        "case",
+        metavar="CASE",
+        help=f"{', '.join(CASES)}, a mould's file, or a Python file that defines make_problem",
+    )
     source = solve.add_mutually_exclusive_group().add_argument
     source(
         "--n",
@@ -47,7 +52,17 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         help="cells along each side (default: 128; 2000 in 1D, 32 in 3D; "
         "to refine adaptively 8, and 4 in 3D)",
     )
-    source("--mesh", type=Path, metavar="FILE", help="a Gmsh or XDMF mesh")
+    source("--mesh", type=Path, metavar="FILE", help="a mesh from Gmsh, XDMF, Abaqus, VTK or Medit")
+    add("--facets", type=Path, metavar="FILE", help="a second file, with the facet tags of --mesh")
+    add(
+        "--mould",
+        type=Path,
+        metavar="FILE",
+        help="an STL, OBJ or PLY file or a table of x, y, z, for thermoforming or your own model",
+    )
+    add("--surface", choices=SIGNS, help="which one of --mould counts (default: top)")
+    add("--scale", type=float, help="a factor for the coordinates of --mould")
+    add("--outside", type=float, metavar="Z", help="the height of --mould beyond its outline")
     add(
         "--cell",
         choices=CELLS,
@@ -61,11 +76,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--no-nested", action="store_true", help="do not start --n from coarser meshes")
     add(
         "--set",
-        type=_setting,
+        type=setting,
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a parameter of the model",
+        help="a parameter of the model: a number, true, false, a list such as [1,2], or text",
     )
     add("--method", choices=METHODS, default="auto")
     add("--obstacle-solver", choices=BACKENDS, default="auto")
@@ -81,19 +96,16 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(argv)
     if arguments.mesh and arguments.cell:
         solve.error("--cell goes with --n, not with --mesh")
+    if arguments.facets and not arguments.mesh:
+        solve.error("--facets goes with --mesh")
+    name = Path(arguments.case).stem
+    if Path(arguments.case).suffix.lower() in READERS and not arguments.mould:
+        arguments.case, arguments.mould = "thermoforming", Path(arguments.case)
+    if not arguments.mould and any(getattr(arguments, n) is not None for n in MOULD_OPTIONS):
+        solve.error("--surface, --scale and --outside go with --mould")
+    if arguments.mould and "mould" in dict(arguments.set):
+        solve.error("--mould and --set mould exclude each other")
     if arguments.degree and dict(arguments.set).get("degree", arguments.degree) != arguments.degree:
         solve.error("--degree and --set degree differ")
-    arguments.out = arguments.out or Path("results", Path(arguments.case).stem)
+    arguments.out = arguments.out or Path("results", name)
     return arguments
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    name, equals, value = (part.strip() for part in text.partition("="))
-    if not equals or not name.isidentifier():
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    for convert in (int, float, ast.literal_eval):
-        try:
-            return name, convert(value)
-        except (ValueError, SyntaxError):
-            continue
-    return name, value

@@ -5,6 +5,7 @@ import math
 import signal
 import sys
 import traceback
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -22,11 +23,20 @@ from dolfinx_qvi._cli.folder import (
     check_folder,
     save_results,
 )
-from dolfinx_qvi._cli.model import ADAPTIVE_N, CELLS, Model, refined, unit_mesh
+from dolfinx_qvi._cli.model import (
+    ADAPTIVE_N,
+    CELLS,
+    MOULD_OPTIONS,
+    Model,
+    refined,
+    spread_under,
+    unit_mesh,
+)
 from dolfinx_qvi._cli.summary import summarize
 from dolfinx_qvi._errors import ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
+from dolfinx_qvi._files.mould import Mould, read_mould
 from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._runtime import signals
@@ -78,9 +88,12 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
             if arguments.resume and not (out / CHECKPOINT).exists():
                 _say(f"There is no checkpoint in {out} yet: starting from the beginning.")
     degree = {"degree": arguments.degree} if arguments.degree else {}
-    model = Model(comm, arguments.case, dict(arguments.set) | degree)
+    mould = _mould(comm, arguments)
+    given = dict(arguments.set) | degree | ({"mould": mould} if mould else {})
+    model = Model(comm, arguments.case, given)
+    arguments.set = [(name, model.parameters[name]) for name, _ in arguments.set]
     adaptive = arguments.tolerance is not None or arguments.max_dofs is not None
-    tagged, refinements = _first_mesh(comm, arguments, model, adaptive=adaptive)
+    tagged, refinements = _first_mesh(comm, arguments, model, mould, adaptive=adaptive)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     if arguments.checkpoint or arguments.resume:
         options["checkpoint"] = Checkpoint(
@@ -104,12 +117,33 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
     return 0 if result.converged else 1
 
 
+def _mould(comm: MPI.Comm, arguments: argparse.Namespace) -> Mould | None:
+    if not arguments.mould:
+        return None
+    options = {n: value for n in MOULD_OPTIONS if (value := getattr(arguments, n)) is not None}
+    with collective(comm):
+        mould = read_mould(arguments.mould, **options)
+    spans = zip("xyz", *mould.extent, strict=True)
+    _say("The mould spans " + ", ".join(f"{c} from {a:.6g} to {b:.6g}" for c, a, b in spans))
+    return mould
+
+
 def _first_mesh(
-    comm: MPI.Comm, arguments: argparse.Namespace, model: Model, *, adaptive: bool
+    comm: MPI.Comm,
+    arguments: argparse.Namespace,
+    model: Model,
+    mould: Mould | None,
+    *,
+    adaptive: bool,
 ) -> tuple[TaggedMesh, int]:
     """The mesh to start from, and how often nested iteration has to refine it."""
     if arguments.mesh:
-        tagged, refinements = read_mesh(arguments.mesh, comm), arguments.refine
+        with warnings.catch_warnings(record=True) as notices:
+            warnings.simplefilter("always", UserWarning)
+            tagged = read_mesh(arguments.mesh, comm, facets=arguments.facets)
+        for notice in notices:
+            _say(f"dolfinx-qvi: note: {notice.message}", error=True)
+        refinements = arguments.refine
     else:
         cell, n = arguments.cell or model.cell, arguments.n
         if adaptive:
@@ -117,6 +151,8 @@ def _first_mesh(
             n = ADAPTIVE_N[CELLS[cell]] if n is None else n
         nested = not (arguments.no_nested or adaptive)
         tagged, refinements = unit_mesh(comm, cell, n, arguments.refine, nested=nested)
+        if mould:
+            spread_under(tagged.mesh, mould)
     return (refined(tagged, refinements), 0) if adaptive else (tagged, refinements)
 
 

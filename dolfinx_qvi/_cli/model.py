@@ -14,9 +14,11 @@ from mpi4py import MPI
 import dolfinx
 
 from dolfinx_qvi import cases
+from dolfinx_qvi._cli.settings import interpreted
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._files.meshes import TaggedMesh
+from dolfinx_qvi._files.mould import Mould
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
 from dolfinx_qvi._runtime.failures import collective
@@ -31,6 +33,7 @@ CASES: dict[str, tuple[Callable[..., Problem], str]] = {
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _DEFAULT_N = {1: 2000, 2: 128, 3: 32}
 ADAPTIVE_N = {1: 8, 2: 8, 3: 4}  # Enough to show a shape. The estimate asks for the rest.
+MOULD_OPTIONS = "surface", "scale", "outside"
 _TAGS = "cell_tags", "facet_tags"
 # The coarsest level keeps this many cells in all, to show the shape, and on each rank.
 _COARSEST, _COARSEST_PER_RANK = 256, 64
@@ -41,14 +44,17 @@ class Model:
 
     Attributes:
         cell: The kind of cell that it gets unless the user chooses one.
+        parameters: What it is called with.
         problem: The last problem made.
     """
 
     def __init__(self, comm: MPI.Comm, case: str, parameters: dict[str, Any]) -> None:
-        self._case, self._parameters = case, dict(parameters)
+        self._case = case
         self.problem: Problem | None = None
         with collective(comm):
             self._make, self.cell = CASES.get(case) or (self._load(Path(case)), "quadrilateral")
+        if case == "thermoforming" and isinstance(parameters.get("mould"), Mould):
+            self._make = cases.forming
         accepted = list(inspect.signature(self._make).parameters.values())[1:]
         self._named = {
             p.name: p for p in accepted if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
@@ -59,11 +65,13 @@ class Model:
                 f"{case} has no parameter {', '.join(sorted(unknown))}. "
                 f"It has: {', '.join(self._named) or 'none'}."
             )
+        defaults = {name: parameter.default for name, parameter in self._named.items()}
+        self.parameters = {n: interpreted(n, v, defaults.get(n)) for n, v in parameters.items()}
 
     def take_tags(self, tagged: TaggedMesh) -> dict[str, Any]:
         """The tags that the model asks for by name."""
         if "tag_names" in self._named:
-            self._parameters["tag_names"] = tagged.tag_names
+            self.parameters["tag_names"] = tagged.tag_names
         tags = {name: getattr(tagged, name) for name in _TAGS if name in self._named}
         for name, value in tags.items():
             if value is None and self._named[name].default is inspect.Parameter.empty:
@@ -72,7 +80,7 @@ class Model:
 
     def __call__(self, mesh: dolfinx.mesh.Mesh, **tags: Any) -> Problem:
         with self._blaming():
-            self.problem = self._make(mesh, **tags, **self._parameters)
+            self.problem = self._make(mesh, **tags, **self.parameters)
         return self.problem
 
     def _load(self, path: Path) -> Callable[..., Problem]:
@@ -124,6 +132,14 @@ def unit_mesh(
         )
         mesh = create(comm, *[n] * dimension, dolfinx.mesh.CellType[cell])
     return TaggedMesh(mesh, None, None, {}), refinements
+
+
+def spread_under(mesh: dolfinx.mesh.Mesh, mould: Mould) -> None:
+    """Stretch the unit square over the rectangle that the mould spans, or the interval along it."""
+    if (dimension := mesh.geometry.dim) == 3:
+        raise ValueError("a sheet over --mould needs triangles or quadrilaterals")
+    (low, high), x = mould.extent[:, :dimension], mesh.geometry.x[:, :dimension]
+    x[:] = (1 - x) * low + x * high
 
 
 def refined(tagged: TaggedMesh, times: int) -> TaggedMesh:
