@@ -4,19 +4,18 @@ import json
 import os
 import re
 import resource
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from catalogue import KINDS, Mixed
+from files import DATA, MOULDS, SQUARE, grid, msh, written, xdmf
 from support import ROOT, WORLD, by_position, cli, gathered, integral, run, square, unit
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._cli.main import main
 from dolfinx_qvi._files import fields
 
-DATA = Path(__file__).with_name("data")
 FIELDS = {"membrane", "mould", "temperature", "contact_set", "contact_pressure"}
 
 
@@ -37,10 +36,7 @@ def solve(folder, capsys):
 
 
 def model(folder, text):
-    if WORLD.rank == 0:
-        (folder / "my model.py").write_text(text)
-    WORLD.Barrier()
-    return folder / "my model.py"
+    return written(folder / "my model.py", text)
 
 
 def test_the_pyramid(solve):
@@ -139,6 +135,40 @@ def test_the_room_that_fields_ask_for_suffices(kind, folder, monkeypatch):
     assert 0.9 * asked[0] < sum(path.stat().st_size for path in folder.glob("f.*")) < asked[0]
 
 
+def test_a_sheet_over_a_file_needs_no_python(solve, folder):
+    path = written(folder / "part.STL", MOULDS["solid.stl"])
+    solve(path, "--n", 50)
+    assert solve.summary()["integral_u"] == pytest.approx(0.406949662, abs=1e-8)
+    solve("thermoforming", "--mould", path, "--n", 50, "--scale", 100, "--overwrite")
+    assert solve.summary()["integral_u"] == pytest.approx(406949.662, abs=1e-2)
+
+
+def test_a_users_model_gets_the_mould_the_facets_and_the_notices(solve, folder):
+    text = """import dolfinx_qvi as qvi
+def make_problem(mesh, mould, facet_tags):
+    assert mesh.comm.allreduce(len(facet_tags.find(4)))
+    return qvi.SemilinearVI(mesh, source=lambda u: 1000, upper=lambda x: -mould(x))
+"""
+    cells = msh([*SQUARE, [1, 0.5]], [(3, 1, [0, 4, 2, 3]), (2, 1, [0, 1, 4])])
+    words = ["--mesh", written(folder / "m.msh", cells), "--refine", 2, "--surface", "bottom"]
+    words += ["--facets", written(folder / "f.xdmf", xdmf(grid(SQUARE, [[3, 0]], "Polyline", [4])))]
+    words += ["--mould", written(folder / "a.obj", MOULDS["part.obj"])]
+    assert solve(model(folder, text), *words).count("split into triangles") == 1
+    assert solve.summary()["max_u"] == 0.25
+
+
+def test_set_takes_truths_lists_and_text(solve, folder):
+    text = """import dolfinx_qvi as qvi
+def make_problem(mesh, a, b=True, c=False, d=(), e=None, f="", g=None, **others):
+    assert (a, b, c) == (False, False, True) and (d, e) == ([True, False], [1, [2.5, False], "x"])
+    assert (f, g, others) == ("false", "none", {"h": True})
+    return qvi.cases.steep(mesh)
+"""
+    settings = "a=false b=OFF c=TRUE d=true,false e=[1,[2.5,false],x] f=false g=none h=true"
+    solve(model(folder, text), "--n", 4, *(f"--set={word}" for word in settings.split()))
+    assert solve.summary()["settings"]["set"]["a"] is False
+
+
 def test_a_users_model_with_tags(solve):
     solve(
         ROOT / "demos/tray.py",
@@ -181,6 +211,12 @@ def test_any_state_can_be_written(solve, kind, folder):
         (["steep", "--set", "cooling=-1"], "cooling must be positive"),
         (["steep", "--set", "force=nan"], "NaN"),
         (["steep", "--set", "force=2,5"], "force must be a number"),
+        (["steep", "--set", "force=[1,"], "no list"),
+        (["steep", "--facets", "f.xdmf"], "--facets goes with --mesh"),
+        (["steep", "--scale", 2], "go with --mould"),
+        (["nowhere.stl"], "nowhere.stl does not exist"),
+        ([ROOT / "demos/dish.stl", "--cell", "hexahedron"], "triangles or quadrilaterals"),
+        ([ROOT / "demos/dish.stl", "--mesh", DATA / "ascii_41.msh", "--scale", 1e-3], "spans x"),
         (["steep", "--method", "bfgs"], "invalid choice"),
         (["steep", "--mesh", "nowhere.msh"], "nowhere.msh does not exist"),
         (["known-solution", "--mesh", DATA / "ascii_41.msh"], "interval"),

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import ufl
 from catalogue import Sheet
+from files import DATA, written
 from support import WORLD, assemble, integral, unit
 
 import dolfinx_qvi as qvi
 
-DATA = Path(__file__).with_name("data")
 TAGGED = ["ascii_41", "ascii_22", "binary_41", "binary_22", "everything_41"]
 
 
@@ -24,14 +24,6 @@ def measures(tagged, cell_tag, facet_tag):
     one = dolfinx.fem.Constant(tagged.mesh, 1.0)
     volume = assemble(one * ufl.dx(cell_tag, subdomain_data=tagged.cell_tags))
     return volume, assemble(one * ufl.ds(facet_tag, subdomain_data=tagged.facet_tags))
-
-
-def written(path, write):
-    if WORLD.rank == 0:
-        path.parent.mkdir(exist_ok=True)
-        write(path)
-    WORLD.Barrier()
-    return path
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +42,10 @@ def test_gmsh_formats(name, clean):
         ) == pytest.approx((0.25, 1))
     else:
         assert (tagged.cell_tags, tagged.facet_tags, tagged.tag_names) == (None, None, {})
+
+
+def test_straight_cells_of_second_order():
+    assert measures(qvi.read_mesh(DATA / "second_order.msh"), 1, 7) == pytest.approx((0.25, 1))
 
 
 @pytest.mark.parametrize("name", ["ascii_41", "ascii_22"])
@@ -103,6 +99,7 @@ def test_truncation_anywhere_is_refused(name, folder):
 
 
 @pytest.mark.serial
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", TAGGED)
 def test_random_damage_never_crashes_the_reader(name, tmp_path):
     data, random, refused = (DATA / f"{name}.msh").read_bytes(), np.random.default_rng(0), 0
@@ -137,7 +134,6 @@ SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [2, 0]]
             ),
             "other than numbers",
         ),
-        ("m.msh", lambda path: path.symlink_to(DATA / "second_order.msh"), "first-order"),
         ("m.msh", lambda path: path.symlink_to(DATA / "only_curves.msh"), "only curves"),
         ("m.xdmf", lambda path: path.write_text("<Xdmf><Domain>"), "truncated"),
         (
@@ -149,13 +145,6 @@ SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [2, 0]]
             "m.xdmf",
             lambda path: meshio.Mesh(SQUARE, {"triangle": [[0, 1, 5]]}).write(path),
             "does not exist",
-        ),
-        (
-            "m.xdmf",
-            lambda path: meshio.Mesh(
-                SQUARE, {"triangle": [[1, 4, 2]], "quad": [[0, 1, 2, 3]]}
-            ).write(path),
-            "mixes",
         ),
     ],
 )

@@ -112,7 +112,7 @@ class TimeSeries:
             series = Element(
                 "Grid", Name="series", GridType="Collection", CollectionType="Temporal"
             )
-            series.extend(steps.values())
+            series.extend(steps[moment] for moment in sorted(steps))
             _save(comm, folder / path.name, series)
         self._steps, self._last = steps, (own, own.geometry.x.copy(), size)
 

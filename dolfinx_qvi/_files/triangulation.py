@@ -8,8 +8,7 @@ from dolfinx_qvi._runtime.parallel import Array
 
 def triangles_of(surface: Surface, sign: float) -> Array:
     """The corners of each. Of bare points above each other, that towards ``sign`` counts."""
-    with np.errstate(invalid="ignore"):
-        points = np.asarray(surface.points, float)
+    points = np.asarray(surface.points, float)
     if not np.isfinite(points).all():
         raise ValueError("a point's coordinates are NaN or infinite")
     if not surface.faces:

@@ -19,7 +19,7 @@ from dolfinx_qvi._runtime.parallel import Array
 # The families of elements, whose names go on with their number of nodes.
 _SOLID = re.compile(r"(?:[ad]?c3d|dcc3d|emc3d|q3d|coh3d|f3d|sc|css)(\d+)")
 _PLANE = re.compile(r"(?:cp[se]g?|cg?ax|[ad]c(?:2d|ax)|coh(?:2d|ax)|s?f?m3d|r3d|d?s|stri)(\d)")
-_LINE = re.compile(r"(?:t[23]d|dc1d|rb?[23]d|b[23]|pipe[23]|[sm]ax|rax)\d")
+_LINE = re.compile(r"(?:t[23]d|dc1d|r2d|rb[23]d|b[23]|pipe[23]|[sm]ax|rax)\d")
 _LUMPED = re.compile("mass|rotaryi|heatcap|spring|dashpot|conn|dcoup|gap|joint")
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron"}
 _SOLIDS |= {5: "pyramid", 6: "prism"}

@@ -48,7 +48,8 @@ def reading(path: Path, kind: str, suffixes: Collection[str]) -> Iterator[None]:
         for mark, cause in _IMPOSTORS.items():
             if start.lstrip().lower().startswith(mark):
                 raise ValueError(cause)
-        yield
+        with np.errstate(all="ignore"):  # Whatever is not finite is refused in the end.
+            yield
     except (ValueError, MemoryError) as error:
         cause = "it is too large for the memory" if isinstance(error, MemoryError) else str(error)
         raise ValueError(f"cannot read the {kind} file {path}: {cause}") from None
@@ -114,8 +115,7 @@ def numbers(text: bytes, where: str) -> Array:
 
 def integers(values: Array, where: str) -> Array:
     """The same values, which must be whole numbers."""
-    with np.errstate(invalid="ignore"):
-        whole = values.astype(np.int64)
+    whole = values.astype(np.int64)
     if (whole != values).any():
         raise ValueError(f"{where} is damaged: it has a fraction in place of a whole number")
     return whole

@@ -42,7 +42,7 @@ def read_stl(path: Path) -> Surface:
     expected = _STL_HEADER + _STL_RECORD * count
     if 0 <= size - expected <= _MOST_PADDING:
         points = stl.load_stl_binary(io.BytesIO(path.read_bytes()[:expected])).get("vertices", [])
-    elif wide_encoding(start) or b"\0" not in start.rstrip(b"\0"):
+    elif wide_encoding(start) or b"\0" not in start[: _STL_HEADER + _STL_RECORD]:
         points = _ascii_stl(as_text(path.read_bytes()).lower())
     else:
         raise ValueError(

@@ -21,6 +21,7 @@ _SEPARATORS = ";", "\t", "|", None, ","
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _AXIS = re.compile(r"(?<![a-z])([xyz])(?![a-z])|^(height)|^points:([012])$")
 _SPELLINGS = {"\u2212": "-", "\u00a0": " ", "\u202f": " "}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")  # It only looks like a comment.
 _NOT_DATA = re.compile(r'\n(?:[ \t;,|"]*|[ \t"]*(?:#|//|%).*)(?=\n)')  # Empty rows, and comments.
 _SCANNERS_COLUMNS = 3, 4, 6, 7, 9, 10  # x, y and z, with an intensity, a colour or a normal.
 
@@ -45,6 +46,7 @@ def read_table(path: Path) -> Surface:
     text = decoded(as_text(path.read_bytes()))
     for odd, plain in _SPELLINGS.items():
         text = text.replace(odd, plain)
+    text = _SPREADSHEET_ERROR.sub("nan", text)
     dialect = _dialect(text.split("\n", _SAMPLE)[:_SAMPLE])
     rest = text.split("\n", dialect.first)[-1]
     try:
