@@ -388,10 +388,25 @@ def adaptive_memory() -> Rows:
         yield [KNOWN[name], degree, f"{tolerance:.0e}", *sizes, f"{ours / one:.2f}"]
 
 
+def moulds() -> Rows:
+    """Reading a mould and finding its height at the nodes, in Poisson solves on those nodes."""
+    yield ["File", "Triangles", "Nodes", "Poisson solves", "Seconds", "Peak MB"]
+    others = "binary.ply", "grid.xyz", "ascii.stl", "text.obj", "ascii.ply", "scattered.xyz"
+    for name, n in (
+        *(("binary.stl", size(n)) for n in (500, 1000, 2000)),
+        *((name, size(1000)) for name in (*others, "fan.stl")),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            file = measure("write", name, n, folder, script="moulds.py")
+            run = measure("heights", name, n, folder, arguments.repeats, script="moulds.py")
+        figures = f"{run['ratio']:.1f}", f"{run['seconds']:.1f}", run["bytes"] // 10**6
+        yield [name, file["triangles"], (n + 1) ** 2, *figures]
+
+
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
 COUNTS = memory, share, cold, iterations, general_counts, quadratic, ranks
 ACCURACY = effectivity, adaptive, uniform, adaptive_memory
-TABLES = {f.__name__: f for f in (*TIMES, general, gradient, *COUNTS, *ACCURACY)}
+TABLES = {f.__name__: f for f in (*TIMES, general, gradient, moulds, *COUNTS, *ACCURACY)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")
