@@ -51,6 +51,7 @@ def test_each_format_in_any_encoding_and_line_end(name, folder):
     for i, data in enumerate(savings):
         tagged = read(written(folder / f"{i}{name.upper()}", data))
         assert_is_the_square(tagged)
+        assert {key.lower() for key in tagged.tag_names} <= {"left", "all"}
         assert size(tagged, "ds", 1, lambda x: 1 + x[0] + x[1]) == pytest.approx(1.5), data
 
 

@@ -199,6 +199,7 @@ def test_beyond_the_outline(folder):
         ("a.csv", MOULDS["points.csv"].replace("1,1,0\n", "1,1,\n"), "line 8 .*'1,1,'"),
         ("a.csv", MOULDS["points.csv"].replace("1,1,0\n", "1,1,NaN\n"), "line 8"),
         ("a.csv", MOULDS["points.csv"].replace("0,0,-0.25", "0,0,#N/A"), "line 2"),
+        ("a.csv", MOULDS["points.csv"].replace("0,0,-0.25", "none,0,0"), "line 2"),
         ("a.csv", german(","), "decimal commas"),
         ("a.csv", "x,y,z\n" + german(","), "decimal commas"),
         ("a.csv", "0;0;1.000,5\n1;0;2\n0;1;3\n", "1.000,5 may have a separator of thousands"),

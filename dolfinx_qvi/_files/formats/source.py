@@ -50,7 +50,7 @@ def reading(path: Path, kind: str, suffixes: Collection[str]) -> Iterator[None]:
                 raise ValueError(cause)
         with np.errstate(all="ignore"):  # Whatever is not finite is refused in the end.
             yield
-    except (ValueError, MemoryError) as error:
+    except (ValueError, OverflowError, MemoryError) as error:
         cause = "it is too large for the memory" if isinstance(error, MemoryError) else str(error)
         raise ValueError(f"cannot read the {kind} file {path}: {cause}") from None
 

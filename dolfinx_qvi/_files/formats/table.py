@@ -18,7 +18,7 @@ from dolfinx_qvi._runtime.parallel import Array
 _SAMPLE = 200  # Lines within which the numbers must start, and from which the dialect is taken.
 # A comma comes last, since it may be a decimal one. None stands for any white space.
 _SEPARATORS = ";", "\t", "|", None, ","
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.I | re.ASCII)
 _AXIS = re.compile(r"(?<![a-z])([xyz])(?![a-z])|^(height)|^points:([012])$")
 _SPELLINGS = {"\u2212": "-", "\u00a0": " ", "\u202f": " "}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")  # It only looks like a comment.
@@ -84,9 +84,10 @@ def _dialect(lines: list[str]) -> _Dialect:
     layouts = [_numeric(_cells(lines[i], separator)) for i in full]
     usual = max(layouts, key=layouts.count)
     first = full[layouts.index(usual)]
-    # A title has words, or is the one number that counts the rows. Anything else is a faulty row.
-    for i in (i for i in rows if i < first and not re.search(r"[^\W\deE]", lines[i])):
-        if sizes[separator][i] > 1:
+    # What comes before is a title, unless it looks like a row with a faulty cell.
+    width = len(_cells(lines[first], separator))
+    for i in (i for i in rows if i < first and sizes[separator][i] > 1):
+        if len(_cells(lines[i], separator)) == width or not re.search(r"[^\W\deE]", lines[i]):
             first = i
             break
     table = [
