@@ -5,6 +5,8 @@ import numpy as np
 from dolfinx_qvi._files.formats.surfaces import Surface
 from dolfinx_qvi._runtime.parallel import Array
 
+_QHULL = "Qbb Qc Qz Q12 Q5"  # SciPy's options, and no last pass that only measures the rounding.
+
 
 def triangles_of(surface: Surface, sign: float) -> Array:
     """The corners of each. Of bare points above each other, that towards ``sign`` counts."""
@@ -55,7 +57,8 @@ def _spanned(points: Array, sign: float) -> Array:
         return points[(first + np.array([[0, ny, ny + 1], [0, ny + 1, 1]])).reshape(-1, 3)]
     try:
         # Qhull squares the coordinates, and would lose the digits of a far-off patch.
-        corners = Delaunay(points[:, :2] - points[:, :2].mean(axis=0)).simplices
+        centred = points[:, :2] - points[:, :2].mean(axis=0)
+        corners = Delaunay(centred, qhull_options=_QHULL).simplices
     except QhullError:
         raise ValueError("its points do not span an area in x and y") from None
     return points[corners[np.argsort(corners[:, 0])]]  # Neighbours in memory are searched quicker.

@@ -53,7 +53,7 @@ def find_solutions(
 
     Args:
         problem: The problem.
-        guesses: Numbers, ``Function``s, UFL expressions or NumPy callables of x. By default the
+        guesses: Numbers, functions, UFL expressions or NumPy callables of x. By default the
             present u, zero, the solution without the moving bounds, and half of that. The
             search also looks between attracting solutions, and behind repelling ones.
         max_solutions: Stop at this many.

@@ -54,7 +54,9 @@ def read_msh(path: Path) -> RawMesh:
         if kind == "meshformat":
             layout = _Format(body)
         elif kind == "physicalnames":
-            rows = re.findall(rb'(?m)^\s*(?:(\d)[ \t]+)?-?(\d+)[ \t]+"?([^"\s][^"\n]*)', as_text(body))
+            rows = re.findall(
+                rb'(?m)^\s*(?:(\d)[ \t]+)?-?(\d+)[ \t]+"?([^"\s][^"\n]*)', as_text(body)
+            )
             names += [(decoded(text), int(d or -1), int(tag)) for d, tag, text in rows]
         elif kind == "entities":
             groups |= _memberships(_Numbers(name, body, layout))
