@@ -1,4 +1,4 @@
-# make demo, make test, make lint, make stress [FAMILY=vector FIRST=0 COUNT=1000],
+# make demo, make test, make lint, make docs, make stress [FAMILY=vector FIRST=0 COUNT=1000],
 # make stops [FIRST=0 COUNT=100], make paper [QUICK=1], make bench [QUICK=1]
 # PYTHON=... chooses the interpreter for .venv.
 
@@ -13,7 +13,7 @@ DEV ?= .venv/has-dev
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test lint stress stops paper bench
+.PHONY: demo test lint docs stress stops paper bench
 
 demo: $(PLOT)
 	$(MPIEXEC) -n 2 $(BIN)/python -m dolfinx_qvi solve thermoforming --n 256 --no-nested \
@@ -30,6 +30,9 @@ lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(DEV)
+	$(BIN)/python -m sphinx -q -E -W --keep-going -d build/doctrees docs build/docs
 
 stress: export OMP_NUM_THREADS = 1
 stress: $(DEV)
@@ -52,5 +55,5 @@ bench: $(DEV)
 	touch $@
 
 .venv/has-dev: pyproject.toml
-	scripts/make-venv.sh plot,dev
+	scripts/make-venv.sh plot,docs,dev
 	touch $@

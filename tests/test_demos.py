@@ -90,6 +90,14 @@ def test_tray():
     assert integral(result.u) == pytest.approx(0.651784, abs=1e-6)
 
 
+def test_the_dish_reaches_into_both_pockets():
+    d = demo("dish")
+    assert d["mould"]([[5, 60, 132], [5, 60, 60]]) == pytest.approx([40, 23, 30], abs=0.1)
+    problem = d["make_problem"](d["mesh"])
+    u = gathered(qvi.solve(problem).u).reshape(25, 33)
+    assert u[12, 12] == pytest.approx(17, abs=0.6) and 5 < u[12, 26] < 10.5 and u[2, 2] < 0.5
+
+
 def test_hertz():
     d = demo("hertz")
     assert d["peak"] == pytest.approx(d["hertz"], rel=0.01)
@@ -162,6 +170,8 @@ def test_the_manual_names_the_whole_interface_and_its_links_hold():
     interface = (ROOT / "docs/interface.md").read_text()
     for module in (qvi, qvi.cases, qvi.guarantees, qvi.plot):
         assert [name for name in module.__all__ if name not in interface] == []
-    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+    gallery = {page.stem for page in ROOT.glob("docs/gallery/*.md")}
+    assert gallery == {script.stem for script in ROOT.glob("demos/*.py")}
