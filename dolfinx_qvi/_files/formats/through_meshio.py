@@ -1,7 +1,7 @@
 """Reads VTK's formats and Medit's binary one, through meshio.
 
 meshio returns only the last piece of a file, and skips the cells that it does not know with a mere
-message. So it gets one piece at a time, and its messages count as errors.
+message. So it gets one piece at a time, and the cells are counted.
 """
 
 import math
@@ -38,6 +38,7 @@ _CELLS = {
     "pyramid": "pyramid",
 }
 _PIECE = re.compile(rb"<Piece\b[^>]*?(?:/>|>.*?</Piece>)", re.DOTALL)
+_COUNT = re.compile(rb'(?:NumberOfCells="|\n(?i:CELL_TYPES))\s*(\d+)')
 _BYTES_PER_POINT = 24  # At least, however well the file has compressed or implied them.
 _NEW_HEXAHEDRA = 2.1  # Older files have the last two edges of a Lagrange hexahedron swapped.
 
@@ -114,8 +115,9 @@ def _read(module: str, data: bytes, suffix: str) -> Any:
     said = " ".join(printed.getvalue().split())
     if "End-of-file" in said:
         raise ValueError("it is truncated")
-    if "cannot handle" in said or OTHER_ELEMENTS.search(said):
-        raise ValueError(f"it has elements of an unsupported type: {SUPPORTED} ({said[:200]})")
+    stated = _COUNT.search(data)
+    if OTHER_ELEMENTS.search(said) or (stated and int(stated[1]) != sum(map(len, mesh.cells))):
+        raise ValueError(f"it is damaged, or has elements of an unsupported type: {SUPPORTED}")
     return mesh
 
 
