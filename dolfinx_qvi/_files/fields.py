@@ -83,7 +83,7 @@ class TimeSeries:
     ) -> None:
         self._path, self._names, self._overwrite = _checked(path), names, overwrite
         self._steps: dict[float, Element] = {}
-        self._last: tuple[Mesh, Array, int] | None = None  # A mesh, its points, and its grid's.
+        self._last: tuple[Mesh, Array, int] | None = None  # With its points, and its grid's size.
 
     @signals.held()
     def write(self, result: Result, time: float | None = None) -> None:
@@ -100,8 +100,7 @@ class TimeSeries:
         time, outdated = comm.bcast(time), [] if self._steps else self._make_way(comm)
         own, mesh = result.u.function_space.mesh, grid_of(result.u)
         fields, size = fields_on(mesh, result, self._names), mesh.geometry.index_map().size_global
-        known = self._last and self._last[0] is own and self._last[2] == size
-        known = self._last and known and not count(comm, self._last[1] != own.geometry.x)
+        known = self._is_as_before(own, size)
         with drafts(comm, path, outdated) as folder:
             step = folder / f"{path.stem}.{len(self._steps):04d}.xdmf"
             grid = _write(step, mesh, fields, with_mesh=not known)
@@ -115,6 +114,12 @@ class TimeSeries:
             series.extend(steps[moment] for moment in sorted(steps))
             _save(comm, folder / path.name, series)
         self._steps, self._last = steps, (own, own.geometry.x.copy(), size)
+
+    def _is_as_before(self, mesh: Mesh, size: int) -> bool:
+        """Whether the last step's grid serves for this mesh and a grid of so many points."""
+        if self._last is None or self._last[0] is not mesh or self._last[2] != size:
+            return False
+        return not count(mesh.comm, self._last[1] != mesh.geometry.x)
 
     def _new_time(self, time: object) -> float:
         time = len(self._steps) if time is None else time

@@ -30,7 +30,7 @@ _LARGEST = 1e100  # Products of three larger coordinates would overflow.
 
 
 class Mould:
-    """A NumPy callable of x, which :func:`read_mould` makes. It serves wherever data may be one.
+    """A NumPy callable of x, which :func:`read_mould` makes. It can be a model's datum.
 
     Attributes:
         extent: Two rows, with the lowest and the highest x, y and z of the surface.

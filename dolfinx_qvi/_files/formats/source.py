@@ -51,15 +51,15 @@ def reading(path: Path, kind: str, suffixes: Collection[str]) -> Iterator[None]:
         with np.errstate(all="ignore"):  # Whatever is not finite is refused in the end.
             yield
     except (ValueError, OverflowError, MemoryError) as error:
-        cause = "it is too large for the memory" if isinstance(error, MemoryError) else str(error)
+        cause = "it is too large for the memory. " * isinstance(error, MemoryError) + str(error)
         raise ValueError(f"cannot read the {kind} file {path}: {cause}") from None
 
 
 def require_memory(size: int) -> None:
     """Raise unless data of so many bytes might be read."""
     if _COPIES * size > (memory := machine_memory()):
-        raise ValueError(
-            f"its {size / 1e9:.3g} GB of data are too large for {memory / 1e9:.3g} GB of memory"
+        raise MemoryError(
+            f"It has {size / 1e9:.3g} GB of data, and there are {memory / 1e9:.3g} GB"
         )
 
 

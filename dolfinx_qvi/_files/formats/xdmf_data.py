@@ -123,6 +123,7 @@ class Document:
         elif storage == "HDF":
             name, _, dataset = text.rpartition(":")
             values = _dataset(self._beside(name), dataset)
+            shape = shape if math.prod(shape) == values.size else []  # A dataset knows its own.
         elif storage == "BINARY":
             values = _raw(self._beside(text), item, math.prod(shape))
         else:
@@ -160,19 +161,14 @@ def _dataset(path: Path, name: str) -> Array:
         import h5py
     except ImportError:
         raise ValueError("reading its HDF5 data needs h5py: pip install h5py") from None
-    with by_library(f"HDF5, of {path.name},"):
-        file = h5py.File(path, "r", locking=False)
-    with file:
-        with by_library(f"HDF5, of {path.name},"):
-            data = file[name]
-            size, kind = data.size, data.dtype.kind
-        require_memory(8 * size)
-        if kind not in "fiub":
-            raise ValueError(f"{name} in {path} holds something other than numbers")
-        with by_library(f"HDF5, of {path.name},"):
-            if size and not (data.id.get_storage_size() or data.is_virtual):
-                raise OSError(f"{name} has never been written")
-            return np.asarray(data)
+    with by_library(f"HDF5, of {path.name},"), h5py.File(path, "r", locking=False) as file:
+        data = file[name]
+        require_memory(8 * data.size)
+        if data.dtype.kind not in "fiub":
+            raise TypeError(f"{name} holds something other than numbers")
+        if data.size and not (data.id.get_storage_size() or data.is_virtual):
+            raise OSError(f"{name} has never been written")
+        return np.asarray(data)
 
 
 def _raw(path: Path, item: Element, count: int) -> Array:
