@@ -15,7 +15,7 @@ mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, mould.extent[:, :2], (16, 1
 
 def make_problem(mesh: dolfinx.mesh.Mesh) -> qvi.Problem:
     """The mould gives way by 2 mm for each degree."""
-    return qvi.cases.forming(mesh, mould, press="down", force=0.1, expansion=2.0, degree=2)
+    return qvi.forming(mesh, mould, press="down", force=0.1, expansion=2.0, degree=2)
 
 
 if __name__ == "__main__":

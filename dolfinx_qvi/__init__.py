@@ -20,6 +20,7 @@ from dolfinx_qvi._fixed_point.methods import (
 from dolfinx_qvi._fixed_point.monitor import Level, Record
 from dolfinx_qvi._fixed_point.remedies import Watchdog
 from dolfinx_qvi._fixed_point.verdict import Certificate
+from dolfinx_qvi._forming import forming
 from dolfinx_qvi._maps.constraints import Contact, On
 from dolfinx_qvi._maps.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming, clamped
@@ -73,6 +74,7 @@ __all__ = [
     "discretization_error",
     "error_estimate",
     "find_solutions",
+    "forming",
     "gradient",
     "guarantees",
     "load_solution",

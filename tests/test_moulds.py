@@ -24,7 +24,7 @@ def test_each_format_gives_the_pyramid(name, folder):
 
 def test_the_closed_pyramid_gives_the_reference_integral(folder):
     mould = qvi.read_mould(written(folder / "a.stl", MOULDS["solid.stl"]))
-    u = qvi.solve(qvi.cases.forming(square(50), mould)).u
+    u = qvi.solve(qvi.forming(square(50), mould)).u
     assert integral(u) == pytest.approx(0.406949662, abs=1e-8)
 
 
@@ -33,10 +33,10 @@ def test_forming_is_the_same_upside_down_and_in_other_units(folder):
     mould = qvi.read_mould(written(folder / "a.stl", files.binary_stl(cavity)))
     mesh = square(25)
     mesh.geometry.x[:, :2] = 200 * mesh.geometry.x[:, :2] + 5
-    u = qvi.solve(qvi.cases.forming(mesh, mould, press="down")).u
+    u = qvi.solve(qvi.forming(mesh, mould, press="down")).u
     assert integral(u) / (200**2 * 30) == pytest.approx(0.406435032, abs=1e-8)
     with pytest.raises(ValueError, match="change press or start"):
-        qvi.cases.forming(mesh, mould, start=70)
+        qvi.forming(mesh, mould, start=70)
 
 
 @serial
@@ -172,7 +172,7 @@ def test_beyond_the_outline(folder):
     with pytest.raises(ValueError, match=r"x from 0 to 0.25 and y from 0 to 0.25.* to 1\b.*scale"):
         qvi.read_mould(path, scale=0.25)(X)
     with pytest.raises(ValueError, match="has no surface over"):  # Some ranks lie within it.
-        qvi.cases.forming(square(8), qvi.read_mould(path, scale=0.9))
+        qvi.forming(square(8), qvi.read_mould(path, scale=0.9))
 
 
 @serial

@@ -19,6 +19,7 @@ from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._files.meshes import TaggedMesh
 from dolfinx_qvi._files.mould import Mould
+from dolfinx_qvi._forming import forming
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
 from dolfinx_qvi._runtime.failures import collective
@@ -54,7 +55,7 @@ class Model:
         with collective(comm):
             self._make, self.cell = CASES.get(case) or (self._load(Path(case)), "quadrilateral")
         if case == "thermoforming" and isinstance(parameters.get("mould"), Mould):
-            self._make = cases.forming
+            self._make = forming
         accepted = list(inspect.signature(self._make).parameters.values())[1:]
         self._named = {
             p.name: p for p in accepted if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
