@@ -4,6 +4,7 @@ Each is the unit square or cube in cells of order p, bent by y → y + x^p / 4, 
 exactly. The side x = 1 is in the groups "right" and "skin".
 """
 
+import os
 from pathlib import Path
 
 import gmsh
@@ -15,6 +16,7 @@ KINDS = {
     "hexahedron": [(2, 0), (2, 1), (3, 0), (3, 1)],
 }
 
+os.chdir(Path(__file__).parent / "curved")  # Gmsh writes the path into a file of Abaqus.
 gmsh.initialize()
 model, option = gmsh.model, gmsh.option.setNumber
 for cell, orders in KINDS.items():
@@ -40,9 +42,9 @@ for cell, orders in KINDS.items():
         labels, coordinates, _ = model.mesh.getNodes()
         for label, (x, y, z) in zip(labels, coordinates.reshape(-1, 3), strict=True):
             model.mesh.setNode(label, [x, y + x**order / 4, z], [])
-        name = Path(__file__).parent / "curved" / f"{cell}_{order}{'_incomplete' * incomplete}"
+        name = f"{cell}_{order}{'_incomplete' * incomplete}"
         suffixes = [".msh"]
         if order == 2:  # Abaqus's cubes have 20 nodes.
             suffixes += [".vtk"] + [".inp"] * (cell != "hexahedron" or incomplete)
         for suffix in suffixes:
-            gmsh.write(str(name.with_suffix(suffix)))
+            gmsh.write(name + suffix)
