@@ -14,8 +14,7 @@ from dolfinx_qvi._files.mould import Mould
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._runtime.parallel import Array
-
-_ROUNDING = 1e-6  # A mould's file holds about seven digits.
+from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
 
 def forming(
@@ -74,7 +73,7 @@ def forming(
     def room(x: Array) -> Array:
         gaps = sign * (mould(x) - level)
         # A flange that is meant to lie at the start may pass it by the file's rounding.
-        return np.where((gaps < 0) & (gaps > -_ROUNDING * max(depth, abs(level))), 0.0, gaps)
+        return np.where((gaps < 0) & (gaps > -FILE_ROUNDING * max(depth, abs(level))), 0.0, gaps)
 
     return Thermoforming(
         mesh,

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_qvi._fem.nodes import bent
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.tags import grouped
+from dolfinx_qvi._files.raw_mesh import widened
 from dolfinx_qvi._files.shapes import lagrange
 from dolfinx_qvi._files.tidy_mesh import TidyMesh
 from dolfinx_qvi._runtime.exchange import fetch
@@ -67,7 +68,7 @@ class Distribution:
     def _bisected(self) -> Mesh:
         """DOLFINx's ``create_mesh`` corrupts the memory if two cells share two facets."""
         comm, cells, points = self._comm, self._tidy.cells, self._tidy.points
-        corners = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[cells]
+        corners = widened(points)[cells]
         patch, route = Patch.balanced(comm, cells, corners)
         mesh, numbers = patch.in_place(self._element)
         old, topology = mesh.geometry, mesh.topology._cpp_object

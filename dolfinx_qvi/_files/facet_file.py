@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_qvi._files.raw_mesh import UNTAGGED, RawMesh
+from dolfinx_qvi._files.raw_mesh import UNTAGGED, RawMesh, require_finite
 from dolfinx_qvi._files.tidy_mesh import spanned
 from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
-_SAME_POINT = 1e-6  # Of the largest coordinate, since one of the files may be in single precision.
 # A file of facets keeps all points of its mesh. A true surface has a few spare ones at most, such
 # as the centres of its arcs.
 _SPARE_SHARE, _FEW_SPARE = 0.1, 4
@@ -77,9 +77,9 @@ def _nearest(mesh: RawMesh, points: Array, wanted: Array) -> Array:
     used = np.unique(np.hstack(cells))
     own = mesh.checked_points()[used]
     width = min(spanned(own, 1), points.shape[1])
-    spanned(points[wanted], 1)
+    require_finite(points[wanted])
     distances, nearest = KDTree(own[:, :width]).query(points[wanted, :width])
-    if distances.max() > _SAME_POINT * np.abs(own).max():
+    if distances.max() > FILE_ROUNDING * np.abs(own).max():
         where = ", ".join(f"{c:.6g}" for c in points[wanted[distances.argmax()]])
         raise ValueError(f"it belongs to another mesh: there is no node at ({where})")
     rows = np.zeros(len(points), np.intp)

@@ -25,7 +25,7 @@ from dolfinx_qvi._files.field_grid import fields_on, grid_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.result import Result, require_result
 
 _HEADERS = 60_000  # Bytes of the XML file and of HDF5's tables.
 
@@ -147,8 +147,7 @@ def _checked(path: str | os.PathLike[str]) -> Path:
 
 
 def _comm_of(result: Result) -> MPI.Comm:
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+    require_result(result)
     return result.u.function_space.mesh.comm
 
 

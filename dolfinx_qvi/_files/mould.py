@@ -15,14 +15,16 @@ from dolfinx_qvi._files.formats.table import read_table
 from dolfinx_qvi._files.shadows import Shadows
 from dolfinx_qvi._files.triangulation import triangles_of
 from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
 READERS = {".stl": read_stl, ".obj": read_obj, ".ply": read_ply} | dict.fromkeys(
     (".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"), read_table
 )
 SIGNS = {"top": 1.0, "bottom": -1.0}
-# Files hold about seven digits, so a node that is meant to lie on an edge misses it by this share
-# of the largest coordinate. For a part far from the origin, the margin stays a small share of it.
-_ROUNDING, _WIDEST_MARGIN = 1e-6, 1e-4
+# A node that is meant to lie on an edge misses it by the file's rounding. For a part far from the
+# origin, the margin for that stays within this share of its size.
+_WIDEST_MARGIN = 1e-4
+_EDGE_ON = 1e-6  # Of the margin. A narrower triangle has an area that is mostly rounding.
 # An edge beside a point counts only if it is higher than the surface at the point by more than
 # this slope explains. It is then the top of a wall.
 _WALL = 100.0
@@ -48,7 +50,7 @@ class Mould:
                 f"it is damaged: a coordinate is as large as {abs(self.extent).max():g}"
             )
         size, self._origin = np.ptp(plan, axis=0).max(), complex(*plan[0])
-        self._margin = min(_ROUNDING * max(size, np.abs(plan).max()), _WIDEST_MARGIN * size)
+        self._margin = min(FILE_ROUNDING * max(size, np.abs(plan).max()), _WIDEST_MARGIN * size)
         self._corners = triangles[:, :, 0] + 1j * triangles[:, :, 1] - self._origin
         self._heights = sign * triangles[:, :, 2]
         self._shadows = Shadows(self._corners, self._margin)
@@ -111,7 +113,7 @@ def _touched(
     near = np.flatnonzero((areas >= -strips).all(axis=1))
     areas, total, z = areas[near], np.abs(total[near]), heights[triangles[near]]
     # The plane of a wall says nothing of the height, so only its edges count.
-    inside = (areas >= 0).all(axis=1) & (total > _ROUNDING * strips[near].sum(axis=1))
+    inside = (areas >= 0).all(axis=1) & (total > _EDGE_ON * strips[near].sum(axis=1))
     rises = z[inside][:, [2, 0, 1]] - z[inside, :1]
     planes = z[inside, 0] + np.einsum("pi,pi->p", areas[inside], rises) / total[inside]
 

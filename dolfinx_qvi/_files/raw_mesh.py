@@ -12,6 +12,7 @@ from dolfinx_qvi._runtime.parallel import Array
 UNTAGGED = np.iinfo(np.int32).min
 _LONGEST_RUN = 4096  # Records that are compared at once. More would slow down alternating kinds.
 _SEAM = 1e-12  # Of the largest coordinate. Two pieces write a shared node alike, up to rounding.
+_LARGEST = 1e40  # The squared volume of a cell with larger coordinates could overflow.
 _LIKELY = re.compile("physical|name_to_read|tag|marker|region|material|mat_id|ref|entityid", re.I)
 _NEVER = re.compile("geometrical|^vtk")
 
@@ -69,6 +70,17 @@ class RawMesh:
         return self.points
 
 
+def require_finite(points: Array) -> None:
+    """Raise unless one can compute with these coordinates."""
+    if not (np.abs(points, dtype=float) < _LARGEST).all():
+        raise ValueError("a node's coordinates are NaN, infinite or absurdly large")
+
+
+def widened(points: Array, width: int = 3) -> Array:
+    """The points with zeros for the coordinates that they lack."""
+    return np.pad(points, [(0, 0), (0, width - points.shape[1])])
+
+
 def runs(words: Array, width: Callable[[Array], int], same: slice) -> Iterator[Array]:
     """Cut records of varying width into tables, in which the columns ``same`` are constant."""
     most = _LONGEST_RUN
@@ -122,7 +134,7 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         return pieces[0]
     own = [piece.checked_points() for piece in pieces]
     width, starts = max(x.shape[1] for x in own), np.cumsum([0, *map(len, own)])
-    points = np.concatenate([np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in own])
+    points = np.concatenate([widened(x, width) for x in own])
     same = _welded(points.astype(float), np.repeat(np.arange(len(own)), np.diff(starts)))
     blocks = [
         replace(block, nodes=same[start + block.nodes])
@@ -137,8 +149,7 @@ def _welded(points: Array, pieces: Array) -> Array:
     """For each point, the first of an earlier piece that lies in the same place, or itself."""
     from scipy.spatial import KDTree
 
-    if not np.isfinite(points).all():
-        raise ValueError("a node's coordinates are NaN or infinite")
+    require_finite(points)
     same, reach = np.arange(len(points)), _SEAM * np.abs(points).max(initial=0)
     places, first, again = np.unique(points, axis=0, return_index=True, return_inverse=True)
     earliest = first.copy()

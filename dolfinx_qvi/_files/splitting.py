@@ -3,6 +3,7 @@
 import basix
 import numpy as np
 
+from dolfinx_qvi._files.raw_mesh import widened
 from dolfinx_qvi._runtime.parallel import Array
 
 SIMPLICES = "point", "interval", "triangle", "tetrahedron"
@@ -46,7 +47,7 @@ def _halves(face: Array, vertices: Array, points: Array | None = None) -> Array:
     cuts = face[[[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]]]
     way = np.isin(vertices[:, face].argmin(axis=1), (1, 2)).astype(int)
     if points is not None:
-        x = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[vertices[:, cuts]]
+        x = widened(points)[vertices[:, cuts]]
         normals = np.cross(x[..., 1, :] - x[..., 0, :], x[..., 2, :] - x[..., 0, :])
         folded = (normals[:, :, 0] * normals[:, :, 1]).sum(axis=2) <= 0
         way = np.where(folded[:, 0] == folded[:, 1], way, folded[:, 0])

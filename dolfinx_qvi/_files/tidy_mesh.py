@@ -6,14 +6,13 @@ import basix
 import numpy as np
 
 from dolfinx_qvi._files.groups import Marked, distinct, marked, numbers_by_name
-from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, RawMesh
+from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, RawMesh, require_finite
 from dolfinx_qvi._files.shapes import Shape, lagrange, straight
 from dolfinx_qvi._files.splitting import SIMPLICES, repeats, split
 from dolfinx_qvi._runtime.parallel import Array
 
 _THIN = 1e-12  # A coordinate that varies by this share of the extent varies only by rounding.
 _FLAT = 1e-15  # The squared sine between a cell's edges that is lost in a determinant's rounding.
-_LARGEST = 1e40  # The squared volume of a cell with larger coordinates could overflow.
 _BOXES = "point", "interval", "quadrilateral", "hexahedron"
 
 
@@ -87,8 +86,7 @@ def tidied(raw: RawMesh) -> TidyMesh:
 
 def spanned(points: Array, dimension: int) -> int:
     """How many coordinates are left, once the last are dropped for as long as they are constant."""
-    if not (np.abs(points) < _LARGEST).all():
-        raise ValueError("a node's coordinates are NaN, infinite or absurdly large")
+    require_finite(points)
     if points.shape[1] < dimension:
         raise ValueError(f"its cells have {dimension} dimensions, but its points have fewer")
     extent = np.ptp(points, axis=0)

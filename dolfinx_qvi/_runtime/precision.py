@@ -12,3 +12,6 @@ VANISHED = 1e-10
 
 DECREASE = 1e-4
 """Armijo's constant, at its usual value: the share of the predicted gain that a step must give."""
+
+FILE_ROUNDING = 1e-6
+"""The relative error of a coordinate in a user's file, which often holds only seven digits."""

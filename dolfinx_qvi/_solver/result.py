@@ -77,6 +77,12 @@ class Result:
         return None if self.spectral_radius is None else self.spectral_radius < 1
 
 
+def require_result(result: object) -> None:
+    """Raise unless it is one."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+
+
 def with_own_fields(result: Result) -> Result:
     """A result that the next solve will not overwrite."""
     u, state = (f and function_like(f, owned(f), f.name) for f in (result.u, result.state))

@@ -10,7 +10,7 @@ from dolfinx_qvi._fem.regions import entities_of_cells
 from dolfinx_qvi._fem.spaces import owned_cell_count
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.result import Result, require_result
 from dolfinx_qvi.plot._support import (
     CONTACT,
     Gathered,
@@ -50,8 +50,7 @@ def mesh(result: Result, path: Target = None) -> Any:
 
     In 1D it shows the sizes of the cells, and in 3D the edges of the boundary.
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+    require_result(result)
     edges = _edges(result)
 
     def draw(whole: Gathered) -> Any:

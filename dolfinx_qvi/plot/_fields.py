@@ -14,7 +14,7 @@ from dolfinx_qvi._fem.spaces import function_like, global_indices, owned_cells
 from dolfinx_qvi._fem.subdivision import children
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._solver.result import Result, require_result
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,7 @@ class Fields:
     @classmethod
     def of(cls, result: Result) -> "Fields":
         """Those of u, the bounds, the state and the contact."""
-        if not isinstance(result, Result):
-            raise TypeError(f"result must be a Result, not {type(result).__name__}")
+        require_result(result)
         V, nodes = result.u.function_space, _nodes(result.u)
         body = displacement(V)
         fields = cls(nodes, {}, [_label("u", axis.path) for axis in body.parts] if body else [], [])

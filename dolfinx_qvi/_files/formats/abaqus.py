@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_qvi._files.formats.abaqus_cards import Card, instances, read_cards
 from dolfinx_qvi._files.formats.source import integers
-from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, Labels, RawMesh
+from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, Labels, RawMesh, widened
 from dolfinx_qvi._files.shapes import SUPPORTED, Shape, straight, vtk_shape
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -181,7 +181,7 @@ def _nodes(card: Card) -> tuple[Array, Array]:
         raise ValueError(
             f"its nodes have {table.shape[1] - 1} coordinates. A decimal needs a point"
         )
-    points = np.pad(table[:, 1:4], [(0, 0), (0, max(4 - table.shape[1], 0))])
+    points = widened(table[:, 1:4])
     return integers(table[:, 0], "its list of nodes"), points
 
 
