@@ -63,17 +63,17 @@ def tidied(raw: RawMesh) -> TidyMesh:
     cell, order = _kind(top, notices)
 
     parts = [_cells(block, cell, points) for block in top]
-    cells = np.concatenate([vertices for vertices, _, _ in parts])
+    cells, x = map(np.concatenate, zip(*parts, strict=True))
     first, _ = distinct(cells)
-    curved = np.concatenate([x for _, _, x in parts])[first] if order > 1 else None
+    cells, curved = cells[first], x[first] if order > 1 else None
     used = np.flatnonzero(np.bincount(cells.ravel()))
     number = np.full(len(points), -1)
     number[used] = np.arange(len(used))
-    _refuse_flat_cells(cell, points, cells[first])
+    _refuse_flat_cells(cell, points, cells)
     if curved is not None:
         _refuse_folded_cells(cell, order, curved)
 
-    blocks += _between_nodes(raw.node_sets, cell, cells[first], number >= 0)
+    blocks += _between_nodes(raw.node_sets, cell, cells, number >= 0)
     marks = {}
     for d in range(dimension + 1):
         own = [b for b in blocks if b.shape.dimension == d and (b.tags != UNTAGGED).any()]
@@ -81,7 +81,7 @@ def tidied(raw: RawMesh) -> TidyMesh:
         if found := _marks(_by_shape(own), kind, points if d == dimension else None, notices):
             marks[d] = replace(found, vertices=number[found.vertices])
     points = np.ascontiguousarray(points[used])
-    return TidyMesh(cell, order, points, number[cells[first]], curved, marks, names, notices)
+    return TidyMesh(cell, order, points, number[cells], curved, marks, names, notices)
 
 
 def spanned(points: Array, dimension: int) -> int:
@@ -142,20 +142,20 @@ def _pieces(block: Block, cell: str, points: Array | None) -> tuple[Array, Array
     return vertices[parents[:, None], corners], parents, corners
 
 
-def _cells(block: Block, cell: str, points: Array) -> tuple[Array, Array, Array]:
-    """Likewise, but with the coordinates of their nodes last, if they are curved."""
+def _cells(block: Block, cell: str, points: Array) -> tuple[Array, Array]:
+    """Their vertices, and the coordinates of their nodes if they are curved."""
     shape, (vertices, parents, corners) = block.shape, _pieces(block, cell, points)
-    if len(np.unique(parents)) < len(block.nodes):
+    if not np.bincount(parents, minlength=len(block.nodes)).all():
         raise ValueError("some of its cells are degenerate: they have too few distinct vertices")
     if shape.order == 1:
-        return vertices, parents, np.empty(0)
+        return vertices, np.empty(0)
     nodes, x = lagrange(cell, shape.order).points, points[block.nodes[parents]]
     if corners is None:
-        return vertices, parents, shape.weights(nodes) @ x
+        return vertices, shape.weights(nodes) @ x
     linear = lagrange(cell, 1).tabulate(0, nodes)[0, :, :, 0]
     cuts, which = np.unique(corners, axis=0, return_inverse=True)
     weights = np.array([shape.weights(linear @ shape.nodes[shape.corners][cut]) for cut in cuts])
-    return vertices, parents, weights[which.ravel()] @ x
+    return vertices, weights[which.ravel()] @ x
 
 
 def _marks(

@@ -3,18 +3,21 @@
 import io
 
 import pyvista
+from PIL import Image
 
 
 class Plotter(pyvista.Plotter):
-    """PyVista's own shows nothing until it is asked to, and then needs further packages."""
+    """PyVista's own shows nothing until it is asked to, and then needs further packages.
 
-    _picture: bytes | None = None
+    Attributes:
+        saved: The pixels that went into a file, which outlast the closing of the window.
+    """
 
-    def keep_picture(self) -> bytes:
-        """Render it as a PNG, which outlasts the closing of the window."""
-        self.screenshot(picture := io.BytesIO())
-        self._picture = picture.getvalue()
-        return self._picture
+    saved = None
 
     def _repr_png_(self) -> bytes | None:
-        return self._picture if self.render_window is None else self.keep_picture()
+        pixels = self.saved if self.render_window is None else self.screenshot()
+        if pixels is None:
+            return None
+        Image.fromarray(pixels).save(picture := io.BytesIO(), format="png")
+        return picture.getvalue()

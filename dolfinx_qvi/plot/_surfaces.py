@@ -74,8 +74,7 @@ def surfaces(
             else:
                 _add_body(plotter, pyvista, whole, name, label)
         if path is not None:
-            plotter.screenshot(prepared(path))
-            plotter.keep_picture()
+            plotter.saved = plotter.screenshot(prepared(path))
             plotter.close()
         return plotter
 

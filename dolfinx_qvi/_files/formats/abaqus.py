@@ -4,6 +4,7 @@ meshio's reader keeps only the last list of nodes, and knows no instances and no
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,11 +74,16 @@ class _Model:
         elif card.keyword in ("nset", "elset"):
             self._note(card.keyword, card, scope, self._listed(card, scope))
         elif card.keyword == "surface":
-            kind = card.options.get("type", "element").lower()
-            for member, side, *_ in card.rows() if kind in ("element", "node") else ():
-                among, side = ("nset", "nset") if kind == "node" else ("elset", side.lower())
-                members = self._members(among, scope, member)
-                self.groups.append((card.options.get("name", ""), side, members))
+            self._add_surface(card, scope)
+
+    def _add_surface(self, card: Card, scope: str) -> None:
+        """One group for each side, since a file may give every face a row of its own."""
+        kind, by_side = card.options.get("type", "element").lower(), defaultdict(list)
+        for member, side, *_ in card.rows() if kind in ("element", "node") else ():
+            among, side = ("nset", "nset") if kind == "node" else ("elset", side.lower())
+            by_side[side].append(self._members(among, scope, member))
+        name = card.options.get("name", "")
+        self.groups += [(name, side, _union(members)) for side, members in by_side.items()]
 
     def _note(self, kind: str, card: Card, scope: str, members: Array) -> None:
         if name := card.options.get(kind):
