@@ -55,7 +55,7 @@ def read_stl(path: Path) -> Surface:
 
 
 def _ascii_stl(text: bytes) -> Array:
-    """By NumPy, since trimesh takes twice as long and ten times the size of the file."""
+    """By NumPy, since trimesh takes twice as long."""
     if not re.match(rb"\s*solid", text):
         raise ValueError("it is neither a binary STL file nor one that begins with 'solid'")
     if text.rfind(b"endsolid") < text.rfind(b"loop"):

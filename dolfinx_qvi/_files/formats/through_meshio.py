@@ -39,6 +39,8 @@ _CELLS = {
 }
 _PIECE = re.compile(rb"<Piece\b[^>]*?(?:/>|>.*?</Piece>)", re.DOTALL)
 _COUNT = re.compile(rb'(?:NumberOfCells="|\n(?i:CELL_TYPES))\s*(\d+)')
+_HEADER = 1024  # Bytes of an older file that hold its first lines. The title has 256 at most.
+_FOOTER = 200  # Bytes that hold the last tag, and any blank lines after it.
 _BYTES_PER_POINT = 24  # At least, however well the file has compressed or implied them.
 _NEW_HEXAHEDRA = 2.1  # Older files have the last two edges of a Lagrange hexahedron swapped.
 
@@ -51,7 +53,7 @@ def read_vtu(path: Path) -> RawMesh:
     xml, mark, appended = data.partition(b"<AppendedData")
     if not (opening := re.search(rb"<VTKFile\b[^>]*>", xml)):
         raise ValueError("it has no <VTKFile>, so it is no VTU file")
-    if not (pieces := _PIECE.findall(xml)) or b"</VTKFile>" not in data[-200:]:
+    if not (pieces := _PIECE.findall(xml)) or b"</VTKFile>" not in data[-_FOOTER:]:
         raise ValueError("it is truncated, or has no <Piece>")
     stated = re.search(rb'\sversion="(\d+\.\d+)"', opening[0])
     old = not stated or float(stated[1]) < _NEW_HEXAHEDRA
@@ -86,13 +88,13 @@ def read_pvtu(path: Path) -> RawMesh:
 def read_vtk(path: Path) -> RawMesh:
     """VTK's older format."""
     data = path.read_bytes()
-    if not re.search(rb"(?i)\nbinary\s", data[:1024]):
+    if not re.search(rb"(?i)\nbinary\s", data[:_HEADER]):
         data = decoded(as_text(data)).encode()
     if not data.startswith(b"# vtk DataFile"):
         raise ValueError("it does not begin with '# vtk DataFile', so it is no VTK file")
-    if re.search(rb"(?i)\ndataset\s+polydata", data[:1024]):
+    if re.search(rb"(?i)\ndataset\s+polydata", data[:_HEADER]):
         raise ValueError("it holds POLYDATA: save it as an unstructured grid")
-    for sizes in re.findall(rb"(?i)\ndimensions((?:[ \t]+\d+){1,3})", data[:1024]):
+    for sizes in re.findall(rb"(?i)\ndimensions((?:[ \t]+\d+){1,3})", data[:_HEADER]):
         require_memory(_BYTES_PER_POINT * math.prod(map(int, sizes.split())))
     # Versions before 5 differ in nothing that matters here, and meshio knows only some of them.
     data = re.sub(rb"^(# vtk DataFile Version) [0-4]\S*", rb"\1 4.2", data, count=1)
