@@ -205,6 +205,8 @@ def test_beyond_the_outline(folder):
         ("a.csv", "0;0;1.000,5\n1;0;2\n0;1;3\n", "1.000,5 may have a separator of thousands"),
         ("a.csv", "0\t0\t1,000\n500\t0\t2\n0\t500\t3\n", "thousands"),
         ("a.xyz", "0 0 1\n1 0 1 000.5\n0 1 3\n1 1 3\n", "number of columns"),
+        ("a.csv", "id,x,y,z\n1,0,0,1\n2,1,0,1,000.5\n3,0,1,3\n", "number of columns"),
+        ("a.csv", 'x,y,z\n0,0,"1,000"\n500,0,2\n0,500,3\n', "thousands"),
         ("a.txt", rows(np.eye(12) / 2), "12 columns"),
     ],
     ids=lambda value: value if len(value) < 25 else "",

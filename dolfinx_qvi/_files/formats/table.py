@@ -134,13 +134,13 @@ def _unnamed(table: list[list[str]], numeric: list[int], separator: str | None) 
 
 def _numbers(rows: str, dialect: _Dialect) -> Array:
     separator = dialect.separator
-    if separator == ",":  # A decimal comma is then within quotes.
-        rows = re.sub(r'"([-+\d]+),([-+\deE]+)"', r"\1.\2", rows)
-    elif "," in rows:
+    if separator == "," and '"' in rows:  # Only the commas within quotes then belong to a cell.
+        rows, separator = re.sub(r'("[^"\n]*")|,', lambda found: found[1] or ";", rows), ";"
+    if separator != "," and "," in rows:
         _refuse_thousands(rows)
         rows = rows.replace(",", ".")
     rows = rows.replace("D", "e").replace("d", "e")  # Fortran's exponents.
-    if separator in (None, ",") and dialect.columns == [0, 1, 2]:
+    if dialect.separator in (None, ","):
         _require_even_rows(rows, separator)
     return np.loadtxt(
         io.StringIO(rows), delimiter=separator, usecols=dialect.columns, quotechar='"', ndmin=2
@@ -149,13 +149,15 @@ def _numbers(rows: str, dialect: _Dialect) -> Array:
 
 def _require_even_rows(rows: str, separator: str | None) -> None:
     """A space or a comma within a number would shift the columns unnoticed."""
-    lines = re.sub(r"#.*|[ \t,]+(?=\n)", "", rows).strip("\n").split("\n")
+    lines = (
+        re.sub(r"#.*|[ \t,;]+(?=\n)", "", re.sub(r'"[^"\n]*"', "0", rows)).strip("\n").split("\n")
+    )
     if len({len(line.split(separator)) for line in lines}) > 1:
         raise ValueError("its rows differ in their number of columns")
 
 
 def _refuse_thousands(rows: str) -> None:
-    grouped = re.search(r"\d+(?:,\d+\.\d+|\.\d+,\d+|,\d+,\d+)", rows)
+    grouped = re.search(r"(?<!\d)\d+(?:,\d+\.\d+|\.\d+,\d+|,\d+,\d+)", rows)
     # If every comma could also divide thousands, and some numbers have none, it probably does.
     if not (grouped or re.search(r"(?<!\d)(?:0|\d{4,}),|,(?:\d{1,2}|\d{4,})(?!\d)", rows)):
         plain = re.search(r"(?<![\d,])\d+(?![\d,])", rows)
