@@ -125,7 +125,7 @@ def integers(values: Array, where: str) -> Array:
 def by_library(name: str) -> Iterator[io.StringIO]:
     """Make a ``ValueError`` of however a library fails. Gives what it has printed meanwhile."""
     collects = gc.isenabled()
-    gc.disable()  # meshio makes a list for each line, and collecting would double its time.
+    gc.disable()  # meshio makes a list for each line, and collecting adds two fifths to the time.
     try:
         with redirect_stderr(io.StringIO()) as printed, warnings.catch_warnings():
             warnings.simplefilter("ignore")
