@@ -5,6 +5,7 @@ By symmetry, a quarter of its cross-section is enough. Its cells are quadratic a
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -16,8 +17,13 @@ import dolfinx_qvi as qvi
 
 YOUNG, POISSON, LOAD = 1.0, 0.3, 0.01  # The radius is 1.
 
-mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 40, 40, dolfinx.mesh.CellType.quadrilateral)
-mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
+# A unit square of N × N cells, whose points are those of a grid with half the spacing.
+N, comm = 40, MPI.COMM_WORLD
+element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
+grid, corners = (np.indices((n, n)).reshape(2, -1).T for n in (2 * N + 1, N))
+cells = (2 * (corners[:, None] + element.basix_element.points)).round() @ [2 * N + 1, 1]
+mine = slice(None if comm.rank == 0 else 0)
+mesh = dolfinx.mesh.create_mesh(comm, cells[mine], element, grid[mine] / (2 * N))
 axis, rim, top = (
     locate_entities_boundary(mesh, 1, lambda x, i=i, at=at: np.isclose(x[i], at))
     for i, at in ((0, 0), (1, 0), (1, 1))

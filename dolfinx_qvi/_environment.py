@@ -4,10 +4,10 @@ import re
 from importlib import import_module
 from types import ModuleType
 
-_OLDEST = {"DOLFINx": (0, 11), "PETSc": (3, 22), "mpi4py": (3, 1)}
+_OLDEST = {"DOLFINx": (0, 10), "PETSc": (3, 22), "mpi4py": (3, 1)}
 _REMEDY = (
-    "Install DOLFINx 0.11 with real-valued PETSc 3.22 or later (conda, Spack or Docker), or "
-    "install this package with its 'wheels' extra: pip install '.[wheels]'."
+    "Install DOLFINx 0.10 or 0.11 with real-valued PETSc 3.22 or later (conda, Spack or Docker), "
+    "or install this package with its 'wheels' extra: pip install '.[wheels]'."
 )
 
 

@@ -9,6 +9,7 @@ from support import WORLD, square, unit
 from ufl import grad, inner
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._fem.versions import interpolate_geometry
 
 POISSON = 0.3
 MU, LAMBDA = 1 / (2 + 2 * POISSON), POISSON / (1 + POISSON) / (1 - 2 * POISSON)
@@ -26,7 +27,7 @@ def neo_hookean(u):
 
 
 def curved(mesh):
-    return fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
+    return interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
 
 
 def rotation(dimension, angle):

@@ -15,6 +15,7 @@ from ufl import div, dx, grad, inner, pi, sin
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.boundary import boundary_facets
+from dolfinx_qvi._fem.versions import cell_points
 
 RADIUS, A, B = 0.697965148223374, -0.680259411891719, 0.471519893402112
 
@@ -92,7 +93,7 @@ class LShape(Known):
 
     def mesh(self):
         grid = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [(-2, -2), (2, 2)], (8, 8)).geometry
-        cells = grid.dofmaps[0]
+        cells = cell_points(grid)
         x, y, _ = grid.x[cells].mean(axis=1).T
         used, cells = np.unique(cells[(x < 0) | (y > 0)], return_inverse=True)
         return from_arrays("triangle", cells.reshape(-1, 3), grid.x[used, :2])

@@ -18,6 +18,7 @@ from dolfinx import fem
 from scipy.spatial import Delaunay
 
 from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, cell_points
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -45,9 +46,11 @@ def from_arrays(cell, cells, x, comm=WORLD):
     """A mesh without ghost cells, in which any number of cells may meet."""
     mine = slice(None if comm.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", cell, 1, shape=np.shape(x)[1:])
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, None)
+    partitioner = dolfinx.mesh.create_cell_partitioner(
+        dolfinx.mesh.GhostMode.none, ANY_NUMBER_OF_CELLS
+    )
     cells, x = np.array(cells)[mine], np.array(x, dtype=float)[mine]
-    return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner, None)
+    return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner, ANY_NUMBER_OF_CELLS)
 
 
 def jittered(cell, n, comm=WORLD, shift=0.0):
@@ -55,7 +58,7 @@ def jittered(cell, n, comm=WORLD, shift=0.0):
     grid = unit(cell, n, MPI.COMM_SELF).geometry
     x = grid.x[:, : grid.dim]
     x = x + np.random.default_rng(0).uniform(-0.15, 0.15, x.shape) / n + shift
-    return from_arrays(cell, grid.dofmaps[0], x, comm)
+    return from_arrays(cell, cell_points(grid), x, comm)
 
 
 def refined(mesh, times):

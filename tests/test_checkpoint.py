@@ -13,6 +13,7 @@ from catalogue import KINDS, Sheet
 from support import WORLD, from_arrays, gathered, h1, integral, jittered, refined, square
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._files import archive, disk
 from dolfinx_qvi.cases import steep, thermoforming
 
@@ -163,7 +164,7 @@ def marked(mesh):
 
 def two_sheets(comm, corners=(0, 1, 2)):
     grid = square(3, "triangle", MPI.COMM_SELF).geometry
-    x, cells = grid.x[:, :2], grid.dofmaps[0][:, corners]
+    x, cells = grid.x[:, :2], cell_points(grid)[:, corners]
     return from_arrays("triangle", np.r_[cells, cells + len(x)], np.r_[x, x], comm)
 
 

@@ -196,7 +196,7 @@ def test_the_monitor_prints_on_rank_0_only(capsys):
     ("sabotage", "message"),
     [
         ("sys.modules['dolfinx'] = None", "cannot import DOLFINx"),
-        ("import dolfinx; dolfinx.__version__ = '0.5.2'", "needs 0.11 or later"),
+        ("import dolfinx; dolfinx.__version__ = '0.5.2'", "needs 0.10 or later"),
         (
             "import dolfinx; from petsc4py import PETSc; "
             "PETSc.Sys = type('Sys', (), {'getVersion': lambda: (3, 21, 6)})",

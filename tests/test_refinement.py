@@ -25,6 +25,7 @@ from ufl import avg, dS, ds, dx, grad, inner, jump
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem import refinement
 from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._petsc.context import Context
 
 ALONE = MPI.COMM_SELF
@@ -39,7 +40,7 @@ def either_way(request, monkeypatch):
 def corners(mesh):
     """Those of every cell, in the order of the cells' input numbers."""
     size = mesh.topology.index_map(mesh.topology.dim).size_local
-    parts = mesh.topology.original_cell_index, mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    parts = mesh.topology.original_cell_index, mesh.geometry.x[cell_points(mesh.geometry)]
     numbers, x = (np.concatenate(mesh.comm.allgather(part[:size])) for part in parts)
     return x[np.argsort(numbers)]
 

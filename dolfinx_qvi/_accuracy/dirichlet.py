@@ -13,6 +13,7 @@ from dolfinx_qvi._fem.embedding import Embedding
 from dolfinx_qvi._fem.recovery import recover
 from dolfinx_qvi._fem.regions import Region, entities_of_cells
 from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._fem.versions import is_real
 from dolfinx_qvi._runtime.parallel import Array, count, largest, smallest
 
 
@@ -27,7 +28,7 @@ def richer_conditions(embedding: Embedding, fixed: Array) -> tuple[Array, Array]
     facets = entities_of_cells(mesh.topology, facet_dim)
     regions: list[Region | None] = []
     for part, richer in embedding.pairs():
-        if part.element.is_quadrature or part.element.is_real:
+        if part.element.is_quadrature or is_real(part.element):
             marks.x.array[richer.dofs()] = held[part.dofs()]
             regions.append(None)
             continue

@@ -20,6 +20,7 @@ from dolfinx_qvi._fem.recovery import recover
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.spaces import function_like, load, owned
 from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._fem.versions import is_simplicial
 from dolfinx_qvi._maps.bounds import Bounds
 from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.constraints import NO_BOUND, Clause, Contact, On, is_map, leaves
@@ -143,7 +144,7 @@ class RicherPart:
         V, self._direction = unknown.function_space, unknown.copy()
         v, degree = ufl.TestFunction(V), V.ufl_element().embedded_superdegree
         # The residual must see the data, but a step needs no more than products of two functions.
-        form = _with_rules(given.form, 2 * (degree - V.mesh.ufl_cell().is_simplex), math.inf)
+        form = _with_rules(given.form, 2 * (degree - is_simplicial(V.mesh)), math.inf)
         jacobian = _with_rules(given.jacobian_form, 2 * degree, 2 * degree)
         self.equation = Equation(
             given.name,

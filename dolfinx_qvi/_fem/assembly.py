@@ -25,6 +25,7 @@ from dolfinx_qvi._fem.spaces import (
     same_layout,
 )
 from dolfinx_qvi._fem.types import Datum
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.pattern import Pattern
@@ -177,7 +178,7 @@ class Assembler:
     @cached_property
     def _corners(self) -> Array:
         """DOLFINx makes a new copy for each caller. Often the vertices of the topology will do."""
-        topology, corners = self.mesh.topology, self.mesh.geometry.dofmaps[0]
+        topology, corners = self.mesh.topology, cell_points(self.mesh.geometry)
         vertices = topology.connectivity(topology.dim, 0).array
         if np.array_equal(vertices, corners.ravel()):
             corners = vertices.reshape(corners.shape)

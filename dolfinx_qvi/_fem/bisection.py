@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._fem.nodes import geometry_element
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.spaces import global_numbers, owned_cell_count
+from dolfinx_qvi._fem.versions import cell_points, interpolate_geometry
 from dolfinx_qvi._runtime.parallel import Array, offset
 
 _BATCH = 4000  # Cells whose distances fit into the cache.
@@ -22,7 +23,7 @@ def bisect(coarse: Mesh, marked: Array) -> tuple[Patch, Array, Array]:
         vertices the place in the parent, as an index into :func:`halving_points`.
     """
     comm, fine, parents = coarse.comm, *_refined(coarse, marked)
-    geometry, corners = fine.geometry, fine.geometry.dofmaps[0]
+    geometry, corners = fine.geometry, cell_points(fine.geometry)
     places = _places(coarse, parents, x := geometry.x[corners])
     parents = parents + np.int64(offset(comm, owned_cell_count(coarse)))
     if comm.size == 1:
@@ -46,7 +47,7 @@ def _refined(coarse: Mesh, marked: Array) -> tuple[Mesh, Array]:
     """DOLFINx's straight children, which stay on their ranks, and their local parents."""
     topology = coarse.topology
     if geometry_element(coarse).degree > 1:
-        coarse = fem.interpolate_geometry(coarse, fem.coordinate_element(topology.cell_type, 1))
+        coarse = interpolate_geometry(coarse, fem.coordinate_element(topology.cell_type, 1))
     topology.create_entities(1)
     topology.create_connectivity(topology.dim, 1)
     cells = np.flatnonzero(marked).astype(np.int32)
@@ -58,7 +59,7 @@ def _refined(coarse: Mesh, marked: Array) -> tuple[Mesh, Array]:
 def _places(coarse: Mesh, parents: Array, vertices: Array) -> Array:
     """For each vertex, the nearest of its parent's halving points."""
     ends, geometry = _ends(coarse.basix_cell()), coarse.geometry
-    corners = geometry.dofmaps[0][:, : vertices.shape[1]].T
+    corners = cell_points(geometry)[:, : vertices.shape[1]].T
     places = np.zeros(vertices.shape[:2], np.int8)
     for start in range(0, len(parents), _BATCH):
         batch, distances = slice(start, start + _BATCH), 0.0

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_qvi._fem.components import Part, components
 from dolfinx_qvi._fem.nodes import summed, tabulate
 from dolfinx_qvi._fem.spaces import function_like, owned, owned_size
+from dolfinx_qvi._fem.versions import is_real
 from dolfinx_qvi._runtime.parallel import Array
 
 
@@ -20,7 +21,7 @@ def richer_element(part: Part) -> Any:
     element = part.element
     if element.is_mixed:
         return basix.ufl.mixed_element([richer_element(own) for own in part.parts])
-    if element.is_quadrature or element.is_real:
+    if element.is_quadrature or is_real(element):
         return element
     if part.parts:
         scalar = richer_element(part.parts[0])

@@ -16,13 +16,14 @@ import ufl
 from ffcx.analysis import analyze_ufl_objects
 from ffcx.codegeneration import lnodes
 from ffcx.codegeneration.backend import FFCXBackend
-from ffcx.codegeneration.C.formatter import Formatter, math_table
 from ffcx.codegeneration.integral_generator import IntegralGenerator
 from ffcx.ir.representation import compute_ir
 
+from dolfinx_qvi._fem.versions import c_formatter
 from dolfinx_qvi._native.routines import text_of
 from dolfinx_qvi._native.toolchain import Toolchain
 
+_Formatter, _MATH = c_formatter()
 _COMPARISONS = lnodes.EQ, lnodes.NE, lnodes.LT, lnodes.LE, lnodes.GT, lnodes.GE
 _WHOLE_REGISTER = {"min_value": "smaller", "max_value": "larger"}
 _TEMPLATE = """{headers}
@@ -95,13 +96,13 @@ def _keep_diagonal_blocks(ir: Any) -> None:
             del blocks[rows, columns]
 
 
-class _InLanes(Formatter):
+class _InLanes(_Formatter):  # type: ignore[valid-type, misc]
     """Writes FFCx's syntax tree as C in which each variable holds one value for each cell.
 
     Tables and constants stay numbers, which C applies to every lane. See lanes.h.
     """
 
-    def __call__(self, node: lnodes.LNode) -> str:  # type: ignore[override]
+    def __call__(self, node: lnodes.LNode) -> str:
         match node:
             case lnodes.VariableDecl(symbol=symbol) if symbol.dtype == lnodes.DataType.BOOL:
                 return f"mask {self(symbol)} = {self(node.value)};\n"
@@ -133,5 +134,5 @@ class _InLanes(Formatter):
     def _function(self, name: str, arguments: list[str]) -> str:
         if name in _WHOLE_REGISTER:
             return f"{_WHOLE_REGISTER[name]}({', '.join(arguments)})"
-        call = f"{math_table['float64'].get(name, name)}({'a, b' if arguments[1:] else 'a'})"
+        call = f"{_MATH['float64'].get(name, name)}({'a, b' if arguments[1:] else 'a'})"
         return f"EACH({call}, {arguments[0]}, {arguments[-1]})"

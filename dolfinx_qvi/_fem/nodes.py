@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.spaces import owned, owned_cell_count, owned_size, same_layout
+from dolfinx_qvi._fem.versions import cell_points, interpolate_geometry
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -29,8 +30,8 @@ def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
 
 def bent(straight: Mesh, element: basix.finite_element.FiniteElement, x: Array) -> Mesh:
     """The mesh of the same cells, with these coordinates at the element's nodes in each."""
-    mesh = fem.interpolate_geometry(straight, fem.coordinate_element(element))
-    mesh.geometry.x[mesh.geometry.dofmaps[0], : x.shape[2]] = x
+    mesh = interpolate_geometry(straight, fem.coordinate_element(element))
+    mesh.geometry.x[cell_points(mesh.geometry), : x.shape[2]] = x
     return mesh
 
 
@@ -139,7 +140,7 @@ class Nodes:
         geometry = self.mesh.geometry
         x = geometry.x[:, axis]
         if by_cell:
-            return x[geometry.dofmaps[0][self.cells]] @ self._weights.T
+            return x[cell_points(geometry)[self.cells]] @ self._weights.T
         points, local = self._in_geometry
         return (
             x[points] if local is None else np.einsum("ij,ij->i", x[points], self._weights[local])
@@ -159,7 +160,7 @@ class Nodes:
     @cached_property
     def _in_geometry(self) -> tuple[Array, Array | None]:
         """The geometry's point at each node, or else those of its cell and its number there."""
-        points = self.mesh.geometry.dofmaps[0]
+        points = cell_points(self.mesh.geometry)
         if (np.count_nonzero(self._weights, axis=1) == 1).all():
             same = self._weights.argmax(axis=1)
             in_order = np.array_equal(same, np.arange(len(same)))

@@ -9,10 +9,10 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.partition import balanced_ranks
+from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, with_geometry
 from dolfinx_qvi._runtime.exchange import Route, fetch, meet
 from dolfinx_qvi._runtime.parallel import Array, offset
 
@@ -76,12 +76,10 @@ class Patch:
 
     def repartitioned(self, like: Any) -> tuple[Mesh, Array]:
         """The mesh as DOLFINx's partitioner spreads it, and each local cell's number here."""
-        # No limit to the cells at a facet, for networks and sheets that branch.
-        partitioner = dolfinx.mesh.create_cell_partitioner(
-            dolfinx.mesh.GhostMode.shared_facet, None
-        )
+        ghosts, most = dolfinx.mesh.GhostMode.shared_facet, ANY_NUMBER_OF_CELLS
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, most)
         cells, x = self._vertex_numbers()[self.cells], self.x[:, : like.reference_value_size]
-        mesh = dolfinx.mesh.create_mesh(self.comm, cells, _domain(like), x, partitioner, None)
+        mesh = dolfinx.mesh.create_mesh(self.comm, cells, _straight(like), x, partitioner, most)
         return mesh, mesh.topology.original_cell_index.copy()
 
     def in_place(self, like: Any) -> tuple[Mesh, Array]:
@@ -111,12 +109,8 @@ class Patch:
             dolfinx.cpp.graph.AdjacencyList_int32(cells),
             cell_numbers,
         )
-        straight = dolfinx.fem.coordinate_element(kind, 1)
-        geometry = dolfinx.mesh.create_geometry(
-            vertex_map, cells, straight, x[:, : like.reference_value_size], numbers
-        )
-        mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
-        return Mesh(mesh, _domain(like)), cell_numbers
+        mesh = with_geometry(comm, topology, _straight(like), (vertex_map, cells), x, numbers)
+        return mesh, cell_numbers
 
     def _vertex_numbers(self) -> Array:
         first = offset(self.comm, len(self.x))
@@ -143,8 +137,8 @@ def _index_map(comm: MPI.Comm, size: int, ghosts: Array, tag: int) -> dolfinx.co
     return dolfinx.common.IndexMap(comm, size, ghosts, owners.astype(np.intc), tag)
 
 
-def _domain(like: Any) -> ufl.Mesh:
-    """That of straight cells of the same kind as this coordinate element's."""
-    if like.degree > 1:
-        like = basix.ufl.element("Lagrange", like.cell_type, 1, shape=like.reference_value_shape)
-    return ufl.Mesh(like)
+def _straight(like: Any) -> Any:
+    """The coordinate element of straight cells of the same kind as this one's."""
+    if like.degree == 1:
+        return like
+    return basix.ufl.element("Lagrange", like.cell_type, 1, shape=like.reference_value_shape)

@@ -17,6 +17,7 @@ from dolfinx_qvi._fem.embedding import Embedding, values_at
 from dolfinx_qvi._fem.nodes import summed, tabulate
 from dolfinx_qvi._fem.regions import Batch, Region
 from dolfinx_qvi._fem.spaces import owned
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -101,7 +102,7 @@ class _Piece:
     @property
     def vertices(self) -> Array:
         """Those of each entity, among the points of the geometry."""
-        return self.batch.part.V.mesh.geometry.dofmaps[0][self.batch.cells][:, self.batch.corners]
+        return cell_points(self.batch.part.V.mesh.geometry)[self.batch.cells][:, self.batch.corners]
 
     def in_space(self) -> Array:
         """For each entity: 1, the projector onto its tangents, and the derivative by x."""

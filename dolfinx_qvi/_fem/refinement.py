@@ -22,6 +22,7 @@ from dolfinx_qvi._fem.spaces import (
 )
 from dolfinx_qvi._fem.subdivision import children, subdivide
 from dolfinx_qvi._fem.tags import Tags, by_cell, from_cells, grouped, ungrouped
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.capacity import require_capacity
@@ -145,7 +146,7 @@ class Refinement:
     def _bend(self, coarse: Mesh) -> None:
         """Give the straight children the shape of their curved parents."""
         element, geometry = geometry_element(coarse), coarse.geometry
-        nodes = self.inherit(geometry.x[geometry.dofmaps[0]])
+        nodes = self.inherit(geometry.x[cell_points(geometry)])
         self.mesh = bent(self.mesh, element, self._in_children(element, nodes))
 
     def inherit(self, rows: Array, cells: Array | slice = slice(None)) -> Array:

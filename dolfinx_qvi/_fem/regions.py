@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodes import Nodes, geometry_element, summed, tabulate
 from dolfinx_qvi._fem.spaces import owned, owned_cells
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime.parallel import Array
 
 _BATCH = 20_000  # Entities whose Jacobians are held at once.
@@ -23,7 +24,7 @@ _NO_INTEGRAL = 1e-10  # A basis function's integral that is zero comes out below
 def entities_of_cells(topology: dolfinx.mesh.Topology, dimension: int) -> Array:
     """The local facets of each local cell, or the cell itself."""
     topology.create_connectivity(topology.dim, dimension)
-    count = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dimension)
+    count = len(basix.topology(basix.CellType[topology.cell_type.name])[dimension])
     return topology.connectivity(topology.dim, dimension).array.reshape(-1, count)
 
 
@@ -178,5 +179,5 @@ class Batch:
         """The derivatives of x along the reference axes, by cell and point."""
         geometry = self._mesh.geometry
         slopes = geometry_element(self._mesh).tabulate(1, points)[1:, :, :, 0]
-        x = geometry.x[geometry.dofmaps[0][self.cells], : geometry.dim]
+        x = geometry.x[cell_points(geometry)[self.cells], : geometry.dim]
         return np.einsum("tpn,cnx->cptx", slopes, x - x[:, :1], optimize=True)

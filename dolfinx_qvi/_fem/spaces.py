@@ -9,6 +9,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.versions import cell_points, coordinate_map
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -121,8 +122,8 @@ def position(V: fem.FunctionSpace, index: int) -> tuple[float, ...]:
             cell, local = divmod(places[0], len(part.local))
             centre = basix.geometry(mesh.basix_cell()).mean(axis=0)
             X = part.points[local] if part.is_lagrange else centre
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
-            x = mesh.geometry.cmaps[0].push_forward(X[None], nodes)[0]
+            nodes = mesh.geometry.x[cell_points(mesh.geometry)[cell]]
+            x = coordinate_map(mesh.geometry).push_forward(X[None], nodes)[0]
             return tuple(x[: mesh.geometry.dim].tolist())
     raise IndexError(f"no cell has the coefficient {index}")
 

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.spaces import global_numbers, owned_cell_count
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime.parallel import Array
 
 _MOST_CORNERS = 4  # Of anything that two cells share.
@@ -32,7 +33,7 @@ def children(cell: basix.CellType) -> Array:
         mesh.topology.create_entities(entities)
     fine = dolfinx.mesh.uniform_refine(mesh)
     order = np.argsort(fine.topology.original_cell_index)
-    return fine.geometry.x[fine.geometry.dofmaps[0][order], :dimension]
+    return fine.geometry.x[cell_points(fine.geometry)[order], :dimension]
 
 
 @cache
@@ -55,7 +56,7 @@ def subdivide(coarse: Mesh) -> Patch:
     """The children of the owned cells, in the order of their parents. Collective."""
     comm, geometry = coarse.comm, coarse.geometry
     groups, pattern = _pattern(coarse.basix_cell())
-    corners = geometry.dofmaps[0][: owned_cell_count(coarse), : pattern.shape[1]]
+    corners = cell_points(geometry)[: owned_cell_count(coarse), : pattern.shape[1]]
     shared = _shared_vertices(coarse, corners)
     numbers = global_numbers(geometry.index_map())
 

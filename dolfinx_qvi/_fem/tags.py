@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_qvi._fem.regions import entities_of_cells
+from dolfinx_qvi._fem.versions import unwrapped
 from dolfinx_qvi._runtime.exchange import fetch
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -28,7 +29,7 @@ class OverlappingTags(MeshTags):
 
     def __init__(self, mesh: Mesh, codes: MeshTags, groups: Groups) -> None:
         first = np.array([own[0] for own in groups], np.int32)[codes.values]
-        super().__init__(dolfinx.mesh.meshtags(mesh, codes.dim, codes.indices, first)._cpp_object)
+        vars(self).update(vars(dolfinx.mesh.meshtags(mesh, codes.dim, codes.indices, first)))
         self.name, self.codes, self.groups = codes.name, codes, groups
 
     def find(self, value: int) -> Array:
@@ -61,7 +62,7 @@ def checked_tags(mesh: Mesh, **given: MeshTags | None) -> Tags:
         dimension = dimension_of(name, mesh)
         if not isinstance(value, MeshTags) or value.dim != dimension:
             raise TypeError(f"{name} must be MeshTags of dimension {dimension}")
-        if getattr(value.topology, "_cpp_object", value.topology) is not mesh.topology._cpp_object:
+        if unwrapped(value.topology) is not unwrapped(mesh.topology):
             raise ValueError(f"{name} belong to another mesh")
         mesh.topology.create_connectivity(dimension, mesh.topology.dim)  # As on the finer meshes.
     return tags

@@ -6,12 +6,12 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_qvi._fem.nodes import bent
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.tags import grouped
+from dolfinx_qvi._fem.versions import cell_points, with_geometry
 from dolfinx_qvi._files.raw_mesh import widened
 from dolfinx_qvi._files.shapes import lagrange
 from dolfinx_qvi._files.tidy_mesh import TidyMesh
@@ -74,9 +74,6 @@ class Distribution:
         old, topology = mesh.geometry, mesh.topology._cpp_object
         topology.original_cell_index = fetch(comm, route.send(np.arange(len(cells))), numbers)
         inputs = np.empty(len(old.x), np.int64)
-        inputs[old.dofmaps[0]] = fetch(comm, route.send(cells), numbers)
-        new = dolfinx.mesh.create_geometry(
-            old.index_map(), old.dofmaps[0], old.cmaps[0], old.x[:, : old.dim], inputs
-        )
-        renumbered = dolfinx.cpp.mesh.Mesh_float64(comm, topology, new._cpp_object)
-        return Mesh(renumbered, ufl.Mesh(self._element))
+        inputs[cell_points(old)] = fetch(comm, route.send(cells), numbers)
+        layout = old.index_map(), cell_points(old)
+        return with_geometry(comm, topology, self._element, layout, old.x, inputs)

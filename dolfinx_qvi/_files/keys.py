@@ -16,6 +16,7 @@ from dolfinx_qvi._fem.spaces import (
     owned,
     owned_cells,
 )
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array, count, mix
 from dolfinx_qvi._runtime.precision import EPSILON
@@ -99,7 +100,7 @@ class Naming:
             draws = mix(mix(keys + np.uint64(attempt))[:, None] + np.arange(3, dtype=np.uint64))
             keys = _hashed(place + self._in_squares(None) * (draws / 2.0**64 - 0.5))
         corners = len(basix.geometry(mesh.basix_cell()))
-        return keys[mesh.geometry.dofmaps[0][owned_cells(mesh), :corners]]
+        return keys[cell_points(mesh.geometry)[owned_cells(mesh), :corners]]
 
 
 def _near_a_line(place: Array, distance: Array) -> Array:

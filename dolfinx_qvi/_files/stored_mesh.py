@@ -15,6 +15,7 @@ from dolfinx_qvi._fem.nodes import bent, geometry_element
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.spaces import cell_count, global_numbers, input_numbers, owned_cell_count
 from dolfinx_qvi._fem.tags import Tags
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._files.keys import Naming, digest
 from dolfinx_qvi._runtime.exchange import fetch
 from dolfinx_qvi._runtime.parallel import Array, mix
@@ -42,7 +43,7 @@ class StoredMesh:
             "tag_names": tag_names,
             "groups": {key: groups for key, (_, groups) in plain.items() if groups},
         }
-        records, nodes = np.empty(size, record_type(header)), geometry.dofmaps[0][:size]
+        records, nodes = np.empty(size, record_type(header)), cell_points(geometry)[:size]
         records["number"], records["x"] = input_numbers(mesh), geometry.x[nodes, : geometry.dim]
         vertices = nodes[:, : records["vertices"].shape[1]]
         records["vertices"] = global_numbers(geometry.index_map())[vertices]

@@ -18,6 +18,7 @@ from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._fem.versions import unwrapped
 from dolfinx_qvi._maps.constraints import Bound, Contact, On, clauses, is_list, is_map, leaves
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count
@@ -91,10 +92,10 @@ def check_conditions(bcs: Iterable[fem.DirichletBC], unknown: fem.Function) -> N
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must hold only DirichletBC, not {type(bc).__name__}")
-        W = getattr(bc.function_space, "_cpp_object", bc.function_space)
-        if V._cpp_object.contains(W):
+        W = unwrapped(bc.function_space)
+        if unwrapped(V).contains(W):
             continue
-        twin = W.mesh is V.mesh._cpp_object and W.element == V._cpp_object.element
+        twin = W.mesh is unwrapped(V.mesh) and W.element == unwrapped(V).element
         if (
             not twin
             or len(W.component())

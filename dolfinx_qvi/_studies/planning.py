@@ -13,6 +13,7 @@ from dolfinx_qvi._errors import StepFailure, require_count, require_number
 from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import bounding_box, cell_count, cell_sizes, global_size, size_on
+from dolfinx_qvi._fem.versions import is_simplicial
 from dolfinx_qvi._fixed_point.monitor import Level
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import MemoryGauge
@@ -134,7 +135,7 @@ def _refined_within(
     """As much of the wanted refinement as the limit allows, its share, and whether it is less."""
     mesh, V = problem.mesh, problem.u.function_space
     size, family = global_size(V), 2**mesh.topology.dim
-    if not mesh.ufl_cell().is_simplex:
+    if not is_simplicial(mesh):
         if limit < family / 2 * size:  # Only a mesh that is one cell thick grows less.
             return None
         whole = Refinement(mesh)

@@ -30,6 +30,7 @@ from dolfinx_qvi._fem.spaces import (
     owned_cells,
 )
 from dolfinx_qvi._fem.tags import Tags
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import MemoryGauge
@@ -70,7 +71,7 @@ class Suspects(NamedTuple):
     @classmethod
     def at(cls, mesh: Mesh, flags: Array, factors: Array | float, squares: Array) -> "Suspects":
         """The centres of the flagged owned cells, with these multiples of their sizes."""
-        points = mesh.geometry.x[mesh.geometry.dofmaps[0][np.flatnonzero(flags)]].mean(axis=1)
+        points = mesh.geometry.x[cell_points(mesh.geometry)[np.flatnonzero(flags)]].mean(axis=1)
         columns = points, (_LEEWAY * factors * cell_sizes(mesh))[flags], squares[flags]
         return cls(*(np.concatenate(mesh.comm.allgather(column)) for column in columns))
 

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.regions import entities_of_cells
 from dolfinx_qvi._fem.spaces import owned_cell_count
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.result import Result, require_result
@@ -109,7 +110,7 @@ def _edges(result: Result) -> Array:
     """The two ends of each edge, on rank 0. A solid gives only those of its boundary."""
     mesh = result.u.function_space.mesh
     geometry, entities = mesh.geometry, basix.topology(mesh.basix_cell())
-    corners = geometry.dofmaps[0][: owned_cell_count(mesh)]
+    corners = cell_points(geometry)[: owned_cell_count(mesh)]
     ends = corners[:, entities[1]]
     if mesh.topology.dim == 3:
         outer = np.isin(entities_of_cells(mesh.topology, 2)[: len(corners)], boundary_facets(mesh))
