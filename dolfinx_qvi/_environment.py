@@ -18,8 +18,13 @@ def _load(name: str, module: str) -> ModuleType:
         raise ImportError(f"dolfinx_qvi cannot import {name} ({error}). {_REMEDY}") from error
 
 
+def release(version: str) -> tuple[int, ...]:
+    """The major and the minor number."""
+    return tuple(map(int, re.findall(r"\d+", version)[:2]))
+
+
 def _require(name: str, version: str) -> None:
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST[name]:
+    if release(version) < _OLDEST[name]:
         needed = ".".join(map(str, _OLDEST[name]))
         raise ImportError(
             f"{name} {version} is too old for dolfinx_qvi, which needs {needed} or later. {_REMEDY}"

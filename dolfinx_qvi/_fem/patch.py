@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.partition import balanced_ranks
-from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, with_geometry
+from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, untested, with_geometry
 from dolfinx_qvi._runtime.exchange import Route, fetch, meet
-from dolfinx_qvi._runtime.parallel import Array, offset
+from dolfinx_qvi._runtime.parallel import Array, largest, offset
 
 _VERTEX_TAG, _CELL_TAG = 7301, 7302  # Keep the messages of the two index maps apart.
 
@@ -74,20 +74,32 @@ class Patch:
         points[cells] = route.send(x)
         return cls.joined(comm, cells, points, np.arange(len(numbers)), numbers[:, None]), route
 
-    def repartitioned(self, like: Any) -> tuple[Mesh, Array]:
-        """The mesh as DOLFINx's partitioner spreads it, and each local cell's number here."""
+    def repartitioned(self, like: Any, inputs: Array | None = None) -> tuple[Mesh, Array]:
+        """The mesh as DOLFINx's partitioner spreads it, and each local cell's number here.
+
+        Args:
+            like: A coordinate element. The cells are straight, and otherwise of its kind.
+            inputs: The ``original_cell_index`` of each cell, by default its number here.
+        """
+        comm, cells = self.comm, self._vertex_numbers()[self.cells]
+        numbers = offset(comm, len(cells)) + np.arange(len(cells))
+        if inputs is not None:  # DOLFINx numbers the cells in the order in which it gets them.
+            route = Route(comm, inputs * comm.size // (int(largest(comm, inputs)) + 1))
+            order = np.argsort(route.send(inputs))
+            cells, numbers = route.send(cells)[order], route.send(numbers)[order]
         ghosts, most = dolfinx.mesh.GhostMode.shared_facet, ANY_NUMBER_OF_CELLS
         partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, most)
-        cells, x = self._vertex_numbers()[self.cells], self.x[:, : like.reference_value_size]
-        mesh = dolfinx.mesh.create_mesh(self.comm, cells, _straight(like), x, partitioner, most)
-        return mesh, mesh.topology.original_cell_index.copy()
+        x = self.x[:, : like.reference_value_size]
+        mesh = dolfinx.mesh.create_mesh(comm, cells, _straight(like), x, partitioner, most)
+        return mesh, fetch(comm, numbers, mesh.topology.original_cell_index)
 
-    def in_place(self, like: Any) -> tuple[Mesh, Array]:
-        """The mesh in which each cell stays on its rank, and each local cell's number here.
+    def in_place(self, like: Any, inputs: Array | None = None) -> tuple[Mesh, Array]:
+        """Likewise, but each cell stays on its rank, unless DOLFINx's internals are unknown.
 
-        Its cells are straight, and otherwise of the coordinate element ``like``.
         DOLFINx's ``create_mesh`` would take ten times as long, to find out what is known already.
         """
+        if untested():
+            return self.repartitioned(like, inputs)
         comm, numbers, cells, x = self.comm, self._vertex_numbers(), self.cells, self.x
         neighbours = np.empty(0, np.int64)
         first = offset(comm, len(cells))
@@ -102,12 +114,14 @@ class Patch:
         vertex_map = _index_map(comm, len(self.x), numbers[len(self.x) :], _VERTEX_TAG)
         cell_map = _index_map(comm, len(self.cells), neighbours, _CELL_TAG)
         cell_numbers = np.concatenate([first + np.arange(len(self.cells)), neighbours])
+        if inputs is not None:
+            inputs = np.concatenate([inputs, fetch(comm, inputs, neighbours)])
         topology = dolfinx.cpp.mesh.Topology(
             kind,
             vertex_map,
             cell_map,
             dolfinx.cpp.graph.AdjacencyList_int32(cells),
-            cell_numbers,
+            cell_numbers if inputs is None else inputs,
         )
         mesh = with_geometry(comm, topology, _straight(like), (vertex_map, cells), x, numbers)
         return mesh, cell_numbers

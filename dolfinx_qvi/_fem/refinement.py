@@ -26,8 +26,8 @@ from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.capacity import require_capacity
-from dolfinx_qvi._runtime.exchange import fetch
-from dolfinx_qvi._runtime.parallel import Array, offset
+from dolfinx_qvi._runtime.exchange import take
+from dolfinx_qvi._runtime.parallel import Array
 
 _NOISE = 1e-12  # Basis functions are exact up to this, after their rounding.
 _BALANCED = 1.05  # The most cells on a rank over the mean. Graph partitioners promise about this.
@@ -60,35 +60,34 @@ class Refinement:
     def __init__(self, coarse: Mesh, marked: Array | None = None) -> None:
         self._cell, self._parents = coarse.basix_cell(), owned_cell_count(coarse)
         self._linear = basix.create_element(basix.ElementFamily.P, self._cell, 1)
-        numbers = self._split_all(coarse) if marked is None else self._split_marked(coarse, marked)
+        if marked is None:
+            self._split_all(coarse)
+        else:
+            self._split_marked(coarse, marked)
         if geometry_element(coarse).degree > 1:
             self._bend(coarse)
-        self.mesh.topology._cpp_object.original_cell_index = numbers
 
-    def _split_all(self, coarse: Mesh) -> Array:
-        """Make the straight mesh. Returns the input number of each cell, from its parent's."""
+    def _split_all(self, coarse: Mesh) -> None:
+        """Make the straight mesh. The input number of each cell follows from its parent's."""
         self._children = children(self._cell)
         family = len(self._children)
         sizes, patch = family * np.array(coarse.comm.allgather(self._parents)), subdivide(coarse)
         move = sizes.mean() <= _SMALL and sizes.max() > _BALANCED * sizes.mean() + 1
-        self.mesh, numbers = (patch.repartitioned if move else patch.in_place)(_coordinates(coarse))
+        inputs = (family * input_numbers(coarse)[:, None] + np.arange(family)).ravel()
+        build = patch.repartitioned if move else patch.in_place
+        self.mesh, numbers = build(_coordinates(coarse), inputs)
         self._parent = numbers // family
         self._child = (numbers - family * self._parent).astype(np.int8)
-        return family * self.inherit(input_numbers(coarse)) + self._child
 
-    def _split_marked(self, coarse: Mesh, marked: Array) -> Array:
+    def _split_marked(self, coarse: Mesh, marked: Array) -> None:
         """Likewise, but the cells are numbered anew."""
         patch, parents, places = bisect(coarse, marked)
         self.mesh, numbers = patch.in_place(_coordinates(coarse))
-        self._parent, places = (
-            np.concatenate([rows, fetch(coarse.comm, rows, numbers[len(rows) :])])
-            for rows in (parents, places)
-        )
+        self._parent, places = (take(coarse.comm, rows, numbers) for rows in (parents, places))
         points = halving_points(self._cell)
         shape = (len(points),) * places.shape[1]
         kinds, self._child = np.unique(np.ravel_multi_index(places.T, shape), return_inverse=True)
         self._children = points[np.transpose(np.unravel_index(kinds, shape))]
-        return numbers
 
     def carry(self, old: fem.Function, new: fem.Function) -> None:
         """Give the Lagrange components of a fine function the values of the coarse one's."""
@@ -151,14 +150,7 @@ class Refinement:
 
     def inherit(self, rows: Array, cells: Array | slice = slice(None)) -> Array:
         """For these fine cells, their parents' rows of an array over the coarse cells."""
-        comm, rows = self.mesh.comm, rows[: self._parents]
-        parents = self._parent[cells]
-        if comm.size == 1:
-            return rows.take(parents, axis=0)
-        local = parents - offset(comm, len(rows))
-        away = np.flatnonzero((local < 0) | (local >= len(rows)))
-        local[away] = len(rows) + np.arange(len(away))
-        return np.concatenate([rows, fetch(comm, rows, parents[away])]).take(local, axis=0)
+        return take(self.mesh.comm, rows[: self._parents], self._parent[cells])
 
     def _tabulate(self, element: basix.finite_element.FiniteElement, points: Array) -> Array:
         """The parent's basis functions at these reference points of each kind of child."""

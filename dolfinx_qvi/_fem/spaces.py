@@ -9,14 +9,14 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.components import Part, components
-from dolfinx_qvi._fem.versions import cell_points, coordinate_map
+from dolfinx_qvi._fem.versions import cell_points, coordinate_map, unwrapped
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import ROUNDING
 
 
 def owned_size(V: fem.FunctionSpace) -> int:
     """The number of coefficients that this rank owns."""
-    dofmap = V._cpp_object.dofmap  # The Python wrappers would take three times as long.
+    dofmap = unwrapped(V).dofmap  # The Python wrappers would take three times as long.
     return dofmap.index_map.size_local * dofmap.index_map_bs
 
 
@@ -91,9 +91,10 @@ def input_numbers(mesh: Mesh) -> Array:
     A submesh has had no input, and gives its global numbers instead.
     """
     cells = mesh.topology.index_map(mesh.topology.dim)
-    if given := mesh.topology._cpp_object.original_cell_indices:
-        return given[0][: cells.size_local]
-    return np.arange(*cells.local_range)
+    try:
+        return mesh.topology.original_cell_index[: cells.size_local]
+    except RuntimeError:
+        return np.arange(*cells.local_range)
 
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:

@@ -29,7 +29,7 @@ class OverlappingTags(MeshTags):
 
     def __init__(self, mesh: Mesh, codes: MeshTags, groups: Groups) -> None:
         first = np.array([own[0] for own in groups], np.int32)[codes.values]
-        vars(self).update(vars(dolfinx.mesh.meshtags(mesh, codes.dim, codes.indices, first)))
+        self.__dict__.update(vars(dolfinx.mesh.meshtags(mesh, codes.dim, codes.indices, first)))
         self.name, self.codes, self.groups = codes.name, codes, groups
 
     def find(self, value: int) -> Array:

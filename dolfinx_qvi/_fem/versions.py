@@ -1,5 +1,6 @@
 """All that differs between the versions of DOLFINx, FFCx and UFL that the package supports."""
 
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -7,17 +8,34 @@ from typing import Any
 import basix
 import basix.ufl
 import dolfinx
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Geometry, Mesh
 
+from dolfinx_qvi._environment import release
 from dolfinx_qvi._runtime.parallel import Array
 
 _IS_0_10 = not hasattr(Geometry, "dofmaps")
+_NEWEST_TESTED = 0, 11  # Of DOLFINx and of FFCx, whose patch releases only mend faults.
 
 ANY_NUMBER_OF_CELLS = np.iinfo(np.int32).max if _IS_0_10 else None
 """As the limit of the cells at a facet, for networks and sheets that branch."""
+
+
+def untested() -> str | None:
+    """Says which library is too new for its internals to be relied on, if any."""
+    for name, package in ("DOLFINx", dolfinx), ("FFCx", ffcx):
+        if _is_newer(package.__version__):
+            newest = ".".join(map(str, _NEWEST_TESTED))
+            return f"{name} {package.__version__} is newer than {newest}, the last that was tested"
+    return None
+
+
+@cache
+def _is_newer(version: str) -> bool:
+    return release(version) > _NEWEST_TESTED
 
 
 def cell_points(geometry: Geometry) -> Array:

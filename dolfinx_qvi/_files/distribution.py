@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_qvi._fem.nodes import bent
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.tags import grouped
-from dolfinx_qvi._fem.versions import cell_points, with_geometry
+from dolfinx_qvi._fem.versions import cell_points, untested, with_geometry
 from dolfinx_qvi._files.raw_mesh import widened
 from dolfinx_qvi._files.shapes import lagrange
 from dolfinx_qvi._files.tidy_mesh import TidyMesh
@@ -30,7 +30,8 @@ class Distribution:
         self._comm, self._tidy = comm, tidy
         self._element = basix.ufl.element("Lagrange", tidy.cell, 1, shape=(tidy.points.shape[1],))
         most, doublets = comm.bcast(self._neighbourhood())
-        self.mesh = self._straight = self._bisected() if doublets else self._partitioned(most)
+        bisects = doublets and not untested()  # That way relies on DOLFINx's internals.
+        self.mesh = self._straight = self._bisected() if bisects else self._partitioned(most)
         if tidy.curved is not None:
             x = fetch(comm, tidy.curved, self.mesh.topology.original_cell_index)
             self.mesh = bent(self.mesh, lagrange(tidy.cell, tidy.order), x)
@@ -70,9 +71,8 @@ class Distribution:
         comm, cells, points = self._comm, self._tidy.cells, self._tidy.points
         corners = widened(points)[cells]
         patch, route = Patch.balanced(comm, cells, corners)
-        mesh, numbers = patch.in_place(self._element)
-        old, topology = mesh.geometry, mesh.topology._cpp_object
-        topology.original_cell_index = fetch(comm, route.send(np.arange(len(cells))), numbers)
+        mesh, numbers = patch.in_place(self._element, route.send(np.arange(len(cells))))
+        old, topology = mesh.geometry, mesh.topology
         inputs = np.empty(len(old.x), np.int64)
         inputs[cell_points(old)] = fetch(comm, route.send(cells), numbers)
         layout = old.index_map(), cell_points(old)

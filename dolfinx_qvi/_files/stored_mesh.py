@@ -57,14 +57,13 @@ class StoredMesh:
         corners = np.zeros((*records["vertices"].shape, 3))
         corners[:, :, : header["dimension"]] = records["x"][:, : corners.shape[1]]
         patch, route = Patch.balanced(comm, records["vertices"], corners)
-        mesh, numbers = patch.in_place(element)
+        mesh, numbers = patch.in_place(element, route.send(records["number"]))
 
         def column(name: str) -> Array:
             return fetch(comm, route.send(np.ascontiguousarray(records[name])), numbers)
 
         if element.degree > 1:
             mesh = bent(mesh, element.basix_element, column("x"))
-        mesh.topology._cpp_object.original_cell_index = column("number")
         tags = {}
         for key, (name, kind) in header["tags"].items():
             values, dim = column(key), tables.dimension_of(key, mesh)

@@ -52,6 +52,16 @@ def fetch(comm: MPI.Comm, rows: Array, numbers: Array) -> Array:
     return route.answer(rows[route.send(numbers) - offset(comm, len(rows))])
 
 
+def take(comm: MPI.Comm, rows: Array, numbers: Array) -> Array:
+    """The same, and quicker where most of those rows are this rank's own."""
+    if comm.size == 1:
+        return rows.take(numbers, axis=0)
+    local = numbers - offset(comm, len(rows))
+    away = np.flatnonzero((local < 0) | (local >= len(rows)))
+    local[away] = len(rows) + np.arange(len(away))
+    return np.concatenate([rows, fetch(comm, rows, numbers[away])]).take(local, axis=0)
+
+
 def meet(comm: MPI.Comm, names: Array, gifts: Array) -> tuple[Array, Array, Array]:
     """Swap gifts with the other ranks that have the same name. Collective.
 
