@@ -51,6 +51,10 @@ class GhostsError(ValueError):
     """A form needs ghost cells that its mesh lacks."""
 
 
+class BuildError(RuntimeError):
+    """C code could not be compiled or loaded."""
+
+
 class StepFailure(Exception):
     """An evaluation or a Newton step failed, on every rank. A method may try another step."""
 

@@ -15,7 +15,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.failures import collective
@@ -32,7 +31,7 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
     comm = V.mesh.comm
     scalar_state = state is not None and not state.ufl_shape and is_lagrange(state.function_space)
     u = result.u
-    integrals = [_integral(u[index] if index else u, V.mesh) for index in np.ndindex(u.ufl_shape)]
+    integrals = [_integral(u[index] if index else u, result) for index in np.ndindex(u.ufl_shape)]
     return {
         "format_version": VERSION,
         "converged": result.converged,
@@ -46,7 +45,7 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "ranks": comm.size,
         "integral_u": None if result.u.ufl_shape else integrals[0],
         "integrals_u": integrals,
-        "integral_state": _integral(state, V.mesh) if scalar_state else None,
+        "integral_state": _integral(state, result) if scalar_state else None,
         "max_u": largest(comm, owned(result.u), -math.inf),
         "active_nodes": count(comm, owned(result.active)),
         "settings": settings,
@@ -72,5 +71,6 @@ def write_summary(comm: MPI.Comm, path: Path, summary: dict[str, Any]) -> None:
             path.write_text(json.dumps(strict, indent=2) + "\n")
 
 
-def _integral(f: Expr, mesh: dolfinx.mesh.Mesh) -> float:
-    return mesh.comm.allreduce(fem.assemble_scalar(Compiler().form(f * ufl.dx)))
+def _integral(f: Expr, result: Result) -> float:
+    comm = result.u.function_space.mesh.comm
+    return comm.allreduce(fem.assemble_scalar(result._compiler.form(f * ufl.dx)))

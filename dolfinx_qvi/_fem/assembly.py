@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from dolfinx_qvi._fem import cell_integrals, symbolic
+from dolfinx_qvi._errors import BuildError
+from dolfinx_qvi._fem import cell_integrals, symbolic, versions
 from dolfinx_qvi._fem.cell_integrals import CellIntegral
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.components import components
@@ -25,12 +26,17 @@ from dolfinx_qvi._fem.spaces import (
     same_layout,
 )
 from dolfinx_qvi._fem.types import Datum
-from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.pattern import Pattern
 from dolfinx_qvi._petsc.storage import changing
+from dolfinx_qvi._runtime.notices import tell_once
 from dolfinx_qvi._runtime.parallel import Array, count
+
+_GIVING_WAY = (
+    "dolfinx_qvi uses the public calls of DOLFINx and PETSc in place of its own faster code, "
+    "because {}. The answers are the same, but take longer."
+)
 
 
 def values_of(datum: Datum) -> Array:
@@ -80,11 +86,13 @@ class Assembler:
         with context.meter.phase("compilation"):
             has_places = part != "full" or len(form.arguments()) < 2 or self._shares_pattern(form)
             ours = [i for i in integrals if has_places and cell_integrals.suits(i, self.mesh)]
-            others = [i for i in integrals if not any(i is j for j in ours)]
-            return Compiled(
-                [self._on_cells(*own, part) for own in cell_integrals.by_subdomain(ours)],
-                self.compiler.form(ufl.Form(others)) if others else None,
-            )
+            cells = self._on_cells(ours, part)
+            others = [i for i in integrals if not (cells and any(i is j for j in ours))]
+            rest = self.compiler.form(ufl.Form(others)) if others else None
+        # Only now, since without a working compiler there is an error to tell instead.
+        if reason := versions.untested() or context.setback:
+            tell_once(context.comm, "public calls", _GIVING_WAY.format(reason))
+        return Compiled(cells, rest)
 
     def scalar(self, form: Compiled) -> float:
         """Assemble a functional."""
@@ -164,21 +172,33 @@ class Assembler:
         matrix.changed()
         self.context.meter.work.matrix_assemblies += 1
 
-    def _on_cells(self, form: ufl.Form, cells: Array | None, part: str) -> CellIntegral:
-        kernel = self.compiler.kernel(form, self.context.toolchain, part)
-        return CellIntegral(self.context.native, form, kernel, self.mesh, self._corners, cells)
+    def _on_cells(self, integrals: list[ufl.Integral], part: str) -> list[CellIntegral]:
+        """All of them in our own loop, or none."""
+        context, found = self.context, []
+        if not (native := context.native) or versions.untested():
+            return []
+        for form, cells in cell_integrals.by_subdomain(integrals):
+            try:
+                kernel = self.compiler.kernel(form, context.toolchain, part)
+            except BuildError as error:
+                context.setback = f"its C code for a form cannot be built ({error})"
+                return []
+            found.append(CellIntegral(native, form, kernel, self.mesh, self._corners, cells))
+        return found
 
     def _shares_pattern(self, form: ufl.Form) -> bool:
         """The rows of a mixed space are too long for the places that a pattern stores."""
         V = self.u.function_space
         if form.integrals_by_type("interior_facet") or V.ufl_element().is_mixed:
             return False
+        if not self.context.native:
+            return False
         return all(same_layout(V, a.ufl_function_space()) for a in form.arguments())
 
     @cached_property
     def _corners(self) -> Array:
         """DOLFINx makes a new copy for each caller. Often the vertices of the topology will do."""
-        topology, corners = self.mesh.topology, cell_points(self.mesh.geometry)
+        topology, corners = self.mesh.topology, versions.cell_points(self.mesh.geometry)
         vertices = topology.connectivity(topology.dim, 0).array
         if np.array_equal(vertices, corners.ravel()):
             corners = vertices.reshape(corners.shape)
@@ -188,7 +208,15 @@ class Assembler:
     def _pattern(self) -> Pattern:
         dofmap = self.u.function_space.dofmap
         nodes, index_map = dofmap.list[: owned_cell_count(self.mesh)], dofmap.index_map
-        return Pattern(self.context, nodes, index_map.size_local, index_map.ghosts, dofmap.bs)
+        assert self.context.native
+        return Pattern(
+            self.context,
+            self.context.native,
+            nodes,
+            index_map.size_local,
+            index_map.ghosts,
+            dofmap.bs,
+        )
 
     @cached_property
     def _numbering(self) -> PETSc.LGMap:

@@ -1,26 +1,26 @@
-"""Compiles forms and expressions, and says what is missing when that fails."""
+"""Compiles forms and expressions through the package's cache, and says why that fails."""
 
+import logging
 import sysconfig
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
+import cffi
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._errors import GhostsError
+from dolfinx_qvi._errors import BuildError, GhostsError
 from dolfinx_qvi._fem.kernels import Kernel, compile_kernel
 from dolfinx_qvi._fem.types import Expr
-from dolfinx_qvi._native.toolchain import FLAGS, PORTABLE, Toolchain, missing_compiler
+from dolfinx_qvi._native.toolchain import Options, Toolchain
 from dolfinx_qvi._runtime.parallel import Array, count
-
-_Built = TypeVar("_Built")
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,12 @@ class Compiler:
         """Compile a form. Collective."""
         mesh = form.ufl_domain().ufl_cargo()
         _require_ghosts(form, mesh)
-        return self._compile(lambda **options: fem.form(form, **options), mesh.comm)
+        jit = self._compiled(
+            mesh.comm,
+            form.signature(),
+            lambda jit: fem.compile_form(MPI.COMM_SELF, form, self._options(), jit),
+        )
+        return fem.form(form, form_compiler_options=self._options(), jit_options=jit)
 
     def kernel(self, form: ufl.Form, toolchain: Toolchain, part: str = "full") -> Kernel:
         """Compile a form over all cells, or its "diagonal", for cells.c. Collective."""
@@ -42,31 +47,50 @@ class Compiler:
 
     def expression(self, expression: Expr, points: Array, mesh: Mesh) -> fem.Expression:
         """Compile an expression at points of the reference cell. Collective."""
-        return self._compile(
-            lambda **options: fem.Expression(expression, points, mesh.comm, **options), mesh.comm
-        )
+
+        def make(jit: Options) -> fem.Expression:
+            return fem.Expression(expression, points, MPI.COMM_SELF, self._options(), jit)
+
+        # UFL gives a signature only to a form.
+        entries = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+        signatures = [(entry * ufl.dx(mesh)).signature() for entry in entries]
+        name = signatures, expression.ufl_shape, points.tolist()
+        return make(self._compiled(mesh.comm, name, make))
 
     def _options(self) -> dict[str, Any]:
         return {**(self.form_compiler_options or {}), "scalar_type": np.float64}
 
-    def _compile(self, build: Callable[..., _Built], comm: MPI.Comm) -> _Built:
-        jit = dolfinx.jit.get_options(dict(self.jit_options or {}))
-        # All ranks load the first one's code, which must then suit all their processors.
-        flags = comm.allgather(Toolchain(comm, self.jit_options).flags)
-        jit[FLAGS] = flags[0] if all(own == flags[0] for own in flags) else list(PORTABLE)
-        attempts_left = 2
-        while True:
-            try:
-                return build(form_compiler_options=self._options(), jit_options=jit)
-            except Exception as error:
-                missing, timed_out = comm.bcast((_missing_tool(), "timed out" in str(error)))
-                if missing:
-                    raise RuntimeError(f"Forms cannot be compiled: {missing}") from error
-                if not (timed_out and attempts_left):
-                    raise
-                # A job killed while compiling leaves a lock that nobody will ever release.
-                jit["cache_dir"] /= "retry"
-                attempts_left -= 1
+    def _compiled(self, comm: MPI.Comm, name: object, make: Callable[[Options], object]) -> Options:
+        """The ``jit_options`` with which DOLFINx finds the code that ``make`` compiles."""
+
+        def load(jit: Options) -> Options:
+            make(jit)
+            return jit
+
+        name = name, sorted(ffcx.get_options(self._options()).items())
+        try:
+            return Toolchain(comm, self.jit_options).cached(name, _building(make), load)
+        except BuildError as error:
+            raise RuntimeError(f"Forms cannot be compiled: {error}") from error
+
+
+def _building(make: Callable[[Options], object]) -> Callable[[Options], None]:
+    def build(jit: Options) -> None:
+        root = logging.getLogger()
+        handlers = root.handlers.copy()
+        try:
+            make(jit)
+        except cffi.VerificationError as error:
+            if not Path(sysconfig.get_path("include"), "Python.h").exists():
+                raise BuildError(
+                    "Python's headers are missing. Install them (on Debian, python3-dev)."
+                ) from error
+            flags = " ".join(jit["cffi_extra_compile_args"])
+            raise BuildError(f"{error} (with the flags {flags})") from error
+        finally:
+            root.handlers = handlers  # FFCx puts them back only after a success.
+
+    return build
 
 
 def _require_ghosts(form: ufl.Form, mesh: Mesh) -> None:
@@ -83,9 +107,3 @@ def _require_ghosts(form: ufl.Form, mesh: Mesh) -> None:
                 "a form has integrals over facets that need ghost cells under MPI: create the "
                 "mesh with GhostMode.shared_facet"
             )
-
-
-def _missing_tool() -> str | None:
-    if not Path(sysconfig.get_path("include"), "Python.h").exists():
-        return "Python's headers are missing. Install them (on Debian, python3-dev)."
-    return missing_compiler()

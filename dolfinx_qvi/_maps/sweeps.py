@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_qvi._maps.complementarity import Complementarity
+from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.border import border_of
 from dolfinx_qvi._runtime.parallel import Array, count, dot
 
@@ -17,7 +18,8 @@ _ROUNDS = 2  # Ranks tell each other of their progress so often.
 
 def sweep(lcp: Complementarity, near: Array | None = None) -> None:
     """Improve the step and its active set ``near`` the marked nodes, or else everywhere."""
-    d = _over_relaxed(lcp, near) if lcp.linear.has_energy else None
+    native = lcp.linear.matrix.context.native
+    d = _over_relaxed(native, lcp, near) if native and lcp.linear.has_energy else None
     if d is not None:
         before = lcp.d, lcp.r
         lcp.move_to(d)
@@ -30,9 +32,9 @@ def sweep(lcp: Complementarity, near: Array | None = None) -> None:
     lcp.side = lcp.wanted()
 
 
-def _over_relaxed(lcp: Complementarity, near: Array | None) -> Array | None:
+def _over_relaxed(native: Routines, lcp: Complementarity, near: Array | None) -> Array | None:
     matrix, box, d = lcp.linear.matrix, lcp.box, lcp.d.copy()
-    native, rows, size = matrix.context.native, matrix.parts.own, len(d)
+    rows, size = matrix.parts.own, len(d)
     border = border_of(matrix.mat)
 
     def relax(nodes: Array | None, sweeps: int, weight: float) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._native.toolchain import Toolchain, optimization
+from dolfinx_qvi._native.toolchain import Toolchain
 from dolfinx_qvi._runtime.parallel import Array
 
 _TYPES: dict[str, Any] = {
@@ -54,7 +54,7 @@ class Routines:
     """
 
     def __init__(self, toolchain: Toolchain) -> None:
-        self.library = toolchain.library(_source(), _source, optimization())
+        self.library = toolchain.library(_source(), _source)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         setattr(self, name, call := self.partial(name))

@@ -1,140 +1,149 @@
-"""Builds shared libraries from C, and keeps them beside DOLFINx's compiled forms."""
+"""The C compiler and its flags, as the user has set them, and what it builds."""
 
 import ctypes
-import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
-import tempfile
-import zlib
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
+import ffcx
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
-from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._errors import BuildError
+from dolfinx_qvi._native import processor
+from dolfinx_qvi._native.cache import Cache, Recipe, fingerprint
 from dolfinx_qvi._runtime.parallel import count
 
-FLAGS = "cffi_extra_compile_args"
-"""The entry of DOLFINx's ``jit_options`` that holds the compiler's flags."""
-PORTABLE = "-O3", "-g0", "-fno-math-errno"
-"""Our flags, less those for a particular processor."""
+Options = dict[str, Any]
+"""DOLFINx's ``jit_options``, all filled in."""
 
+_Loaded = TypeVar("_Loaded")
+_FLAGS = "cffi_extra_compile_args"
+_OPTIMIZED = "-O3", "-g0", "-fno-math-errno"
 # Fused multiply-adds would leave rounding where terms cancel exactly, as in a residual at zero.
 _DIALECT = "-std=gnu17", "-ffp-contract=off", "-fPIC", "-shared"
-_loaded: dict[str, ctypes.CDLL] = {}
+_NAMES_A_TARGET = re.compile(r"-m(arch|cpu)=|-x[A-Z]|-tp\b")  # With GCC, Intel's and NVIDIA's.
+_THIS_PROCESSOR = re.compile(r"(?i)[=x](native|host)\b|^-fast$")
+_ANY_LANES = 4  # For a target that only the compiler knows. It splits what is too wide.
+_LIBRARY = "libqvi.so"
+_failures: dict[str, str] = {}  # So that no solve tries again what cannot be built.
 
 
 class Toolchain:
-    """The C compiler, as DOLFINx's ``jit_options`` configure it.
-
-    Attributes:
-        flags: The user's flags, or ours if there are none.
-    """
+    """The C compiler, as ``CC``, ``CFLAGS`` and DOLFINx's ``jit_options`` configure it."""
 
     def __init__(self, comm: MPI.Comm, jit_options: Mapping[str, Any] | None = None) -> None:
         self._comm, self._options = comm, dolfinx.jit.get_options(dict(jit_options or {}))
-        self.flags = list(self._options[FLAGS])
-        if self.flags == dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS[FLAGS][0]:
-            self.flags = optimization()
+        self._command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+        self._variables = [shlex.split(os.environ.get(n, "")) for n in ("CFLAGS", "LDFLAGS")]
+        self._choices = self._choose_flags()
+        words = [*self._command[1:], *self._variables[0], *self._choices[0]]
+        self._target = processor.instruction_sets() * any(map(_THIS_PROCESSOR.search, words))
+        program = shutil.which(self._command[0])
+        # Not its version, which only a call would tell: a job with a full cache makes none.
+        self._identity = program and fingerprint(os.path.realpath(program), self._command[1:])
+        self._cache = Cache(comm, self._options["cache_dir"], self._identity)
 
-    def library(self, name: str, source: Callable[[], str], flags: Sequence[str]) -> ctypes.CDLL:
-        """Load a library, or build it first. The name must change with the source. Collective."""
-        arguments = [
-            *_DIALECT,
-            *flags,
-            f"-DLANES={_lanes()}",
-            f"-DPETSC_INDEX=int{8 * np.dtype(PETSc.IntType).itemsize}_t",
-            *(["-g"] if self._options["cffi_debug"] else []),
-            *(f"-l{library}" for library in [*(self._options["cffi_libraries"] or ()), "m"]),
+    def _choose_flags(self) -> list[list[str]]:
+        """The user's. Without any, ours, and DOLFINx's for a compiler that refuses those."""
+        given, variable = self._options[_FLAGS], self._variables[0]
+        # Only the very list of defaults shows that nobody has chosen, since users may repeat it.
+        if given is not dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS[_FLAGS][0]:
+            return [list(given)]
+        has_target = any(map(_NAMES_A_TARGET.match, [*self._command[1:], *variable]))
+        native = ["-march=native"] * (processor.is_known_x86() and not has_target)
+        return [[*_OPTIMIZED, *native, *variable], [*given, *variable]]
+
+    def cached(
+        self,
+        name: object,
+        build: Callable[[Options], object],
+        load: Callable[[Options], _Loaded],
+    ) -> _Loaded:
+        """Load what the name stands for, and build it first if need be. Collective.
+
+        Both calls get the ``jit_options``, whose ``cache_dir`` is the entry's own folder.
+
+        Raises:
+            BuildError: On all ranks, if any cannot build or load it.
+        """
+
+        def call(function: Callable[[Options], Any], flags: list[str], folder: Path) -> Any:
+            if function is build and not self._identity:
+                raise BuildError(
+                    f"the C compiler '{self._command[0]}' is missing. Install gcc, or name another "
+                    "in CC."
+                )
+            return function(self._options | {_FLAGS: flags, "cache_dir": folder})
+
+        key = self._key(name)
+        return self._cache.provide(
+            [
+                Recipe(fingerprint(key, f), partial(call, build, f), partial(call, load, f))
+                for f in self._choices
+            ]
+        )
+
+    def library(self, name: object, source: Callable[[], str]) -> ctypes.CDLL:
+        """Likewise a library of our own. The name must change with the source."""
+        name = name, _DIALECT, self._macros()
+        attempt = fingerprint(self._key(name), self._choices, self._identity)
+        if count(self._comm, attempt not in _failures):
+            try:
+                return self.cached(name, partial(self._compile, cache(source)), _open_library)
+            except BuildError as error:
+                _failures[attempt] = str(error)
+        raise BuildError(_failures[attempt])
+
+    def _key(self, name: object) -> str:
+        linked = self._options["cffi_debug"], self._options["cffi_libraries"], self._variables
+        return fingerprint(name, linked, _installation(), self._target)
+
+    def _macros(self) -> list[str]:
+        lanes = processor.lanes() if self._target else _ANY_LANES
+        return [f"-DLANES={lanes}", f"-DPETSC_INDEX=int{np.iinfo(PETSc.IntType).bits}_t"]
+
+    def _compile(self, source: Callable[[], str], options: Options) -> None:
+        target = options["cache_dir"] / _LIBRARY
+        target.with_suffix(".c").write_text(source())
+        command = [
+            *self._command,
+            *(str(target.with_suffix(".c")), "-o", str(target)),
+            *(*_DIALECT, *self._variables[0], *options[_FLAGS], *self._macros()),
+            *["-g"] * bool(options["cffi_debug"]),
+            *self._variables[1],
+            *(f"-l{library}" for library in [*(options["cffi_libraries"] or ()), "m"]),
         ]
-        key = hashlib.sha256(repr((name, arguments, platform.machine())).encode()).hexdigest()
-        if count(self._comm, key not in _loaded):
-            path = self._options["cache_dir"] / f"libqvi_{key[:40]}.so"
-            # The other ranks build only if they cannot see the first one's file.
-            for my_turn in (self._comm.rank == 0, True):
-                with collective(self._comm):
-                    if my_turn and key not in _loaded:
-                        _loaded[key] = self._load(path, source, arguments)
-        return _loaded[key]
-
-    def _load(self, path: Path, source: Callable[[], str], arguments: list[str]) -> ctypes.CDLL:
-        """A library appears in the cache whole or not at all, so that no job needs a lock."""
-        if path.exists():
-            return ctypes.CDLL(str(path))
-        with tempfile.TemporaryDirectory(dir=_writable(path.parent)) as folder:
-            draft = Path(folder, path.name)
-            self._compile(source(), draft, arguments)
-            library = ctypes.CDLL(str(draft))
-            if draft.parent.parent == path.parent:
-                draft.replace(path)
-        return library
-
-    def _compile(self, source: str, target: Path, arguments: list[str]) -> None:
-        if missing := missing_compiler():
-            raise RuntimeError(f"Forms cannot be compiled: {missing}")
-        file = target.with_suffix(".c")
-        file.write_text(source)
-        command = [*_compiler(), str(file), "-o", str(target), *arguments]
-        run = subprocess.run(command, capture_output=True, text=True, check=False)
-        if self._options["cffi_verbose"]:
+        run = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+        if options["cffi_verbose"]:
             print(shlex.join(command), run.stdout + run.stderr)
         if run.returncode:
-            raise RuntimeError(f"The C compiler failed: {shlex.join(command)}\n{run.stderr}")
+            complaint = re.search(r"(?im)\berror\b.*", run.stderr)
+            cause = complaint[0] if complaint else run.stderr.strip() or f"status {run.returncode}"
+            raise BuildError(f"{self._command[0]} {shlex.join(options[_FLAGS])} failed: {cause}")
 
 
-def optimization() -> list[str]:
-    """Flags for this processor.
-
-    The flags are part of the cache key, so naming the processor in them keeps the nodes of a
-    mixed cluster from loading each other's code.
-    """
-    flags = list(PORTABLE)
-    if features := _features():
-        flags += ["-march=native", f"-DQVI_PROCESSOR={zlib.crc32(features)}"]
-    return flags
-
-
-def missing_compiler() -> str | None:
-    """What to tell the user, if there is no C compiler."""
-    name = _compiler()[0]
-    if shutil.which(name) is None:
-        return f"the C compiler '{name}' is missing. Install gcc, or name another in CC."
-    return None
-
-
-def _compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-
-
-def _writable(folder: Path) -> Path | None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+def _open_library(options: Options) -> ctypes.CDLL:
+    return ctypes.CDLL(str(options["cache_dir"] / _LIBRARY))
 
 
 @cache
-def _features() -> bytes:
-    """The processor's instruction sets, if they are known."""
-    if platform.machine() != "x86_64" or not Path("/proc/cpuinfo").exists():
-        return b""
-    with open("/proc/cpuinfo", "rb") as lines:
-        return next((line for line in lines if line.startswith(b"flags")), b"")
-
-
-@cache
-def _lanes() -> int:
-    """The doubles in one of the processor's vector registers."""
-    features = _features().split()
-    return 8 if b"avx512f" in features else 4 if b"avx" in features else 2
+def _installation() -> tuple[object, ...]:
+    """Its Python, C library and FEniCSx. Virtual environments that agree in those share entries."""
+    python = os.path.realpath(sys.base_prefix), sysconfig.get_config_var("SOABI")
+    versions = [package.__version__ for package in (basix, dolfinx, ffcx, ufl)]
+    return python, platform.machine(), platform.libc_ver(), versions

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._errors import BuildError
 from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._native.toolchain import Toolchain
 from dolfinx_qvi._petsc.options import Options
@@ -41,14 +42,19 @@ class Context:
         self._objects: dict[int, PETSc.Object] = {}
         self.shared: dict[Hashable, Any] = {}  # Arrays that the equations need not each compute.
         self._filler = np.empty(0)
+        self.setback: str | None = None  # Why some of our own code gives way to public calls.
         if comm.size > 1:
             _adopt(self)
 
     @cached_property
-    def native(self) -> Routines:
-        """The loops that are written in C. The first use is collective."""
+    def native(self) -> Routines | None:
+        """The loops that are written in C, if they can be built. The first use is collective."""
         with self.meter.phase("compilation"):
-            return Routines(self.toolchain)
+            try:
+                return Routines(self.toolchain)
+            except BuildError as error:
+                self.setback = f"its loops in C cannot be built ({error})"
+                return None
 
     def own(self, petsc_object: _Object) -> _Object:
         """Destroy the object on :meth:`close` at the latest."""

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._native.routines import Rows
+from dolfinx_qvi._native.routines import Routines, Rows
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.pattern import PATTERN
 from dolfinx_qvi._petsc.storage import changing, has_parts, parts_of
@@ -27,13 +27,14 @@ class Galerkin:
     def __init__(self, context: Context, fine: PETSc.Mat, prolongator: PETSc.Mat) -> None:
         self._context, self._fine, self._prolongator = context, fine, prolongator
         self._seam: _Seam | None = None
-        self._splits = has_parts(fine) and has_parts(prolongator)
-        if self._splits and context.comm.size > 1:
-            self._seam = _Seam.if_thin(context, fine, prolongator)
-            self._splits = self._seam is not None
-        if not self._splits:
+        native = context.native if has_parts(fine) and has_parts(prolongator) else None
+        if native and context.comm.size > 1:
+            self._seam = _Seam.if_thin(context, native, fine, prolongator)
+        self._splits = bool(native and (self._seam or context.comm.size == 1))
+        if not (native and self._splits):
             self.mat = context.own(fine.ptap(prolongator))
             return
+        self._native: Routines = native
         self._sizes = prolongator.getLocalSize()
         own = parts_of(prolongator).own
         self._factors = self._transpose(own), parts_of(fine).own, own
@@ -49,7 +50,7 @@ class Galerkin:
         if not self._splits:
             self._fine.ptap(self._prolongator, result=self.mat)
             return None
-        native, seam, (fine, coarse) = self._context.native, self._seam, self._sizes
+        native, seam, (fine, coarse) = self._native, self._seam, self._sizes
         wanted = None
         if rows is not None:
             wanted = seam.reach.copy() if seam else np.zeros(coarse, bool)
@@ -60,7 +61,7 @@ class Galerkin:
                 *self._factors, coarse, wanted, seam.marks if seam else None, *work, parts.own
             )
             if seam:
-                seam.add_to(parts.own, parts.border)
+                seam.add_to(native, parts.own, parts.border)
         return wanted
 
     def release(self) -> None:
@@ -75,7 +76,7 @@ class Galerkin:
         if key not in known:
             starts = np.zeros(self._sizes[1] + 2, PETSc.IntType)
             known[key] = Rows(starts, np.empty_like(own.columns), np.empty(0))
-            self._context.native.transpose(own, *self._sizes, known[key])
+            self._native.transpose(own, *self._sizes, known[key])
         return known[key]
 
     def _allocate(self) -> PETSc.Mat:
@@ -96,7 +97,7 @@ class Galerkin:
         return mat
 
     def _pattern(self) -> tuple[Array, Array]:
-        context, (fine, coarse), seam = self._context, self._sizes, self._seam
+        (fine, coarse), seam = self._sizes, self._seam
         starts = np.zeros(coarse + 1, PETSc.IntType)
         extra = seam.pattern if seam else Rows(starts.copy(), starts[:0], np.empty(0))
         room, fits = len(self._factors[1].columns) + 1, False
@@ -104,7 +105,7 @@ class Galerkin:
             room *= 2
             columns = np.empty(room, PETSc.IntType)  # Only what is written takes memory.
             work = *_marks_and_list(fine), *_marks_and_list(coarse)
-            fits = context.native.product_pattern(
+            fits = self._native.product_pattern(
                 *self._factors, extra, coarse, *work, room, starts, columns
             )
         columns.resize(starts[-1], refcheck=False)
@@ -122,7 +123,9 @@ class _Seam:
     """
 
     @classmethod
-    def if_thin(cls, context: Context, fine: PETSc.Mat, prolongator: PETSc.Mat) -> "_Seam | None":
+    def if_thin(
+        cls, context: Context, native: Routines, fine: PETSc.Mat, prolongator: PETSc.Mat
+    ) -> "_Seam | None":
         """It is found by the patterns alone, since zeros may fill up. A's must be symmetric."""
         comm, size = context.comm, fine.getSize()[0]
         if size < _WORTH_SPLITTING * comm.size:
@@ -130,7 +133,7 @@ class _Seam:
         own, border, _ = parts_of(fine)
         shared = np.diff(parts_of(prolongator).border.starts) > 0
         marks = shared | (np.diff(border.starts) > 0)
-        context.native.mark_columns(own, len(marks), shared, marks)
+        native.mark_columns(own, len(marks), shared, marks)
         if count(comm, marks) > _THIN_SEAM * size:
             return None
         return cls(context, fine, prolongator, marks)
@@ -148,12 +151,12 @@ class _Seam:
         self.reach = np.diff(self.pattern.starts) > 0
         self.border = starts.copy(), ghosts[columns], np.zeros(len(values))
 
-    def add_to(self, own: Rows, border: Rows) -> None:
+    def add_to(self, native: Routines, own: Rows, border: Rows) -> None:
         """Multiply, and add to the product's own block. Its border is the sum's. Collective."""
         self._fine.createSubMatrix(self._rows, self._rows, submat=self._part)
         self._part.ptap(self._prolongator, result=self._sum)
         parts = parts_of(self._sum)
-        self._context.native.add_rows(parts.own, len(self.reach), own)
+        native.add_rows(parts.own, len(self.reach), own)
         border.values[:] = parts.border.values
 
     def release(self) -> None:

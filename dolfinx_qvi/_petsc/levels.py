@@ -74,11 +74,10 @@ class Levels:
     def take_over_smoothing(self, pc: PETSc.PC) -> bool:
         """Replace PETSc's SOR and say so, unless there are blocks, which it solves whole."""
         operators, rows = self._operators[-2::-1], self._finest.mat.getSize()[0]
-        if all(has_parts(mat) and mat.getBlockSize() == 1 for mat in operators):
+        native = self._context.native
+        if native and all(has_parts(mat) and mat.getBlockSize() == 1 for mat in operators):
             self._smoothers = [
-                Smoother(
-                    self._context.native, pc, level, mat, 1 + (mat.getSize()[0] < _CHEAP * rows)
-                )
+                Smoother(native, pc, level, mat, 1 + (mat.getSize()[0] < _CHEAP * rows))
                 for level, mat in enumerate(operators, start=1)
             ]
         return bool(self._smoothers)

@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.storage import Parts
 from dolfinx_qvi._runtime.exchange import Route
@@ -19,6 +20,7 @@ class Pattern:
 
     Args:
         context: The solver's context.
+        native: The compiled loops.
         nodes: The local nodes of each cell that this rank owns. The owned nodes come first.
         size: The number of owned nodes.
         ghosts: The global numbers of the other nodes.
@@ -33,9 +35,10 @@ class Pattern:
     """
 
     def __init__(
-        self, context: Context, nodes: Array, size: int, ghosts: Array, block: int
+        self, context: Context, native: Routines, nodes: Array, size: int, ghosts: Array, block: int
     ) -> None:
         self._context, self.nodes, self._size, self._ghosts = context, nodes, size, ghosts
+        self._native = native
         self.block, self.entries = block, (block * nodes.shape[1]) ** 2
         self._ends = np.cumsum(context.comm.allgather(size))
         self._first = self._ends[context.comm.rank] - size
@@ -85,7 +88,7 @@ class Pattern:
 
     def _connect(self, nodes: Array) -> tuple[tuple[Array, Array], Array]:
         """The compressed rows of the block that joins owned nodes, and the places in it."""
-        native, size, (cells, width) = self._context.native, self._size, nodes.shape
+        native, size, (cells, width) = self._native, self._size, nodes.shape
         around = np.zeros(size + 2, np.int64), np.empty(nodes.size, np.int32)
         native.cells_by_node(nodes, cells, width, size, *around)
         marks, starts = np.full(size, -1, PETSc.IntType), np.empty(size + 1, PETSc.IntType)
@@ -103,7 +106,7 @@ class Pattern:
         if count(self._context.comm, block**2 * len(columns) > np.iinfo(PETSc.IntType).max):
             raise ValueError("a rank's matrix is too large for PETSc's indices: use more ranks")
         unrolled = np.empty(block**2 * len(columns), PETSc.IntType)
-        self._context.native.unroll_blocks(starts, columns, self._size, block, unrolled)
+        self._native.unroll_blocks(starts, columns, self._size, block, unrolled)
         lengths = block * np.diff(starts).repeat(block)
         return np.append(0, lengths.cumsum()).astype(PETSc.IntType), unrolled
 
@@ -117,7 +120,7 @@ class Pattern:
         rows, columns = self._route.send(rows) - first, self._route.send(columns)
         self._is_own = own = self._owners(columns // block) == self._context.comm.rank
         self._own_positions = np.empty(np.count_nonzero(own), np.int64)
-        self._context.native.find_entries(
+        self._native.find_entries(
             *self._local,
             len(self._own_positions),
             rows[own],

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_qvi._native.routines import Rows
 from dolfinx_qvi._petsc.border import border_of
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.storage import changing
@@ -48,13 +49,13 @@ class Restriction:
 
         ``None`` stands for all.
         """
-        if other is None or other.shift is not self.shift:
+        native = self.matrix.context.native
+        if other is None or other.shift is not self.shift or not native:
             return None
         changed, rows = self.free != other.free, np.zeros(len(self.free), bool)
         if other.version != self.version:
             rows |= self.fingerprint != other.fingerprint
-        native, own = self.matrix.context.native, self.matrix.parts.own
-        native.mark_columns(own, len(rows), changed, rows)
+        native.mark_columns(self.matrix.parts.own, len(rows), changed, rows)
         return rows
 
     def write(self, operator: Matrix, held: "Restriction | None" = None) -> None:
@@ -62,18 +63,22 @@ class Restriction:
         matrix, free = self.matrix, self.free
         diagonal = matrix.diagonal if self.shift is None else matrix.diagonal + self.shift
         least = _MASKED_DIAGONAL * min(matrix.extremes[0], 1.0)
+        rows = self.rows_unlike(held) if held and held.version == self.version else None
         with changing(operator.mat) as parts:
-            matrix.context.native.restrict_rows(
-                matrix.parts.own,
-                len(free),
-                self.rows_unlike(held) if held and held.version == self.version else None,
-                free,
-                diagonal,
-                _MASKED_DIAGONAL,
-                least,
-                parts.own,
-            )
+            own, masked = matrix.parts.own, (free, diagonal, _MASKED_DIAGONAL, least)
+            if native := matrix.context.native:
+                native.restrict_rows(own, len(free), rows, *masked, parts.own)
+            else:
+                parts.own.values[:] = _restricted(own, *masked)
             if border := border_of(matrix.mat):
                 kept = free[border.rows] & border.across(free)
                 parts.border.values[:] = np.where(kept, border.values, 0.0)
         operator.changed()
+
+
+def _restricted(own: Rows, free: Array, diagonal: Array, share: float, least: float) -> Array:
+    """The values that restriction.c would write."""
+    rows = np.arange(len(free)).repeat(np.diff(own.starts))
+    pivots = np.where(free, diagonal, np.where(diagonal != 0, share * np.abs(diagonal), least))
+    values = np.where(free[rows] & free[own.columns], own.values, 0.0)
+    return np.where(own.columns == rows, pivots[rows], values)

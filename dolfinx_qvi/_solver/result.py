@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fixed_point.loop import Outcome
 from dolfinx_qvi._fixed_point.monitor import Level, Record
@@ -70,6 +71,7 @@ class Result:
     levels: list[Level] = field(default_factory=list, repr=False)
     cell_tags: MeshTags | None = field(default=None, repr=False)
     facet_tags: MeshTags | None = field(default=None, repr=False)
+    _compiler: Compiler = field(default_factory=Compiler, repr=False, compare=False)  # For outputs.
 
     @property
     def attracting(self) -> bool | None:
@@ -117,4 +119,5 @@ def result_of(
         in_ball=in_ball,
         work=H.context.meter.work,
         certificate=certificate,
+        _compiler=problem._compiler,
     )

@@ -28,12 +28,14 @@ class Fields:
         scalars: The values at those nodes, by name.
         displacement: The names of the entries of u's displacement, if it has one.
         usual: The names to show unless the user chooses.
+        compiler: That of the problem.
     """
 
     nodes: Nodes
     scalars: dict[str, Array]
     displacement: list[str]
     usual: list[str]
+    compiler: Compiler
 
     @classmethod
     def of(cls, result: Result) -> "Fields":
@@ -41,7 +43,8 @@ class Fields:
         require_result(result)
         V, nodes = result.u.function_space, _nodes(result.u)
         body = displacement(V)
-        fields = cls(nodes, {}, [_label("u", axis.path) for axis in body.parts] if body else [], [])
+        axes = [_label("u", axis.path) for axis in body.parts] if body else []
+        fields = cls(nodes, {}, axes, [], result._compiler)
         for name in ("u", "lower", "upper", "state"):
             if (f := getattr(result, name)) is not None:
                 for field in Part.whole(f.function_space).fields():
@@ -59,7 +62,7 @@ class Fields:
         return fields
 
     def _values(self, expression: Expr) -> Array:
-        return NodalExpression(expression, self.nodes, Compiler()).values()
+        return NodalExpression(expression, self.nodes, self.compiler).values()
 
     def _add(self, name: str, f: fem.Function, field: Part) -> None:
         own, label = field.of(f), _label(name, field.path)
