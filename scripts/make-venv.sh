@@ -28,15 +28,16 @@ find_python() {
     return 1
 }
 
-if [ ! -f .venv/stack ]; then
+# Whatever a failed attempt has left is made anew.
+if [ ! -f .venv/stack ] || ! ls .venv/has-* >/dev/null 2>&1; then
     if python=$(find_python "exec(open('dolfinx_qvi/_environment.py', 'rb').read())"); then
         stack=installed
     elif python=$(find_python "import sys; sys.exit(sys.version_info < (3, 12))"); then
         stack=wheels
         [ "$(uname -sm)" = "Linux x86_64" ] ||
-            fail "the DOLFINx wheels need Linux on x86-64. Install DOLFINx 0.11 first, as by conda."
+            fail "the DOLFINx wheels need Linux on x86-64. Install DOLFINx first, as by conda."
     else
-        fail "found no Python 3.12 or later, and none with DOLFINx 0.11. Install one, or set PYTHON."
+        fail "found no Python 3.12 or later, and none with DOLFINx 0.10 or later. Install one, or set PYTHON."
     fi
 
     compiler=${CC:-$("$python" -c "import sysconfig; print(sysconfig.get_config_var('CC'))")}
@@ -44,19 +45,16 @@ if [ ! -f .venv/stack ]; then
         fail "the C compiler '${compiler%% *}' is missing. On Debian: apt install gcc"
     [ -f "$("$python" -c "import sysconfig; print(sysconfig.get_path('include'))")/Python.h" ] ||
         fail "the headers of $python are missing. On Debian: apt install python3-dev"
-    "$python" -c "import ensurepip" 2>/dev/null ||
-        fail "$python cannot make virtual environments. On Debian: apt install python3-venv"
 
-    echo "Building .venv with $python and DOLFINx from: $stack"
-    "$python" -m venv .venv
-    if [ $stack = installed ]; then
-        # Unlike --system-site-packages, this also reaches into another virtual environment.
-        site=$(.venv/bin/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
-        "$python" -c "import sys; print(*filter(None, sys.path), sep='\n')" >"$site/dolfinx_stack.pth"
-        if mpiexec=$(PATH="$(dirname "$(command -v "$python")"):$PATH" command -v mpiexec); then
-            printf '#!/bin/sh\nexec "%s" "$@"\n' "$mpiexec" >.venv/bin/mpiexec
-            chmod +x .venv/bin/mpiexec
-        fi
+    if "$python" -c "import os, sys; sys.exit(not os.path.samefile(sys.prefix, '.venv'))" 2>/dev/null; then
+        echo "Using .venv as it is, with DOLFINx from: $stack"
+    else
+        "$python" -c "import ensurepip" 2>/dev/null ||
+            fail "$python cannot make virtual environments. On Debian: apt install python3-venv"
+        echo "Building .venv with $python and DOLFINx from: $stack"
+        rm -f .venv/bin/python* .venv/lib/*/site-packages/dolfinx_stack.pth
+        "$python" -m venv .venv
+        [ $stack = wheels ] || "$python" scripts/link_stack.py .venv
     fi
     echo $stack >.venv/stack
 fi
