@@ -28,8 +28,8 @@ RUN --mount=type=bind,source=docker,target=/mnt \
     && useradd --create-home --non-unique --uid 1000 qvi \
     && install -d -o qvi /results
 
-# The caches are in /tmp, so that the image also runs under any other user.
-ENV PATH=/opt/dolfinx-qvi/.venv/bin:$PATH OUT=/results PLOT= \
-    PYVISTA_OFF_SCREEN=true XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/matplotlib
+ENV PATH=/opt/dolfinx-qvi/.venv/bin:$PATH OUT=/results PLOT= PYVISTA_OFF_SCREEN=true
+COPY --chmod=755 docker/entrypoint.sh /usr/local/bin/entrypoint
+ENTRYPOINT ["/usr/local/bin/entrypoint"]
 USER qvi
 CMD ["make", "demo"]

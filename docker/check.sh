@@ -21,7 +21,7 @@ python3 -m pip download --quiet --dest docker/wheelhouse --python-version 3.13 \
 $buildah bud --isolation chroot --build-arg BASE=localhost/base -f docker/Dockerfile -t localhost/qvi .
 container=$($buildah from localhost/qvi)
 install -d -m 777 "$work/results"
-inside="$buildah run --isolation chroot -v $work/results:/results $container --"
+inside="$buildah run --isolation chroot -v $work/results:/results $container -- /usr/local/bin/entrypoint"
 [ "$($inside id -u)" != 0 ]
 $inside $($buildah inspect --type image --format '{{range .OCIv1.Config.Cmd}}{{.}} {{end}}' localhost/qvi)
 $inside make paper QUICK=1
