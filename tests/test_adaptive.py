@@ -22,7 +22,7 @@ from dolfinx_qvi._accuracy.marking import Ranking
 from dolfinx_qvi._fem.partition import balanced_ranks
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import cell_count, global_size, owned_cell_count, size_on
-from dolfinx_qvi._runtime import capacity
+from dolfinx_qvi._runtime import capacity, memory
 
 
 class Recorded:
@@ -178,7 +178,7 @@ def test_the_end_of_the_memory_gives_the_best_result(foreseen, monkeypatch, smal
 def run_out_of_memory():
     known = exact.Ball(1)
     qvi.solve_adaptive(known, known.mesh(), tolerance=0.1)
-    used = capacity._numbers("/proc/self/status")["VmSize"]
+    used = memory.usage()["VmSize"]
     resource.setrlimit(resource.RLIMIT_AS, (used + 150 * 2**20, resource.RLIM_INFINITY))
     try:
         qvi.solve_adaptive(known, known.mesh(), tolerance=1e-6)

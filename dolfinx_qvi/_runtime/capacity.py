@@ -1,24 +1,22 @@
 """Tells whether a problem can fit, before anything is allocated for it."""
 
 import math
-import os
-import re
 import resource
-from pathlib import Path
+from collections import Counter
+from itertools import chain
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_qvi._runtime import memory
 from dolfinx_qvi._runtime.parallel import reduced
 
 # Below the measured use of even a plain VI, so that nothing that would fit is refused.
 _BYTES_PER_NODE = {1: 500, 2: 550, 3: 900}
 _ENTRIES_PER_ROW = {1: 3, 2: 7, 3: 14}
 _ROWS_PER_NODE = 3  # Of the Newton system, at most.
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_CGROUP_USES = "/sys/fs/cgroup/memory.stat", "/sys/fs/cgroup/memory/memory.stat"
 _RESERVE = 1.3  # Factorisations grow faster than the mesh, and no two levels take the same path.
 _USUAL = 2500  # Bytes for each unknown of an adaptive solve in 2D, with a state.
 _PETSC_ERR_MEM = 55
@@ -35,31 +33,48 @@ def require_capacity(comm: MPI.Comm, nodes: int, dimension: int) -> None:
             f"{comm.size} ranks, and may be for the memory. Use fewer nodes, or more ranks and a "
             "PETSc with 64-bit indices."
         )
-    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), machine_memory()))).values())
-    if (needed := nodes * _BYTES_PER_NODE[dimension]) > memory:
+    total = _job_memory(comm)
+    if (needed := nodes * _BYTES_PER_NODE[dimension]) > total:
         raise ValueError(
             f"a mesh of {size} nodes is too large for the memory: it needs more than "
-            f"{needed / 1e9:.0f} GB, and there are {memory / 1e9:.0f} GB. Use fewer nodes or "
-            "more machines."
+            f"{needed / 1e9:.3g} GB, and this job has {total / 1e9:.3g} GB. Use fewer nodes, or "
+            "give the job more memory or more machines."
         )
 
 
 def machine_memory() -> int:
-    """That of this machine, or of the container."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """The most that this process could have, on its machine and in its container or batch job."""
+    return min(pool.limit for pool in memory.pools())
+
+
+def _job_memory(comm: MPI.Comm) -> int:
+    """The most that all ranks could have, whether they share their limits or each has its own."""
+    hosts: dict[str, list[list[memory.Pool]]] = {}
+    for host, pools in comm.allgather((MPI.Get_processor_name(), memory.pools())):
+        hosts.setdefault(host, []).append(pools)
+    return sum(map(_within, hosts.values()))
+
+
+def _within(ranks: list[list[memory.Pool]]) -> int:
+    """The same for ranks with these nested pools, the first of which they share."""
+    limit = min(pools[0].limit for pools in ranks)
+    inner: dict[str, list[list[memory.Pool]]] = {}
+    for pools in ranks:
+        if len(pools) == 1:
+            return limit
+        inner.setdefault(pools[1].name, []).append(pools[1:])
+    return min(limit, sum(map(_within, inner.values())))
 
 
 class MemoryGauge:
     """Infers from the memory that a run has taken how much larger its next problem may be."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, status = comm, _numbers("/proc/self/status")
+        self._comm, status = comm, memory.usage()
         self._start, self._old_peak = status.get("VmRSS", 0), status.get("VmHWM", 0)
-        self._neighbours = comm.allgather(name := MPI.Get_processor_name()).count(name)
+        own = [(MPI.Get_processor_name(), pool.name) for pool in memory.pools()]
+        everyone = Counter(chain.from_iterable(comm.allgather(own)))
+        self._sharers = {name: everyone[host, name] for host, name in own}
 
     def spare(self) -> float:
         """The bytes that all ranks together may still take, if they take alike. Collective."""
@@ -67,7 +82,7 @@ class MemoryGauge:
 
     def affordable(self, size: int) -> float:
         """The unknowns that would fit, after a problem with so many. Collective."""
-        status = _numbers("/proc/self/status")
+        status = memory.usage()
         now, peak = status.get("VmRSS", 0), status.get("VmHWM", 0)
         used = float(peak - self._start)
         if peak <= self._old_peak:  # Something before the run has taken more.
@@ -79,11 +94,8 @@ class MemoryGauge:
         return min(size * reduced(self._comm, growth, MPI.MIN), indices)
 
     def _spare_here(self) -> float:
-        shared = [_numbers("/proc/meminfo").get("MemAvailable", math.inf)]
-        for path in _CGROUP_USES:
-            uses = _numbers(path)  # Without the cache of files, which gives way.
-            shared.append(machine_memory() - uses.get("anon", uses.get("total_rss", 0)))
-        own, status = [min(shared) / self._neighbours], _numbers("/proc/self/status")
+        own = [pool.free / self._sharers.get(pool.name, 1) for pool in memory.pools()]
+        status = memory.usage()
         for kind, use in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 own.append(limit - status.get(use, 0))
@@ -93,10 +105,3 @@ class MemoryGauge:
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether Python, C++ or PETSc says so."""
     return isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_ERR_MEM
-
-
-def _numbers(path: str) -> dict[str, int]:
-    """The bytes that one of Linux's tables lists, by name. It is empty on other systems."""
-    text = Path(path).read_text(errors="replace") if os.access(path, os.R_OK) else ""
-    rows = re.findall(r"^(\w+):?\s+(\d+)( kB)?$", text, re.MULTILINE)
-    return {name: int(number) * (1024 if unit else 1) for name, number, unit in rows}
