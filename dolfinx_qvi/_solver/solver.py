@@ -26,6 +26,8 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import Options, UnreadOptionsWarning
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.launcher import separate_copies
+from dolfinx_qvi._runtime.notices import tell_once
 from dolfinx_qvi._runtime.parallel import one_thread_per_rank
 from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.ladder import climb
@@ -111,6 +113,8 @@ class Solver:
         if checkpoint is not None and not isinstance(checkpoint, Store):
             raise TypeError(f"checkpoint must be a Checkpoint(path), not {checkpoint!r}")
         problem._check()
+        if copies := separate_copies():
+            tell_once(problem.mesh.comm, "separate copies", copies)
         self.problem = problem
         self._method, self._max_it = as_method(method), max_it
         self._stopping = Stopping(rtol, atol, _budget(self._method, max_it))
