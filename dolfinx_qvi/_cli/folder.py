@@ -3,7 +3,8 @@
 import argparse
 import json
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,37 @@ from mpi4py import MPI
 
 from dolfinx_qvi._cli.summary import write_summary
 from dolfinx_qvi._files.checkpoint import write_solution
+from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.disk import drafts
 from dolfinx_qvi._files.fields import write_fields
+from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._solver.result import Result
 
 CHECKPOINT, SUMMARY, FIELDS = "checkpoint.qvi", "summary.json", "fields.xdmf"
 SOLUTION = "solution.qvi"
 PICTURE, MESH_PICTURE, LEVELS_PICTURE = "solution.png", "solution-mesh.png", "solution-error.png"
+_RUN = "run"  # What a run claims. No file has this name.
 _PICTURES = PICTURE, MESH_PICTURE, LEVELS_PICTURE
 _OUTPUTS = SUMMARY, FIELDS, "fields.h5", SOLUTION, *_PICTURES, CHECKPOINT
+
+
+@contextmanager
+def own_folder(comm: MPI.Comm, arguments: argparse.Namespace) -> Iterator[None]:
+    """Raise unless the run may write to its folder, and keep other runs out of it. Collective."""
+    out: Path = arguments.out
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(claimed(comm, out / _RUN, wait=False))
+        except BlockingIOError:
+            raise OSError(
+                f"another job is writing to {out}. Wait until it ends, or choose another --out. If "
+                "the two were meant to be ranks of one job, MPI has not joined them: check that "
+                "mpiexec or srun suits the MPI of mpi4py."
+            ) from None
+        with collective(comm):
+            if comm.rank == 0:
+                check_folder(arguments)
+        yield
 
 
 def check_folder(arguments: argparse.Namespace) -> None:

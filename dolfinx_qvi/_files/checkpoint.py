@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.tags import Tags, checked_tags
 from dolfinx_qvi._files.archive import VERSION, Archive, Contents, read_header, read_stored_mesh
+from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.fingerprint import fixed_probes, probe_near, same_model
 from dolfinx_qvi._files.stored_mesh import StoredMesh, identity
 from dolfinx_qvi._fixed_point.monitor import Level, Record
@@ -161,8 +162,10 @@ def save_solution(path: str | os.PathLike[str], result: Result, *, overwrite: bo
 
     The result of :func:`solve_adaptive` takes its mesh and tags along, for :func:`read_mesh`.
     """
-    refuse_existing(result.u.function_space.mesh.comm, Path(path), overwrite)
-    write_solution(Path(path), result, {})
+    comm, path = result.u.function_space.mesh.comm, Path(path)
+    with claimed(comm, path):
+        refuse_existing(comm, path, overwrite)
+        write_solution(path, result, {})
 
 
 def write_solution(path: Path, result: Result, tag_names: dict[str, int]) -> None:

@@ -3,9 +3,11 @@
 import ctypes
 import errno
 import os
+import re
 import shutil
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -36,27 +39,38 @@ def drafts(comm: MPI.Comm, target: Path, outdated: Sequence[Path] = ()) -> Itera
     """An empty hidden folder, whose files replace their namesakes beside ``target`` at the end.
 
     The ``outdated`` files go just before that, and ``target`` comes last. After an error nothing
-    has changed. Collective.
+    has changed. Another job that writes the same ``target`` waits for its turn. Collective.
     """
-    folder = target.with_name(f".{target.name}.partial")
-    try:
-        with collective(comm):
+    folder = target.with_name(f".{target.name}.{comm.bcast(uuid.uuid4().hex)}.partial")
+    with claimed(comm, target) as alone:
+        try:
+            with collective(comm):
+                if alone:
+                    _remove_abandoned(target)
+                if comm.rank == 0:
+                    folder.mkdir(parents=True)
+            with collective(comm):
+                yield folder
+            with collective(comm):
+                if comm.rank == 0:
+                    _publish(folder, target, outdated)
+        except WriteError as error:  # From a draft of a draft.
+            text = str(error.strerror).replace(f"{folder.name}/", "")
+            raise WriteError(error.errno, text) from error
+        except OSError as error:
+            raise WriteError(error.errno, f"cannot write {target}: {error.strerror}") from error
+        finally:
             if comm.rank == 0:
-                _remove(folder)  # That of a job that was killed.
-                folder.mkdir(parents=True)
-        with collective(comm):
-            yield folder
-        with collective(comm):
-            if comm.rank == 0:
-                _publish(folder, target, outdated)
-    except WriteError as error:  # From a draft of a draft.
-        raise WriteError(error.errno, str(error.strerror).replace(f"{folder.name}/", "")) from error
-    except OSError as error:
-        raise WriteError(error.errno, f"cannot write {target}: {error.strerror}") from error
-    finally:
-        if comm.rank == 0:
-            with suppress(OSError):
-                _remove(folder)
+                with suppress(OSError):
+                    _remove(folder)
+
+
+def _remove_abandoned(target: Path) -> None:
+    """The drafts of jobs that were killed."""
+    for path in target.parent.glob(".*.partial"):
+        if re.fullmatch(rf"\.{re.escape(target.name)}(\.[0-9a-f]{{32}})?\.partial", path.name):
+            with suppress(OSError):  # It may be another user's.
+                _remove(path)
 
 
 def _remove(path: Path) -> None:
