@@ -29,6 +29,13 @@ def start_up_hooks() -> list[str]:
     return [line for line in lines if line.startswith("import ") and "dolfinx_qvi" not in line]
 
 
+def mpi_hooks() -> list[str]:
+    """The wheel of mpi4py looks for MPI's library in the environment that runs, and not its own."""
+    folder = Path(sys.prefix, "lib")
+    hook = f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(folder)!r})"
+    return [hook] * any(folder.glob("libmpi.so*"))
+
+
 def link_launcher(venv: Path) -> None:
     """Only the stack's own mpiexec joins its ranks. Wherever that is, it becomes bin/mpiexec."""
     folders = [Path(sys.executable).parent, *map(Path, os.get_exec_path())]
@@ -45,6 +52,6 @@ def link_launcher(venv: Path) -> None:
 if __name__ == "__main__":
     venv = Path(sys.argv[1]).absolute()
     packages = sysconfig.get_path("purelib", "venv", {"base": str(venv)})
-    lines = [*added_paths(), *start_up_hooks(), ""]
+    lines = [*added_paths(), *mpi_hooks(), *start_up_hooks(), ""]
     Path(packages, "dolfinx_stack.pth").write_text("\n".join(lines))
     link_launcher(venv)
