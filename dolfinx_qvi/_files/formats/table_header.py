@@ -1,0 +1,142 @@
+"""Finds the header among a table's titles, and lines its names up with the columns."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_qvi._files.formats.table_dialect import SEPARATORS, Table, cells, is_number
+from dolfinx_qvi._files.formats.table_names import axis_of, unit_of, without_unit, words
+
+_COMMENT = re.compile(r'^\s*+(?:#+|//|%+)|(?<=^")(?:#|//|%)')
+_INTRODUCTION = re.compile(r"^\s*+(?:\w++ ?[:=](?!\d)|FIELDS\b)")  # As in "Columns: x y z".
+_PROSE = re.compile(r"of|the|by|from|to|in|on|at|with|for|and|over|is|are|=|[-+]?\d[\d.,]*")
+_ARGUMENTS = re.compile(r"\( ?[xy] ?[,;] ?[xy] ?\)")  # Those of z(x, y) are no columns.
+_SUBJECT = re.compile(r"scan|export(ed)?|data|file|mou?ld|surface|part|cloud|map|measurement")
+_LABEL = re.compile(r"id|no|nr|number|index|name|label|point")
+_ROW_NUMBER = re.compile(r"\b(point|pt) (id|no|nr|number|name|index|#)", re.I)
+
+
+@dataclass(frozen=True)
+class Header:
+    """A title, and the name that it gives to each column."""
+
+    title: str
+    names: list[str]
+
+    def places(self, axis: str) -> list[int]:
+        """The columns that may hold x, y or z."""
+        return [place for place, name in enumerate(self.names) if axis_of(name) == axis]
+
+    @property
+    def names_plan(self) -> bool:
+        """Whether it has names for both x and y."""
+        return bool(self.places("x") and self.places("y"))
+
+    @property
+    def is_caption(self) -> bool:
+        """Whether its words only happen to be as many as the columns."""
+        tells_subject = any(map(_SUBJECT.fullmatch, self.title.lower().split()))
+        return not self.names_plan and (tells_subject or is_prose(self.title))
+
+    @property
+    def gives_units(self) -> bool:
+        """Whether it is a row of units, such as follows a row of names."""
+        return sum(len(words(name)) == 1 and bool(unit_of(name)) for name in self.names) >= 3
+
+
+def headers(table: Table) -> list[Header]:
+    """The titles that have a name for each column, from the last to the first."""
+    found = (Header(title, _lined_up(title, table)) for title in reversed(table.titles))
+    return [header for header in found if sum(map(bool, header.names)) >= 3]
+
+
+def is_prose(title: str) -> bool:
+    """Whether it reads like a sentence."""
+    return any(map(_PROSE.fullmatch, without_unit(title).split()))
+
+
+def loose_names(title: str) -> list[str]:
+    """The names in a title that does not line up with the columns."""
+    return _spaced(re.sub(r"[,;|]", " ", _INTRODUCTION.sub("", _bare(title))))
+
+
+def counts_rows(column: list[str]) -> bool:
+    """Whether the cells are whole numbers that rise."""
+    return all(map(str.isdecimal, column)) and bool((np.diff(list(map(float, column))) > 0).all())
+
+
+def _bare(title: str) -> str:
+    return _ARGUMENTS.sub("", _COMMENT.sub("", title))
+
+
+def _lined_up(title: str, table: Table) -> list[str]:
+    """One name for each column, or none."""
+    used = max(table.numeric, default=0) + 1  # Empty cells and remarks after these need no name.
+    splits = list(_splits(title, table.separator))
+    for names in splits:
+        if used <= len(names) and not any(names[table.width :]):
+            return (names + [""] * table.width)[: table.width]
+    for names in splits:
+        if len(names) == table.width - 1 and _has_row_names(table, names):
+            return ["", *names]
+    return []
+
+
+def _has_row_names(table: Table, names: list[str]) -> bool:
+    """R writes them before each row, and leaves them out of the header."""
+    first = table.rows[0].lstrip()
+    if first.startswith('"') and first.count('"') < 2 * table.width:
+        return True
+    has_labels = 0 not in table.numeric or counts_rows(table.column(0))
+    return has_labels and not any(map(_LABEL.fullmatch, words("".join(names[:1]))))
+
+
+def _splits(title: str, separator: str | None) -> Iterator[list[str]]:
+    """The ways to cut a title into names. It need not have the separator of the rows."""
+    title = _bare(title)
+    for line in dict.fromkeys([_INTRODUCTION.sub("", title), title]):
+        marks = [mark for mark in (separator, *SEPARATORS) if mark and mark in without_unit(line)]
+        yield from (cells(line, mark) for mark in marks)
+        if not set(marks) - {"\t"}:
+            if not any(map(_PROSE.fullmatch, spaced := _spaced(line))):
+                yield spaced
+            yield re.split(r"\s{2,}", line.strip())
+
+
+def _spaced(line: str) -> list[str]:
+    """The names between spaces, each with its unit and with a word that x, y and z share."""
+    names: list[str] = []
+    for word in cells(_ROW_NUMBER.sub(r"\1_\2", line), None):
+        is_unit = word.startswith(("[", "(")) or (len(words(word)) == 1 and unit_of(word))
+        if is_unit and names and (axis_of(names[-1]) or _takes_unit(names[-1], word)):
+            names[-1] += f" {word}"
+        else:
+            names.append(word)
+    return _in_threes(names)
+
+
+def _takes_unit(name: str, unit: str) -> bool:
+    """In a row of units, each stands for itself."""
+    return not (unit[0].isalpha() or name.startswith(("[", "(")) or unit_of(name))
+
+
+def _in_threes(parts: list[str]) -> list[str]:
+    """Join the six parts of "Normal X Normal Y Normal Z", or of "X Pos Y Pos Z Pos", in pairs."""
+    names: list[str] = []
+    i = 0
+    while i < len(parts):
+        odd, even = parts[i : i + 6 : 2], parts[i + 1 : i + 6 : 2]
+        if len(even) == 3 and (_share_word(odd, even) or _share_word(even, odd)):
+            names += map(" ".join, zip(odd, even, strict=True))
+            i += 6
+        else:
+            names.append(parts[i])
+            i += 1
+    return names
+
+
+def _share_word(shared: list[str], axes: list[str]) -> bool:
+    same = len(set(map(without_unit, shared))) == 1 and not is_number(shared[0])
+    return same and set(map(axis_of, axes)) == set("xyz")

@@ -1,0 +1,108 @@
+"""What the name of a column says: its axis, its unit, or that it holds no coordinate."""
+
+import re
+from collections.abc import Iterable
+
+_LENGTHS = {
+    "nm": "nm nanometer nanometre",
+    "µm": "µm μm um micron micrometer micrometre",
+    "mm": "mm millimeter millimetre",
+    "cm": "cm centimeter centimetre",
+    "dm": "dm",
+    "m": "m meter metre",
+    "km": "km kilometer kilometre",
+    "mil": "mil thou",
+    "in": "in inch inches",
+    "ft": "ft foot feet",
+}
+_UNITS = {word: unit for unit, words in _LENGTHS.items() for word in words.split()}
+_UNITS |= {f"{word}s": unit for word, unit in _UNITS.items() if len(word) > len(unit)}
+_SYNONYMS = {
+    "x": re.compile("east|easting|lon|longitude|rechtswert"),
+    "y": re.compile("north|northing|lat|latitude|hochwert"),
+    "z": re.compile("heights?|h|elevation|elev|altitude|alt|höhe|hoehe|hauteur|altura"),
+}
+_POSITION = "p|pos|position|points?|coords?|coordinates?|koordinate|location|vertex|axis|value"
+_OTHER_QUANTITY = re.compile(
+    r"n[xyz]|d[xyz]|norm|normals?|normale|dir|direction|vector|dev|deviation|delta|diff|err|error"
+    r"|sigma|std|sd|tol|tolerance|residual|uncertainty|velocity|displacement|force|grad|gradient"
+    r"|slope|id|ids|index|idx|no|nr|number|time|timestamp|temp|temperature|intensity|quality"
+    r"|confidence|red|green|blue|alpha|rgb|colou?r|theta|phi|angle|magnitude|pressure|weight"
+    r"|scalar"
+)
+_INDEXED = re.compile(r"(?:points|position|coordinates)[:_ \[]([012])\]?", re.I)  # ParaView's.
+_SECOND_SET = re.compile(r"meas|measured|act|actual|ist|\d+")
+_BRACKETS = re.compile(r"[\[(][^\[\]()]*+[\])]")
+_STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+([^\W\d_]+)", re.I)
+
+
+def words(name: str) -> list[str]:
+    """Those of a name in any style, such as PosX, x_pos or xpos, in lower case."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub("[µμ]", "u", name)).lower()
+    name = re.sub(
+        rf"\b([xyz])(?=(?:{_POSITION}|[mcun]m)\b)|\b(p|pos|coord)(?=[xyz]\b)", r"\g<0> ", name
+    )
+    return re.findall(r"[^\W\d_]+|\d+", name)
+
+
+def without_unit(name: str) -> str:
+    """The name without what is in brackets."""
+    return _BRACKETS.sub(" ", name).strip()
+
+
+def axis_of(name: str) -> str | None:
+    """Which of x, y and z the column holds, if its name says so."""
+    if indexed := _INDEXED.fullmatch(name):
+        return "xyz"[int(indexed[1])]
+    if is_other_quantity(name):
+        return None
+    own = words(without_unit(name)) or words(name)
+    found = set(own) & set("xyz") or {
+        axis for axis, synonym in _SYNONYMS.items() if own and synonym.fullmatch(own[0])
+    }
+    return found.pop() if len(found) == 1 else None
+
+
+def vagueness(name: str) -> int:
+    """0 for a bare x, y or z, 1 if the name adds that it is a position, and 2 for any other."""
+    rest = [word for word in words(without_unit(name)) if word not in _UNITS]
+    rest = [word for word in rest if word not in ("x", "y", "z")]
+    if not rest:
+        return 0
+    return (
+        1
+        if all(re.fullmatch(f"{_POSITION}", word) for word in rest) or _INDEXED.fullmatch(name)
+        else 2
+    )
+
+
+def is_other_quantity(name: str) -> bool:
+    """Whether the name is that of a normal, a deviation, a colour or the like."""
+    own = words(without_unit(name))
+    is_normal = "n" in own and bool(set(own) & set("xyz"))
+    return is_normal or any(map(_OTHER_QUANTITY.fullmatch, own))
+
+
+def is_of_second_set(name: str) -> bool:
+    """Whether the name rivals a bare x, y or z, as "x measured" does, or pandas' "x.1"."""
+    return vagueness(name) == 2 and any(map(_SECOND_SET.fullmatch, words(name)))
+
+
+def unit_of(name: str) -> str | None:
+    """The unit of length that ends a name, or that is in its brackets."""
+    own = words(name)[-1:] + words(" ".join(_BRACKETS.findall(name)))
+    return next((_UNITS[word] for word in reversed(own) if word in _UNITS), None)
+
+
+def stated_units(titles: Iterable[str]) -> list[str | None]:
+    """Those that titles give to an axis, as in "x and y in mm, z in µm"."""
+    return [unit_of(word) for title in titles for word in _STATED_UNIT.findall(title)]
+
+
+def require_one_unit(units: Iterable[str | None]) -> None:
+    """One scale serves all three coordinates, so they must share their unit."""
+    if len(known := sorted(set(filter(None, units)))) > 1:
+        raise ValueError(
+            f"its header gives x, y and z in different units ({' and '.join(known)}): convert "
+            "them to one unit, and correct the header"
+        )
