@@ -84,8 +84,9 @@ def _with_decimal_points(table: Table) -> tuple[list[str], str | None]:
 
 def _grouped_by_marks(text: str) -> re.Match[str] | None:
     """A number in which a comma or a point probably sets off thousands."""
-    if grouped := re.search(r"(?<!\d)\d++(?:,\d++\.\d+|\.\d++,\d+|,\d++,\d+)", text):
-        return grouped
+    # A search that begins with a mark is much quicker than one that begins with any digit.
+    if re.search(r",(?<=\d,)\d++[.,]\d", text) or re.search(r"\.(?<=\d\.)\d++,\d", text):
+        return re.search(r"(?<!\d)\d++(?:,\d++[.,]\d+|\.\d++,\d+)", text)
     if not re.search(r"(?<!\d)(?:0|\d{4,}+),|,(?:\d{1,2}|\d{4,})(?!\d)", text):
         # Every comma could divide thousands. If some numbers have none, it probably does.
         return re.search(r"(?<![\d,])\d++(?!,)", text) and re.search(r"(?<!\d)\d++,\d+", text)
@@ -96,18 +97,23 @@ def _grouped_by_marks(text: str) -> re.Match[str] | None:
 
 def _require_even_rows(table: Table, rows: list[str], separator: str | None) -> None:
     """A lost cell, or a space or a comma within a number, would shift the columns unnoticed."""
-    if separator:
-        widths = np.fromiter(map(methodcaller("count", separator), rows), int) + 1
-    else:
-        widths = np.fromiter(map(len, map(str.split, rows)), int)
     last = max(table.numeric, default=0)
-    for row in np.flatnonzero(widths != table.width).tolist():
+    for row in np.flatnonzero(_widths(rows, separator) != table.width).tolist():
         cells = table.cells(row)
         # Only a remark or an empty cell may come and go at the end of a row.
         reaches = len(cells) > last and (is_number(cells[last]) or is_missing(cells[last]))
         if len(cells) != table.width and (not reaches or any(map(is_number, cells[last + 1 :]))):
             hint = " (decimal commas would do that)" * (table.separator == ",")
             raise table.fault(row, f"differs from the others in its number of columns{hint}")
+
+
+def _widths(rows: list[str], separator: str | None) -> Array:
+    """The number of cells in each row, without regard to quotes."""
+    if not separator:
+        return np.fromiter(map(len, map(str.split, rows)), int)
+    others = bytes(set(range(256)) - {ord(separator), ord("\n")})
+    marks = np.frombuffer("\n".join(rows).encode().translate(None, others), np.uint8)
+    return np.diff(np.flatnonzero(marks == ord("\n")), prepend=-1, append=len(marks))
 
 
 def _first_fault(table: Table, columns: list[int]) -> ValueError:
