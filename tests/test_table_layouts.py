@@ -62,7 +62,7 @@ FIXED = table("x;y;z", "{x:.3f};{y:.3f};{z:.3f}")
 HEAD = "ncols 5\nnrows 4\nxllcenter 0\nyllcenter 1\ndx 2.5\ndy 1.5\n"
 ESRI = HEAD + "NODATA_value -9999\n" + matrix(ys=YS[::-1])
 LEICA = "".join(table(str(len(p)), SPACES + " -1200 80 90 70", p) for p in (GRID[:7], GRID[7:]))
-PANDAS = table(",0,1,2", "{i}," + COMMAS, GRID[1:]).replace("\n", "\n0,0.0,1.0,22.25\n", 1)
+PANDAS = table(",0,1,2", "{i}," + COMMAS)
 SOUND = {
     "paraview": table(
         '"Normals:0","Normals:1","Normals:2","Points:0","Points:1","Points:2"',
@@ -148,6 +148,9 @@ REFUSED = {
     "units": (table("x [mm],y [mm],z [µm]", COMMAS), r"units \(mm and µm\): convert"),
     "units in names": (table("x_m y_m z_mm", SPACES), "units"),
     "units in a row": (table("x y z\n[mm] [mm] [in]", SPACES), "units"),
+    "units in a bare row": (table("x y z\nmm mm in", SPACES), "units"),
+    "totals": (table("id,x,y,z", "{i}," + COMMAS) + "Total,100,65,1000\n", "line 22 sums up"),
+    "axis in names": (table(",X0,X10,X20", "{i}," + COMMAS), "columns="),
     "units in a title": (table("# x and y in mm, z in microns", SPACES), "units"),
     "units in a corner": (sheet("y [m] / x [mm]"), "units"),
     "units in cells": (table("", "{x};{y};{z} mm;200"), "in place of a number"),
@@ -320,6 +323,7 @@ def test_random_damage_gives_a_surface_or_a_cause(kind, tmp_path):
             assert str(error).startswith("cannot read the mould file"), damaged
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize("blank", ["\n", " ", "\t", " \n"])
 @pytest.mark.parametrize("kind", ["esri", "sheet, spaces in the corner", "spaces and units"])

@@ -14,6 +14,7 @@ from dolfinx_qvi._files.formats.table_numbers import matrix_in, thousands, value
 from dolfinx_qvi._runtime.parallel import Array
 
 _LONG_AXIS = 6  # The numbers of a point hardly ever rise or fall so many times in a row.
+_WIDE = 11  # No scanner gives a point so many numbers.
 _EVEN = 0.02  # The share by which rounding may change the steps of an evenly spaced axis.
 _REMEDY = (
     "If it is a matrix with x across and y down, write y/x in its first cell. If each row is a "
@@ -103,8 +104,9 @@ def _is_matrix(corner: str, across: Array, body: Array) -> bool:
             "rise or fall if it is a matrix of heights"
         )
     # pandas numbers the rows and the columns of points that have no names.
-    numbered = (across == np.arange(len(across))).all() and body[:2, 0].tolist() == [0, 1]
-    if numbered and len(across) < len(body) and not looks_like_heights(body[:, 1:]):
+    numbered = (across == np.arange(len(across))).all() and not (body[:, 0] % 1).any()
+    is_narrow = len(across) == 3 or len(across) < min(len(body), _WIDE)
+    if numbered and is_narrow and not looks_like_heights(body[:, 1:]):
         raise ValueError(f"its rows and columns are only numbered. {_REMEDY}")
     return True
 
@@ -114,9 +116,13 @@ def _is_matrix_despite_number(corner: float, across: Array, body: Array) -> bool
     if len(body) < 2 or not (_is_axis(across) and _is_axis(body[:, 0])):
         return False
     steps = np.diff(across)
-    numbered = len(across) == 3 and body[:2, 0].tolist() == [corner + 1, corner + 2]
-    even = np.ptp(steps) <= _EVEN * abs(steps[0]) and not numbered
-    if not (even or len(across) >= _LONG_AXIS or looks_like_heights(body[:, 1:])):
+    numbered = body[:2, 0].tolist() == [corner + 1, corner + 2]
+    even = np.ptp(steps) <= _EVEN * abs(steps[0])
+    if len(across) == 3:
+        likely = even and not numbered
+    else:
+        likely = even or len(across) >= _LONG_AXIS or not (corner or numbered)
+    if not (likely or looks_like_heights(body[:, 1:])):
         return False
     first, second = body[:2, 1:]
     continues = (abs(across - 2 * first + second) <= abs(first - second)).all()

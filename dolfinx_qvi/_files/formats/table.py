@@ -17,6 +17,7 @@ from dolfinx_qvi._files.formats.table_columns import (
 from dolfinx_qvi._files.formats.table_dialect import Table, plain_text, table_of
 from dolfinx_qvi._files.formats.table_ending import (
     missing_points,
+    refuse_totals,
     require_whole_last_number,
     without_counts,
 )
@@ -52,6 +53,7 @@ def _surface(path: Path, columns: Columns | None) -> tuple[Surface, list[str]]:
     places = chosen_columns(table, columns)
     points = points_in(table, places)
     require_whole_last_number(table, [table.width - 1], is_used=table.width - 1 in places)
+    refuse_totals(table)
     notices = missing_points(table, points)
     if holed := grid_with_gaps(table, points):
         return holed.surface(), notices + holed.notices()

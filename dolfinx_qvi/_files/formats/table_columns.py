@@ -67,7 +67,7 @@ def chosen_columns(table: Table, columns: Columns | None) -> list[int]:
     named = [header for header in found if not header.is_caption]
     others = set(table.titles) - {header.title for header in named}
     units = [unit_of(header.names[place]) for header in named for place in places]
-    require_one_unit(units + stated_units(others))
+    require_one_unit([*units, *stated_units(others)])
     return places
 
 
@@ -147,8 +147,10 @@ def _agrees(table: Table, header: Header, places: list[int]) -> bool:
     own = [names[place] for place in places]
     if any(map(is_other_quantity, own)):
         return False
-    if len({name.rstrip("0123456789") for name in names[places[0] :]}) == 1:
-        return True  # Such as V1, V2 and V3, which a program makes up.
+    if all(numbers := [re.findall(r"\d{1,9}", without_unit(name)) for name in own]):
+        # A program makes up V1, V2 and V3. Other numbers may be an axis, as in X0, X10 and X20.
+        steps = set(np.diff([int(found[-1]) for found in numbers]))
+        return steps == {1} and len({re.sub(r"\d", "", name) for name in own}) == 1
     if any(header.places(axis) not in ([], [i]) for axis, i in zip("xyz", places, strict=True)):
         return False
     return all(_is_extra(names[place]) for place in table.numeric if place > places[-1])

@@ -1,4 +1,4 @@
-"""The signs that a table was cut short: its counts, its last number and the end of its grid."""
+"""Checks that a table ends as it should: with all its points, a whole number, and no totals."""
 
 import re
 from dataclasses import replace
@@ -13,6 +13,10 @@ from dolfinx_qvi._runtime.parallel import Array
 CUT = "looks cut short. If the file is whole, add a line end to it"
 _FEWEST_ALIKE = 6  # Fewer numbers may have equally many decimals by chance.
 _COUNT = re.compile(r'[\s"]*+(\d{1,18})[\s",;|]*+')
+_TOTAL = re.compile(
+    r"((grand )?total|sum|summe|gesamt|mean|average|median|std|stdev|min|max|minimum|maximum):?",
+    re.I,
+)
 _STATED_COUNT = re.compile(
     r"^\W*+(?:(?:number of |num_?|total )?points|point count)[\s:=,;]++(\d{1,18})\W*+$"
     r"|^\W*+(\d{1,18}) points\W*+$",
@@ -40,6 +44,13 @@ def without_counts(table: Table, *, exact: bool) -> Table:
             "that number is no count, delete it"
         )
     return replace(table, rows=list(compress(table.rows, keep.tolist())), lines=table.lines[keep])
+
+
+def refuse_totals(table: Table) -> None:
+    """A row of sums or of means below the points would pass for one of them."""
+    for row in range(len(table.rows))[-SAMPLE:]:
+        if any(map(_TOTAL.fullmatch, table.cells(row)[:1])):
+            raise table.fault(row, "sums up the others, and is no point. Delete it")
 
 
 def require_whole_last_number(table: Table, alike: list[int], *, is_used: bool) -> None:

@@ -1,7 +1,7 @@
 """What the name of a column says: its axis, its unit, or that it holds no coordinate."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _LENGTHS = {
     "nm": "nm nanometer nanometre",
@@ -94,9 +94,12 @@ def unit_of(name: str) -> str | None:
     return next((_UNITS[word] for word in reversed(own) if word in _UNITS), None)
 
 
-def stated_units(titles: Iterable[str]) -> list[str | None]:
-    """Those that titles give to an axis, as in "x and y in mm, z in µm"."""
-    return [unit_of(word) for title in titles for word in _STATED_UNIT.findall(title)]
+def stated_units(titles: Iterable[str]) -> Iterator[str | None]:
+    """Those that titles give to the axes, as in "x and y in mm, z in µm", or in "mm mm µm"."""
+    for title in titles:
+        yield from map(unit_of, _STATED_UNIT.findall(title))
+        if _UNITS.keys() >= set(own := [word for word in words(title) if word != "units"]):
+            yield from map(unit_of, own[:3])
 
 
 def require_one_unit(units: Iterable[str | None]) -> None:
