@@ -25,6 +25,7 @@ from dolfinx_qvi._files.formats.table_names import (
     unit_of,
     vagueness,
     without_unit,
+    words,
 )
 from dolfinx_qvi._files.formats.table_numbers import thousands, values
 
@@ -145,7 +146,7 @@ def _agrees(table: Table, header: Header, places: list[int]) -> bool:
     """Whether a header without x and y leaves no other choice than the order of the columns."""
     names = header.names
     own = [names[place] for place in places]
-    if any(map(is_other_quantity, own)):
+    if any(map(is_other_quantity, own)) or "depth" in words(" ".join(own[:2])):
         return False
     if all(numbers := [re.findall(r"\d{1,9}", without_unit(name)) for name in own]):
         # A program makes up V1, V2 and V3. Other numbers may be an axis, as in X0, X10 and X20.
@@ -158,9 +159,12 @@ def _agrees(table: Table, header: Header, places: list[int]) -> bool:
 
 def _require_loose_agreement(table: Table, title: str, places: list[int]) -> None:
     """A header with more or fewer names than columns must not hint at another choice."""
-    axes = "".join(axis_of(name) or "-" for name in loose_names(title))
+    names = loose_names(title)
+    axes = "".join(axis_of(name) or "-" for name in names)
     if is_prose(title):
-        fits = not re.search("xzy|yxz|yzx|zxy|zyx", axes)
+        before = words(" ".join(names[: max(axes.find("xy"), 0)]))
+        reordered = re.search("yx|xzy|yzx|zxy|^-*z-*xy$", axes)
+        fits = not (reordered or {"normal", "normals", "nx"} & set(before))
     elif axes.replace("-", "") in ("xy", "xyz"):
         _refuse_split_numbers(table, places, named=len(axes))
         fits = places[-1] == table.numeric[-1] or axes.find("xy") in (0, places[0])

@@ -7,13 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_qvi._files.formats.table_dialect import SEPARATORS, Table, cells, is_number
-from dolfinx_qvi._files.formats.table_names import axis_of, unit_of, without_unit, words
+from dolfinx_qvi._files.formats.table_names import (
+    axis_of,
+    is_other_quantity,
+    unit_of,
+    without_unit,
+    words,
+)
 
 _COMMENT = re.compile(r'^\s*+(?:#+|//|%+)|(?<=^")(?:#|//|%)')
 _INTRODUCTION = re.compile(r"^\s*+(?:\w++ ?[:=](?!\d)|FIELDS\b)")  # As in "Columns: x y z".
 _PROSE = re.compile(r"of|the|by|from|to|in|on|at|with|for|and|over|is|are|=|[-+]?\d[\d.,]*")
 _ARGUMENTS = re.compile(r"\( ?[xy] ?[,;] ?[xy] ?\)")  # Those of z(x, y) are no columns.
 _SUBJECT = re.compile(r"scan|export(ed)?|data|file|mou?ld|surface|part|cloud|map|measurement")
+_LEGEND = re.compile(r"\W*+col(?:umn)? ?(\d{1,4})\s*+[:=](.*)", re.I)  # As in "Column 1: y".
 _LABEL = re.compile(r"id|no|nr|number|index|name|label|point")
 _ROW_NUMBER = re.compile(r"\b(point|pt) (id|no|nr|number|name|index|#)", re.I)
 
@@ -37,8 +44,12 @@ class Header:
     @property
     def is_caption(self) -> bool:
         """Whether its words only happen to be as many as the columns."""
+        if self.names_plan or sum(map(self.title.count, ",;|\t")) >= len(self.names) - 1:
+            return False
         tells_subject = any(map(_SUBJECT.fullmatch, self.title.lower().split()))
-        return not self.names_plan and (tells_subject or is_prose(self.title))
+        return is_prose(self.title) or (
+            tells_subject and not any(map(is_other_quantity, self.names))
+        )
 
     @property
     def gives_units(self) -> bool:
@@ -48,8 +59,16 @@ class Header:
 
 def headers(table: Table) -> list[Header]:
     """The titles that have a name for each column, from the last to the first."""
-    found = (Header(title, _lined_up(title, table)) for title in reversed(table.titles))
-    return [header for header in found if sum(map(bool, header.names)) >= 3]
+    found = [Header(title, _lined_up(title, table)) for title in reversed(table.titles)]
+    return [header for header in [*found, _legend(table)] if sum(map(bool, header.names)) >= 3]
+
+
+def _legend(table: Table) -> Header:
+    """The names from titles that each describe one column, counted from 0 or from 1."""
+    found = filter(None, map(_LEGEND.fullmatch, table.titles))
+    names = {int(match[1]): match[2].strip() for match in found}
+    own = [names.get(place + (0 not in names), "") for place in range(table.width)]
+    return Header(", ".join(own), own)
 
 
 def is_prose(title: str) -> bool:
