@@ -139,7 +139,7 @@ def test_beyond_the_outline(folder):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.step", "ISO-10303", "unsupported format"),
+        ("a.sldprt", "a part", "unsupported format"),
         ("a.stl", "", "empty"),
         ("a.stl", "version https://git-lfs.github.com/spec/v1", "Git LFS"),
         ("a.stl", MOULDS["solid.stl"][:-30], "14 triangles has 784 bytes, not 754"),

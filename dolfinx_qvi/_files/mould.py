@@ -9,16 +9,27 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_qvi._errors import require_choice, require_number
+from dolfinx_qvi._files.formats.cad import read_iges, read_step
 from dolfinx_qvi._files.formats.source import reading
 from dolfinx_qvi._files.formats.surfaces import read_obj, read_ply, read_stl
 from dolfinx_qvi._files.formats.table import read_table
+from dolfinx_qvi._files.formats.three_mf import read_3mf
 from dolfinx_qvi._files.shadows import Shadows
 from dolfinx_qvi._files.triangulation import triangles_of
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
-READERS = {".stl": read_stl, ".obj": read_obj, ".ply": read_ply} | dict.fromkeys(
-    (".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"), read_table
+IN_MILLIMETRES = {
+    ".3mf": read_3mf,
+    ".step": read_step,
+    ".stp": read_step,
+    ".iges": read_iges,
+    ".igs": read_iges,
+}
+READERS = (
+    {".stl": read_stl, ".obj": read_obj, ".ply": read_ply}
+    | IN_MILLIMETRES
+    | dict.fromkeys((".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"), read_table)
 )
 SIGNS = {"top": 1.0, "bottom": -1.0}
 # A node that is meant to lie on an edge misses it by the file's rounding. For a part far from the

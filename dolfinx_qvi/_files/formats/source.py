@@ -27,6 +27,7 @@ _IMPOSTORS = {
     b"\x1f\x8b\x08": "it is compressed with gzip: unpack it",
     b"pk\x03\x04": "it is a ZIP archive or a workbook: unpack it, or save it as text",
 }
+_3MF = b"pk\x03\x04", ".3mf"  # The one format that is a ZIP archive.
 
 
 @contextmanager
@@ -46,7 +47,7 @@ def reading(path: Path, kind: str, suffixes: Collection[str]) -> Iterator[None]:
         if not start.strip(b"\0"):
             raise ValueError("it is empty" + ", or begins with zeros only" * bool(start))
         for mark, cause in _IMPOSTORS.items():
-            if start.lstrip().lower().startswith(mark):
+            if start.lstrip().lower().startswith(mark) and (mark, path.suffix.lower()) != _3MF:
                 raise ValueError(cause)
         with np.errstate(all="ignore"):  # Whatever is not finite is refused in the end.
             yield
