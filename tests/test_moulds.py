@@ -167,6 +167,7 @@ def test_unusable_files(name, content, message, tmp_path):
     [
         ({}, FileNotFoundError, "does not exist"),
         ({"surface": "left"}, ValueError, "top"),
+        ({"up": "w"}, ValueError, "unknown up"),
         ({"scale": 0}, ValueError, "scale"),
         ({"outside": "flat"}, TypeError, "outside"),
         ({"outside": np.nan}, ValueError, "outside"),

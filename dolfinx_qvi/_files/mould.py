@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy.typing as npt
 from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._files.formats.cad import read_iges, read_step
 from dolfinx_qvi._files.formats.source import reading
-from dolfinx_qvi._files.formats.surfaces import read_obj, read_ply, read_stl
+from dolfinx_qvi._files.formats.surfaces import Surface, read_obj, read_ply, read_stl
 from dolfinx_qvi._files.formats.table import read_table
 from dolfinx_qvi._files.formats.three_mf import read_3mf
 from dolfinx_qvi._files.shadows import Shadows
@@ -31,6 +32,15 @@ READERS = (
     | IN_MILLIMETRES
     | dict.fromkeys((".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"), read_table)
 )
+# The file's axes that become x, y and z. Each is a rotation about x or y, and never a mirror.
+AXES = {
+    "x": ("-z", "y", "x"),
+    "y": ("x", "-z", "y"),
+    "z": ("x", "y", "z"),
+    "-x": ("z", "y", "-x"),
+    "-y": ("x", "z", "-y"),
+    "-z": ("x", "-y", "-z"),
+}
 SIGNS = {"top": 1.0, "bottom": -1.0}
 # A node that is meant to lie on an edge misses it by the file's rounding. For a part far from the
 # origin, the margin for that stays within this share of its size.
@@ -142,30 +152,44 @@ def _touched(
     )
 
 
+def _turned(surface: Surface, up: str) -> Surface:
+    if up == "z":
+        return surface
+    order = ["xyz".index(axis[-1]) for axis in AXES[up]]
+    signs = [-1.0 if axis.startswith("-") else 1.0 for axis in AXES[up]]
+    # Adding zero removes the sign of a zero, which messages would show.
+    return replace(surface, points=np.asarray(surface.points)[:, order] * signs + 0.0)
+
+
 def read_mould(
     path: str | os.PathLike[str],
     *,
     surface: str = "top",
     scale: float = 1.0,
     outside: float | None = None,
+    up: str = "z",
 ) -> Mould:
     """Read a surface or a solid, as the height z over each point (x, y).
 
     Each rank that calls this reads the whole file. The ranks do not communicate.
 
     Args:
-        path: An STL, OBJ or PLY file, or a table of x, y and z. Points without faces are joined
-            by triangles over their convex hull.
+        path: An STL, OBJ, PLY, 3MF, STEP or IGES file, or a table of x, y and z. Points without
+            faces are joined by triangles over their convex hull. 3MF, STEP and IGES declare their
+            unit, and are converted to millimetres. The last two need Gmsh.
         surface: ``"top"`` takes the highest point over (x, y), and ``"bottom"`` the lowest.
         scale: A factor for all three coordinates, such as 0.001 from millimetres to metres.
         outside: The height, after scaling, where the file has no surface. Without it, such a
-            point is an error.
+            point is an error. A vent, which is a narrow hole within the surface, is always bridged
+            at the height of its rim.
+        up: The file's axis that becomes z, by a rotation: x, y, z, -x, -y or -z.
 
     Raises:
         FileNotFoundError: There is no such file.
         ValueError: The file is damaged or unsupported.
     """
     require_choice("surface", surface, SIGNS)
+    require_choice("up", up, AXES)
     require_number("scale", scale, positive=True)
     if outside is not None:
         if isinstance(outside, bool) or not isinstance(outside, Real):
@@ -174,5 +198,5 @@ def read_mould(
             raise ValueError("outside must not be NaN")
     path, sign = Path(path), SIGNS[surface]
     with reading(path, "mould", READERS):
-        triangles = triangles_of(READERS[path.suffix.lower()](path), sign)
+        triangles = triangles_of(_turned(READERS[path.suffix.lower()](path), up), sign)
         return Mould(str(path), scale * triangles, sign, outside)
