@@ -2,7 +2,9 @@
 
 import math
 import os
+import warnings
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from dolfinx_qvi._files.formats.source import reading
 from dolfinx_qvi._files.formats.surfaces import Surface, read_obj, read_ply, read_stl
 from dolfinx_qvi._files.formats.table import read_table
 from dolfinx_qvi._files.formats.three_mf import read_3mf
+from dolfinx_qvi._files.holes import BEYOND, VENT, Holes
 from dolfinx_qvi._files.shadows import Shadows
 from dolfinx_qvi._files.triangulation import triangles_of
 from dolfinx_qvi._runtime.parallel import Array
@@ -65,7 +68,7 @@ class Mould:
         self.extent: Array = np.array([(axis.min(), axis.max()) for axis in axes]).T
         plan = self.extent[:, :2]
         if not np.ptp(plan, axis=0).all():
-            raise ValueError("it covers no area in x and y. The height must be its z coordinate")
+            raise ValueError("it covers no area in x and y. Name the axis of its heights (up)")
         if np.abs(self.extent).max() > _LARGEST:
             raise ValueError(
                 f"it is damaged: a coordinate is as large as {abs(self.extent).max():g}"
@@ -81,26 +84,86 @@ class Mould:
 
         Raises:
             ValueError: A point is beyond the outline, and there is no height ``outside``.
+
+        Warns:
+            UserWarning: A point is in a large hole, which ``outside`` fills with a pillar.
         """
+        heights, kinds = self._filled(x)
+        for message in self._pillars(kinds, self._sign):
+            warnings.warn(message, stacklevel=2)
+        return heights
+
+    def _filled(self, x: npt.ArrayLike) -> tuple[Array, Array]:
+        """The heights, with ``outside`` where there is no surface, and the kinds of those gaps."""
         x = np.asarray(x, float)
         if not x.ndim or not 1 <= len(x) <= 3:
             raise ValueError(f"x must have a row for each coordinate, but has the shape {x.shape}")
         if not np.isfinite(x[:2]).all():
             raise ValueError("x is NaN or infinite")
         points = np.ravel(x[0] + 1j * (x[1] if len(x) > 1 else 0.0))
-        heights = self._sign * self._highest(points - self._origin)
+        heights, kinds = self._bridged(points)
         if (beyond := np.isnan(heights)).any():
             if self._outside is None:
                 raise ValueError(self._misfit(points, beyond))
             heights[beyond] = self._outside
-        return heights.reshape(x.shape[1:])
+        return heights.reshape(x.shape[1:]), kinds
 
-    def _highest(self, points: Array) -> Array:
+    def _bridged(self, points: Array) -> tuple[Array, Array]:
+        """The heights over x + iy, NaN in any gap but a vent, and the kind of each point's gap."""
+        heights, kinds = self._seen(points), np.full(len(points), BEYOND)
+        bare = np.flatnonzero(np.isnan(heights))
+        bare = bare[self._may_enclose(points[bare])]
+        if len(bare):
+            kinds[bare] = self._holes.kinds(points[bare] - self._origin)
+        if len(vents := np.flatnonzero(kinds == VENT)):
+            over = self._holes.bridged(points[vents] - self._origin, self._highest)
+            heights[vents] = self._sign * over
+        return heights, kinds
+
+    def _may_enclose(self, points: Array) -> Array:
+        (left, front, _), (right, back, _) = self.extent
+        x, y = points.real, points.imag
+        return (left < x) & (x < right) & (front < y) & (y < back)
+
+    @cached_property
+    def _holes(self) -> Holes:
+        return Holes(self._corners, complex(*self.extent[1, :2]) - self._origin, self._margin)
+
+    def _pillars(self, kinds: Array, side: float) -> list[str]:
+        """A warning, if ``outside`` fills any of these gaps to beyond its rim towards ``side``."""
+        if self._outside is None or not len(numbers := np.unique(kinds[kinds > BEYOND])):
+            return []
+        rounding = FILE_ROUNDING * np.abs(self.extent).max()
+        holes = [
+            f"at ({centre.real:.4g}, {centre.imag:.4g}) with its rim at z = {rim:.4g}"
+            for opening in self._holes.openings(numbers, self._highest)
+            for centre, rim in [(opening.centre + self._origin, self._sign * opening.rim)]
+            if side * (self._outside - rim) > rounding
+        ]
+        more = f", and {len(holes) - 1} more" * (len(holes) > 1)
+        return [
+            f"the mould {self._name} has a hole that is no vent {hole}{more}. "
+            f"outside={self._outside:g} fills it with a pillar, which holds the sheet back. Close "
+            "the hole in the file, or choose an outside that lies past its rim."
+            for hole in holes[:1]
+        ]
+
+    def _seen(self, points: Array, *, from_behind: bool = False) -> Array:
+        """The heights over x + iy of the surface, or of the one opposite it. NaN in any gap."""
+        side = -1.0 if from_behind else 1.0
+        return side * self._sign * self._highest(points - self._origin, side)
+
+    def _centroids(self) -> Array:
+        """The x + iy of each triangle."""
+        return self._corners.mean(axis=1) + self._origin
+
+    def _highest(self, points: Array, side: float = 1.0) -> Array:
         """NaN where there is no triangle."""
         best, heights = np.full(len(points), -np.inf), np.full(len(points), np.nan)
         for numbers, triangles in self._shadows.pairs(points):
             corners = self._corners[triangles] - points[numbers, None]
             pairs, z, distances = _touched(corners, self._heights, triangles, self._margin)
+            z *= side
             numbers, merits = numbers[pairs], z - _WALL * distances
             np.maximum.at(best, numbers, merits)
             wins = merits == best[numbers]
