@@ -1,5 +1,6 @@
 """A ready-made model of a sheet in a mould from a file."""
 
+import warnings
 from collections.abc import Callable
 from numbers import Real
 
@@ -11,6 +12,7 @@ from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._fem.spaces import bounding_box
 from dolfinx_qvi._fem.types import Expr, Field
 from dolfinx_qvi._files.mould import Mould
+from dolfinx_qvi._placement import Placement
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._runtime.parallel import Array
@@ -49,6 +51,10 @@ def forming(
         heat: The heating at contact. By default 0.2 / L².
         width: The gap at which the heating has fallen to zero. By default D.
         degree: That of the Lagrange elements: 1 or 2.
+
+    Warns:
+        UserWarning: The sheet starts inside the solid, sees only a flat face, seems to be in other
+            units than the mould, or meets a pillar of ``outside``. On every rank.
     """
     check_mesh(mesh)
     if not isinstance(mould, Mould):
@@ -56,26 +62,28 @@ def forming(
     require_choice("press", press, ("up", "down"))
     if not (start is None or isinstance(start, Real)):
         raise TypeError(f"start must be a number, not {start!r}")
+    low, high = _sheet_box(mesh)
     (lowest, highest), sign = mould.extent[:, 2], 1 if press == "up" else -1
     level = float((0.0 if press == "up" else highest) if start is None else start)
     depth = max(sign * (lowest - level), sign * (highest - level))
     if not depth > 0:
         raise ValueError(
             f"a sheet that is pressed {press} from z = {level:g} cannot enter a mould between "
-            f"z = {lowest:g} and {highest:g}: change press or start"
+            f"z = {lowest:g} and {highest:g}: change press or start, or the mould's axis (up)"
         )
-    low, high = (corner[: mesh.topology.dim, None] for corner in bounding_box(mesh))
+    placement = Placement(mould, low[:2], high[:2], sign, level, depth)
+    low, high = low[: mesh.topology.dim, None], high[: mesh.topology.dim, None]
     area = float((high - low).min()) ** 2
 
     def bulge(x: Array) -> Array:
         return depth * np.sin(np.pi * (x[: len(low)] - low) / (high - low)).prod(axis=0)
 
     def room(x: Array) -> Array:
-        gaps = sign * (mould(x) - level)
+        gaps = sign * (mould._filled(x)[0] - level)
         # A flange that is meant to lie at the start may pass it by the file's rounding.
         return np.where((gaps < 0) & (gaps > -FILE_ROUNDING * max(depth, abs(level))), 0.0, gaps)
 
-    return Thermoforming(
+    problem = Thermoforming(
         mesh,
         force=25 * depth / area if force is None else force,
         mould=room,
@@ -84,6 +92,23 @@ def forming(
         cooling=1 / area if cooling is None else cooling,
         degree=degree,
     )
+    for message in placement.faults():
+        warnings.warn(message, stacklevel=2)
+    return problem
+
+
+def _sheet_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
+    """The lowest and the highest coordinates of a mesh, which must be parallel to the x-y plane."""
+    low, high = bounding_box(mesh)
+    size, rounding = high - low, FILE_ROUNDING * np.abs([low, high]).max()
+    if size[2] > rounding or not size[: mesh.topology.dim].all():
+        spans = zip("xyz", low, high, strict=True)
+        raise ValueError(
+            "the sheet must lie flat in the x-y plane, but its mesh spans "
+            + ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in spans)
+            + ". Mesh the flat sheet in x and y, and turn the mould to match (up)."
+        )
+    return low, high
 
 
 def ramp(mesh: dolfinx.mesh.Mesh, heat: float, width: float) -> Callable[[Expr], Expr]:
