@@ -17,8 +17,9 @@ from dolfinx_qvi import cases
 from dolfinx_qvi._cli.settings import interpreted
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
+from dolfinx_qvi._files.meshes import _READERS as MESH_READERS
 from dolfinx_qvi._files.meshes import TaggedMesh
-from dolfinx_qvi._files.mould import Mould
+from dolfinx_qvi._files.mould import READERS, Mould
 from dolfinx_qvi._forming import forming
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
@@ -89,6 +90,8 @@ class Model:
             raise FileNotFoundError(
                 f"{path} is neither a built-in case ({', '.join(CASES)}) nor an existing file"
             )
+        if path.suffix.lower() != ".py":
+            raise ValueError(f"{path} cannot be the CASE. {_advice(path.suffix.lower())}")
         module = sys.modules["_qvi_model"] = types.ModuleType("_qvi_model")
         module.__file__ = str(path.resolve())
         sys.path.append(str(path.resolve().parent))
@@ -110,6 +113,18 @@ class Model:
             lines = [f", line {frame.lineno}" for frame in frames if frame.filename == self._case]
             where = self._case + "".join(lines[-1:])
             raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+
+
+def _advice(suffix: str) -> str:
+    """What to do with a file that is given in place of a model."""
+    if suffix in READERS:
+        return "It is a mould, and so is --mould: give only one."
+    if suffix in MESH_READERS or suffix == ".qvi":
+        return "It is a mesh: give it with --mesh, after a case, a mould or a Python file."
+    return (
+        f"Export a mould as STL, or in another format that is read ({', '.join(READERS)}). "
+        "Give a sheet's mesh with --mesh. The name of a Python model must end in .py."
+    )
 
 
 def unit_mesh(
