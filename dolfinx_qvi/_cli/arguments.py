@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -8,7 +9,7 @@ from mpi4py import MPI
 
 from dolfinx_qvi._cli.model import CASES, CELLS, MOULD_OPTIONS
 from dolfinx_qvi._cli.settings import setting
-from dolfinx_qvi._files.mould import READERS, SIGNS
+from dolfinx_qvi._files.mould import AXES, READERS, SIGNS
 from dolfinx_qvi._fixed_point.names import METHODS
 from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS
@@ -28,6 +29,17 @@ class _Parser(argparse.ArgumentParser):
         raise SystemExit(status)
 
 
+def _with_axis_joined(words: list[str]) -> list[str]:
+    """``--up -y`` as ``--up=-y``, since argparse would take the axis for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--up"] and word in AXES:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def parse(argv: list[str] | None) -> argparse.Namespace:
     """The arguments. Exits with status 2 if they are bad."""
     parser = _Parser(prog="dolfinx-qvi", description="Solve quasi-variational inequalities.")
@@ -43,7 +55,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add(
         "case",
         metavar="CASE",
-        help=f"{', '.join(CASES)}, a mould's file, or a Python file that defines make_problem",
+        help=f"{', '.join(CASES)}, a mould's file, or a .py file that defines make_problem",
     )
     source = solve.add_mutually_exclusive_group().add_argument
     source(
@@ -58,9 +70,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         "--mould",
         type=Path,
         metavar="FILE",
-        help="an STL, OBJ or PLY file or a table of x, y, z, for thermoforming or your own model",
+        help="an STL, OBJ, PLY, 3MF, STEP or IGES file or a table of x, y, z, "
+        "for thermoforming or your own model",
     )
     add("--surface", choices=SIGNS, help="which one of --mould counts (default: top)")
+    add("--up", choices=AXES, help="the axis of --mould that points up (default: z)")
     add("--scale", type=float, help="a factor for the coordinates of --mould")
     add("--outside", type=float, metavar="Z", help="the height of --mould beyond its outline")
     add(
@@ -93,7 +107,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--checkpoint", action="store_true", help="save each step, and stop cleanly on SIGTERM")
     add("--resume", action="store_true", help="continue from the checkpoint, if there is one")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(_with_axis_joined(sys.argv[1:] if argv is None else argv))
     if arguments.mesh and arguments.cell:
         solve.error("--cell goes with --n, not with --mesh")
     if arguments.facets and not arguments.mesh:
@@ -102,7 +116,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     if Path(arguments.case).suffix.lower() in READERS and not arguments.mould:
         arguments.case, arguments.mould = "thermoforming", Path(arguments.case)
     if not arguments.mould and any(getattr(arguments, n) is not None for n in MOULD_OPTIONS):
-        solve.error("--surface, --scale and --outside go with --mould")
+        solve.error("--surface, --up, --scale and --outside go with --mould")
     if arguments.mould and "mould" in dict(arguments.set):
         solve.error("--mould and --set mould exclude each other")
     if arguments.degree and dict(arguments.set).get("degree", arguments.degree) != arguments.degree:
