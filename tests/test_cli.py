@@ -9,7 +9,8 @@ import h5py
 import numpy as np
 import pytest
 from catalogue import KINDS, Mixed
-from files import DATA, MOULDS, SQUARE, grid, msh, written, xdmf
+from files import DATA, MOULDS, SQUARE, binary_stl, grid, msh, written, xdmf
+from solids import block, circle
 from support import ROOT, WORLD, by_position, cli, gathered, integral, run, square, unit
 
 import dolfinx_qvi as qvi
@@ -143,6 +144,44 @@ def test_a_sheet_over_a_file_needs_no_python(solve, folder):
     assert solve.summary()["integral_u"] == pytest.approx(406949.662, abs=1e-2)
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("words", [["--up", "-y"], ["--up=-y"]])
+def test_up_names_the_axis_of_the_mould(solve, folder, words):
+    path = written(folder / "a.stl", binary_stl(block()[..., [0, 2, 1]] * [1, -1, 1]))
+    printed = solve(path, *words, "--n", 8, "--set", "press=down", "--set", "expansion=0")
+    assert "warning" not in printed and solve.summary()["settings"]["up"] == "-y"
+    assert solve.summary()["max_u"] == pytest.approx(25)
+
+
+@pytest.mark.parallel
+def test_a_warning_is_one_line_for_all_levels(solve, folder):
+    printed = solve(written(folder / "a.stl", binary_stl(block())), "--n", 2, "--refine", 2)
+    assert printed.count("dolfinx-qvi: warning: the sheet starts inside") == 1
+    assert printed.count("dolfinx-qvi: ") == 1 and "UserWarning" not in printed
+
+
+@pytest.mark.parallel
+def test_a_pillar_that_one_rank_meets_is_reported(solve, folder):
+    text = """import dolfinx_qvi as qvi
+def make_problem(mesh, mould):
+    if mesh.comm.rank == mesh.comm.size - 1: mould([[0], [0]])
+    return qvi.SemilinearVI(mesh, source=lambda u: 1, upper=1.0)
+"""
+    path = written(folder / "a.stl", binary_stl(block(holes=[circle(9)])))
+    printed = solve(model(folder, text), "--mould", path, "--outside", 40, "--n", 2, "--refine", 1)
+    assert printed.count("fills it with a pillar") == 1
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("a.sldprt", "as STL"), ("a.msh", "is a mesh.*--mesh"), ("a", "must end in .py")],
+)
+def test_only_a_py_file_is_run(solve, folder, name, message):
+    path = written(folder / name, f"open({str(folder / 'ran')!r}, 'w')")
+    assert re.search(message, solve(path, status=2)) and not (folder / "ran").exists()
+
+
 def test_a_users_model_gets_the_mould_the_facets_and_the_notices(solve, folder):
     text = """import dolfinx_qvi as qvi
 def make_problem(mesh, mould, facet_tags):
@@ -213,6 +252,7 @@ def test_any_state_can_be_written(solve, kind, folder):
         (["steep", "--set", "force=2,5"], "force must be a number"),
         (["steep", "--set", "force=[1,"], "no list"),
         (["steep", "--facets", "f.xdmf"], "--facets goes with --mesh"),
+        (["steep", "--up", "-z"], "go with --mould"),
         (["steep", "--scale", 2], "go with --mould"),
         (["nowhere.stl"], "nowhere.stl does not exist"),
         ([ROOT / "demos/dish.stl", "--cell", "hexahedron"], "triangles or quadrilaterals"),

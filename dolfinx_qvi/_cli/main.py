@@ -3,13 +3,16 @@
 import argparse
 import math
 import signal
-import sys
 import traceback
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
+
+import dolfinx
 
 from dolfinx_qvi import plot
 from dolfinx_qvi._cli.arguments import parse
@@ -32,13 +35,15 @@ from dolfinx_qvi._cli.model import (
     spread_under,
     unit_mesh,
 )
+from dolfinx_qvi._cli.printing import Warnings, say
 from dolfinx_qvi._cli.summary import summarize
 from dolfinx_qvi._errors import ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
-from dolfinx_qvi._files.mould import Mould, read_mould
+from dolfinx_qvi._files.mould import IN_MILLIMETRES, Mould, read_mould
 from dolfinx_qvi._fixed_point.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
+from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._solver.result import Result
@@ -57,28 +62,24 @@ def main(argv: list[str] | None = None) -> int:
         saves = arguments.checkpoint or arguments.resume
         with signals.held(), signals.stoppable() if saves else nullcontext(), collective(comm):
             try:
-                return _solve(comm, arguments)
+                with Warnings() as warned:
+                    return _solve(comm, arguments, warned)
             finally:
                 signals.report_stop()  # The job ends anyway.
     except KeyboardInterrupt as interrupt:
         if comm.size > 1 and signals.may_be_alone(interrupt):
             raise
-        _say("dolfinx-qvi: interrupted", error=True)
+        say("dolfinx-qvi: interrupted", error=True)
         return 128 + signal.SIGINT
     except (ValueError, TypeError, OSError) as error:
-        _say(f"dolfinx-qvi: error: {error}", error=True)
+        say(f"dolfinx-qvi: error: {error}", error=True)
     except Exception:
-        _say(traceback.format_exc(), error=True)
+        say(traceback.format_exc(), error=True)
     comm.Barrier()
     return 2
 
 
-def _say(text: str, *, error: bool = False) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        print(text, file=sys.stderr if error else sys.stdout, flush=True)
-
-
-def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
+def _solve(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int:
     out: Path = arguments.out
     require_count("--refine", arguments.refine)
     Stopping(arguments.rtol, arguments.atol, arguments.max_it or 0)
@@ -86,7 +87,7 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
         if comm.rank == 0:
             check_folder(arguments)
             if arguments.resume and not (out / CHECKPOINT).exists():
-                _say(f"There is no checkpoint in {out} yet: starting from the beginning.")
+                say(f"There is no checkpoint in {out} yet: starting from the beginning.")
     degree = {"degree": arguments.degree} if arguments.degree else {}
     mould = _mould(comm, arguments)
     given = dict(arguments.set) | degree | ({"mould": mould} if mould else {})
@@ -102,19 +103,35 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace) -> int:
     options |= model.take_tags(tagged)
 
     levels = f", from {refinements} coarser meshes" if refinements else ", adaptively" * adaptive
-    _say(f"Solving {arguments.case} on {comm.size} rank{'s' * (comm.size > 1)}{levels}")
+    headline = f"Solving {arguments.case} on {comm.size} rank{'s' * (comm.size > 1)}{levels}"
+    make = _announced(model, headline, warned)
     try:
         if adaptive:
             goal = {"tolerance": arguments.tolerance, "max_dofs": arguments.max_dofs}
-            result = solve_adaptive(model, tagged.mesh, monitor=True, **goal, **options)
+            result = solve_adaptive(make, tagged.mesh, monitor=True, **goal, **options)
         else:
-            result = solve_nested(model, tagged.mesh, refinements, monitor=True, **options)
+            result = solve_nested(make, tagged.mesh, refinements, monitor=True, **options)
     except ConvergenceError as error:
         result = error.result
-        _say(f"dolfinx-qvi: {error}", error=True)
+        say(f"dolfinx-qvi: {error}", error=True)
     names = _THERMOFORMING if isinstance(model.problem, Thermoforming) else {}
     _save(comm, arguments, result, names, tagged.tag_names)
     return 0 if result.converged else 1
+
+
+def _announced(model: Model, headline: str, warned: Warnings) -> Callable[..., Problem]:
+    """The same model. The warnings of its first problem come before the headline of the solve."""
+
+    def make_problem(mesh: dolfinx.mesh.Mesh, **tags: Any) -> Problem:
+        is_first = model.problem is None
+        with collective(mesh.comm):
+            problem = model(mesh, **tags)
+        warned.collect(mesh.comm)
+        if is_first:
+            say(headline)
+        return problem
+
+    return make_problem
 
 
 def _mould(comm: MPI.Comm, arguments: argparse.Namespace) -> Mould | None:
@@ -124,7 +141,8 @@ def _mould(comm: MPI.Comm, arguments: argparse.Namespace) -> Mould | None:
     with collective(comm):
         mould = read_mould(arguments.mould, **options)
     spans = zip("xyz", *mould.extent, strict=True)
-    _say("The mould spans " + ", ".join(f"{c} from {a:.6g} to {b:.6g}" for c, a, b in spans))
+    unit = " mm" * (arguments.mould.suffix.lower() in IN_MILLIMETRES and not arguments.scale)
+    say("The mould spans " + ", ".join(f"{c} from {a:.6g} to {b:.6g}{unit}" for c, a, b in spans))
     return mould
 
 
@@ -142,7 +160,7 @@ def _first_mesh(
             warnings.simplefilter("always", UserWarning)
             tagged = read_mesh(arguments.mesh, comm, facets=arguments.facets)
         for notice in notices:
-            _say(f"dolfinx-qvi: note: {notice.message}", error=True)
+            say(f"dolfinx-qvi: note: {notice.message}", error=True)
         refinements = arguments.refine
     else:
         cell, n = arguments.cell or model.cell, arguments.n
@@ -166,14 +184,14 @@ def _save(
     out, settings = arguments.out, vars(arguments) | {"set": dict(arguments.set)}
     stopped_at_once = result.reason == "interrupted" and math.isinf(result.residual_norm)
     if stopped_at_once and comm.bcast((out / SUMMARY).exists()):
-        _say(f"Nothing was computed, so the results in {out} stay as they are.")
+        say(f"Nothing was computed, so the results in {out} stay as they are.")
         return
     summary = summarize(result, settings)
     integrals = ", ".join(f"{value:.9g}" for value in summary["integrals_u"])
     error = result.discretization_error
     accuracy = "" if error is None else f", estimated H1 error {error:.3e}"
     save_results(comm, arguments, result, summary, names, tag_names)
-    _say(
+    say(
         f"{'Converged' if result.converged else 'NOT converged'} ({result.reason}): "
         f"{summary['dofs']} nodes, {summary['active_nodes']} in contact, "
         f"integral of u {integrals}{accuracy}\nSaved {out / FIELDS} and {out / SUMMARY}"
@@ -183,8 +201,8 @@ def _save(
             if result.levels:
                 plot.mesh(result, out / MESH_PICTURE)
                 plot.convergence(result, out / LEVELS_PICTURE)
-                _say(f"Saved {out / MESH_PICTURE} and {out / LEVELS_PICTURE}")
+                say(f"Saved {out / MESH_PICTURE} and {out / LEVELS_PICTURE}")
             plot.surfaces(result, out / PICTURE, names=names)
-            _say(f"Saved {out / PICTURE}")
+            say(f"Saved {out / PICTURE}")
         except plot.PlotError as error:
-            _say(f"dolfinx-qvi: no picture: {error}", error=True)
+            say(f"dolfinx-qvi: no picture: {error}", error=True)
