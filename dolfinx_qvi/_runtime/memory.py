@@ -38,7 +38,7 @@ def pools() -> list[Pool]:
         for group in (_CGROUPS / kind / part for part in [*reversed(path.parents), path]):
             if (text := _text(group / limit_file).strip()).isdecimal() and int(text) < size:
                 used = _numbers(group / "memory.stat").get(use, 0)
-                found.append(Pool(str(group), int(text), int(text) - used))
+                found.append(Pool(str(group.relative_to(_CGROUPS)), int(text), int(text) - used))
     return found
 
 
