@@ -8,7 +8,7 @@ import pytest
 from files import written
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._files.formats.table import read_table
+from dolfinx_qvi._files.formats.tables.table import read_table
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error::UserWarning")]
 

@@ -15,7 +15,7 @@ from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._files.formats.cad import read_iges, read_step
 from dolfinx_qvi._files.formats.source import reading
 from dolfinx_qvi._files.formats.surfaces import Surface, read_obj, read_ply, read_stl
-from dolfinx_qvi._files.formats.table import read_table
+from dolfinx_qvi._files.formats.tables.table import read_table
 from dolfinx_qvi._files.formats.three_mf import read_3mf
 from dolfinx_qvi._files.holes import BEYOND, VENT, Holes
 from dolfinx_qvi._files.shadows import Shadows

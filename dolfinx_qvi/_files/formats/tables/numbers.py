@@ -6,7 +6,7 @@ from operator import methodcaller
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.table_dialect import GROUPED, Table, is_missing, is_number
+from dolfinx_qvi._files.formats.tables.dialect import GROUPED, Table, is_missing, is_number
 from dolfinx_qvi._runtime.parallel import Array
 
 

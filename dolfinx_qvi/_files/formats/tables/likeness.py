@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.no_data import without_marks
+from dolfinx_qvi._files.formats.tables.no_data import without_marks
 from dolfinx_qvi._runtime.parallel import Array
 
 # Neighbouring columns of heights rise and fall together. The x and y of points are so closely

@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.height_grid import HeightGrid
-from dolfinx_qvi._files.formats.likeness import looks_like_heights
-from dolfinx_qvi._files.formats.no_data import without_marks
-from dolfinx_qvi._files.formats.table_dialect import GROUPED, Table, cells, is_missing, is_number
-from dolfinx_qvi._files.formats.table_ending import require_whole_last_number
-from dolfinx_qvi._files.formats.table_names import require_one_unit, stated_units, words
-from dolfinx_qvi._files.formats.table_numbers import matrix_in, thousands, value, values
+from dolfinx_qvi._files.formats.tables.dialect import GROUPED, Table, cells, is_missing, is_number
+from dolfinx_qvi._files.formats.tables.ending import require_whole_last_number
+from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
+from dolfinx_qvi._files.formats.tables.likeness import looks_like_heights
+from dolfinx_qvi._files.formats.tables.names import require_one_unit, stated_units, words
+from dolfinx_qvi._files.formats.tables.no_data import without_marks
+from dolfinx_qvi._files.formats.tables.numbers import matrix_in, thousands, value, values
 from dolfinx_qvi._runtime.parallel import Array
 
 _LONG_AXIS = 6  # The numbers of a point hardly ever rise or fall so many times in a row.

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.likeness import are_normals, looks_like_heights
-from dolfinx_qvi._files.formats.table_dialect import Table, is_missing
-from dolfinx_qvi._files.formats.table_header import (
+from dolfinx_qvi._files.formats.tables.dialect import Table, is_missing
+from dolfinx_qvi._files.formats.tables.header import (
     Header,
     counts_rows,
     headers,
     is_prose,
     loose_names,
 )
-from dolfinx_qvi._files.formats.table_names import (
+from dolfinx_qvi._files.formats.tables.likeness import are_normals, looks_like_heights
+from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
     is_of_second_set,
     is_other_quantity,
@@ -27,7 +27,7 @@ from dolfinx_qvi._files.formats.table_names import (
     without_unit,
     words,
 )
-from dolfinx_qvi._files.formats.table_numbers import thousands, values
+from dolfinx_qvi._files.formats.tables.numbers import thousands, values
 
 Columns = Sequence[str] | Sequence[int]
 

@@ -6,8 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.table_dialect import SAMPLE, Table, cells, is_number
-from dolfinx_qvi._files.formats.table_numbers import value
+from dolfinx_qvi._files.formats.tables.dialect import SAMPLE, Table, cells, is_number
+from dolfinx_qvi._files.formats.tables.numbers import value
 from dolfinx_qvi._runtime.parallel import Array
 
 CUT = "looks cut short. If the file is whole, add a line end to it"

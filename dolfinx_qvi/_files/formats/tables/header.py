@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.table_dialect import SEPARATORS, Table, cells, is_number
-from dolfinx_qvi._files.formats.table_names import (
+from dolfinx_qvi._files.formats.tables.dialect import SEPARATORS, Table, cells, is_number
+from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
     is_other_quantity,
     unit_of,

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.height_grid import HeightGrid
-from dolfinx_qvi._files.formats.table_dialect import Table
-from dolfinx_qvi._files.formats.table_numbers import value
+from dolfinx_qvi._files.formats.tables.dialect import Table
+from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
+from dolfinx_qvi._files.formats.tables.numbers import value
 from dolfinx_qvi._runtime.parallel import Array
 
 _HUGE = 1e20  # No length is so large in any unit, but many marks are, such as 3.4e38.

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.height_grid import HeightGrid
-from dolfinx_qvi._files.formats.no_data import without_marks
 from dolfinx_qvi._files.formats.source import numbers
-from dolfinx_qvi._files.formats.table_dialect import SAMPLE, is_missing
-from dolfinx_qvi._files.formats.table_ending import CUT, is_cut
-from dolfinx_qvi._files.formats.table_numbers import value
+from dolfinx_qvi._files.formats.tables.dialect import SAMPLE, is_missing
+from dolfinx_qvi._files.formats.tables.ending import CUT, is_cut
+from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
+from dolfinx_qvi._files.formats.tables.no_data import without_marks
+from dolfinx_qvi._files.formats.tables.numbers import value
 from dolfinx_qvi._runtime.parallel import Array
 
 _DEFAULT_NO_DATA = "-9999"  # The format's own, where the header gives none.

@@ -4,24 +4,24 @@ import re
 import warnings
 from pathlib import Path
 
-from dolfinx_qvi._files.formats.esri_grid import is_esri_grid, read_esri_grid
-from dolfinx_qvi._files.formats.height_sheet import read_sheet
-from dolfinx_qvi._files.formats.no_data import grid_with_gaps
 from dolfinx_qvi._files.formats.surfaces import Surface
-from dolfinx_qvi._files.formats.table_columns import (
+from dolfinx_qvi._files.formats.tables.columns import (
     Columns,
     checked_columns,
     chosen_columns,
     names_its_plan,
 )
-from dolfinx_qvi._files.formats.table_dialect import Table, plain_text, table_of
-from dolfinx_qvi._files.formats.table_ending import (
+from dolfinx_qvi._files.formats.tables.dialect import Table, plain_text, table_of
+from dolfinx_qvi._files.formats.tables.ending import (
     missing_points,
     refuse_totals,
     require_whole_last_number,
     without_counts,
 )
-from dolfinx_qvi._files.formats.table_numbers import points_in
+from dolfinx_qvi._files.formats.tables.esri_grid import is_esri_grid, read_esri_grid
+from dolfinx_qvi._files.formats.tables.height_sheet import read_sheet
+from dolfinx_qvi._files.formats.tables.no_data import grid_with_gaps
+from dolfinx_qvi._files.formats.tables.numbers import points_in
 
 
 def read_table(path: Path, columns: Columns | None = None) -> Surface:
