@@ -5,6 +5,7 @@ import pytest
 from files import MOULDS, POINTS, pyramid, rows, written
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._cli.main import main
 
 pytestmark = pytest.mark.serial
 GRID = np.stack(np.meshgrid(*[np.linspace(0, 1, 21)] * 2)).reshape(2, -1)
@@ -72,3 +73,14 @@ def test_a_table_far_from_the_origin_gives_its_plane(scattered, tmp_path):
 def test_unusable_tables(name, content, message, tmp_path):
     with pytest.raises(ValueError, match=f"{name}.*{message}"):
         qvi.read_mould(written(tmp_path / name, content))
+
+
+@pytest.mark.parametrize("columns", [("c", "b, mm", "a"), (2, 1, 0)])
+def test_the_user_names_the_columns(columns, tmp_path, capsys):
+    path = written(tmp_path / "t.csv", "a;b, mm;c\n" + rows(POINTS[:, ::-1] * [3, 1, 1], "", ";"))
+    assert qvi.read_mould(path, columns=columns)(X) == pytest.approx(3 * pyramid(X), abs=1e-14)
+    words = ["--columns", ", ".join(f'"{column}"' for column in columns), "--n", "4"]
+    assert main(["solve", str(path), *words, "--out", str(tmp_path / "out")]) == 0
+    assert "z from 0 to 3" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="no table"):
+        qvi.read_mould(written(tmp_path / "a.stl", MOULDS["binary.stl"]), columns=columns)

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import csv
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -40,6 +41,12 @@ def _with_axis_joined(words: list[str]) -> list[str]:
     return joined
 
 
+def _columns(text: str) -> list[str] | list[int]:
+    """A name that holds a comma may stand in quotes."""
+    names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+    return [*map(int, names)] if all(map(str.isdecimal, names)) else names
+
+
 def parse(argv: list[str] | None) -> argparse.Namespace:
     """The arguments. Exits with status 2 if they are bad."""
     parser = _Parser(prog="dolfinx-qvi", description="Solve quasi-variational inequalities.")
@@ -75,6 +82,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     )
     add("--surface", choices=SIGNS, help="which one of --mould counts (default: top)")
     add("--up", choices=AXES, help="the axis of --mould that points up (default: z)")
+    add(
+        "--columns",
+        type=_columns,
+        metavar="X,Y,Z",
+        help="those of a table for --mould, as names from its header or positions from 0",
+    )
     add("--scale", type=float, help="a factor for the coordinates of --mould")
     add("--outside", type=float, metavar="Z", help="the height of --mould beyond its outline")
     add(
@@ -116,7 +129,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     if Path(arguments.case).suffix.lower() in READERS and not arguments.mould:
         arguments.case, arguments.mould = "thermoforming", Path(arguments.case)
     if not arguments.mould and any(getattr(arguments, n) is not None for n in MOULD_OPTIONS):
-        solve.error("--surface, --up, --scale and --outside go with --mould")
+        solve.error("--surface, --up, --columns, --scale and --outside go with --mould")
     if arguments.mould and "mould" in dict(arguments.set):
         solve.error("--mould and --set mould exclude each other")
     if arguments.degree and dict(arguments.set).get("degree", arguments.degree) != arguments.degree:

@@ -35,7 +35,7 @@ CASES: dict[str, tuple[Callable[..., Problem], str]] = {
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _DEFAULT_N = {1: 2000, 2: 128, 3: 32}
 ADAPTIVE_N = {1: 8, 2: 8, 3: 4}  # Enough to show a shape. The estimate asks for the rest.
-MOULD_OPTIONS = "surface", "scale", "outside", "up"
+MOULD_OPTIONS = "surface", "scale", "outside", "up", "columns"
 _TAGS = "cell_tags", "facet_tags"
 # The coarsest level keeps this many cells in all, to show the shape, and on each rank.
 _COARSEST, _COARSEST_PER_RANK = 256, 64

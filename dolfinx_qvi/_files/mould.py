@@ -15,6 +15,7 @@ from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._files.formats.cad import read_iges, read_step
 from dolfinx_qvi._files.formats.source import reading
 from dolfinx_qvi._files.formats.surfaces import Surface, read_obj, read_ply, read_stl
+from dolfinx_qvi._files.formats.tables.columns import Columns, checked_columns
 from dolfinx_qvi._files.formats.tables.table import read_table
 from dolfinx_qvi._files.formats.three_mf import read_3mf
 from dolfinx_qvi._files.holes import BEYOND, VENT, Holes
@@ -231,6 +232,7 @@ def read_mould(
     scale: float = 1.0,
     outside: float | None = None,
     up: str = "z",
+    columns: Columns | None = None,
 ) -> Mould:
     """Read a surface or a solid, as the height z over each point (x, y).
 
@@ -246,6 +248,8 @@ def read_mould(
             point is an error. A vent, which is a narrow hole within the surface, is always bridged
             at the height of its rim.
         up: The file's axis that becomes z, by a rotation: x, y, z, -x, -y or -z.
+        columns: Those of x, y and z in a table, as three names from its header or as three
+            positions from 0.
 
     Raises:
         FileNotFoundError: There is no such file.
@@ -260,6 +264,11 @@ def read_mould(
         if math.isnan(outside):
             raise ValueError("outside must not be NaN")
     path, sign = Path(path), SIGNS[surface]
+    columns = None if columns is None else checked_columns(columns)
     with reading(path, "mould", READERS):
-        triangles = triangles_of(_turned(READERS[path.suffix.lower()](path), up), sign)
+        reader = READERS[path.suffix.lower()]
+        if columns and reader is not read_table:
+            raise ValueError("it is no table, and so has no columns to choose")
+        found = read_table(path, columns) if columns else reader(path)
+        triangles = triangles_of(_turned(found, up), sign)
         return Mould(str(path), scale * triangles, sign, outside)

@@ -1,1 +1,1 @@
-"""Moulds from lists of points and from matrices of heights. ``table.py`` decides which a file is."""
+"""Moulds from lists of points and from matrices of heights. ``table.py`` tells them apart."""
