@@ -21,7 +21,7 @@ from dolfinx_qvi._files.formats.surfaces import Surface
 # Sound files take a few seconds for each megabyte. This leaves room for a busy machine.
 _SECONDS, _SECONDS_PER_BYTE = 60.0, 60e-6
 _LAUNCHERS = "PMI_", "PMIX_", "OMPI_", "HYDRA_"  # By these, a Gmsh with MPI would join the job.
-_INSTALL = "Install it with pip install 'dolfinx-qvi[gmsh]', or export the mould as STL"
+_INSTALL = "Install the gmsh extra (pip install gmsh), or export the mould as STL"
 _REMEDY = "Export it again, or as STL"
 # The kernel prints these, leaves out what it could not read, and goes on.
 _COMPLAINT = re.compile(r"\*+ *(ERR [^*\n]*)|(Report : \d+ unknown entities)")
