@@ -113,7 +113,8 @@ class Shadows:
         cells = np.arange(2 * len(ends), dtype=np.int32).reshape(-1, 2)
         no_ghosts = np.empty(0, np.int64), np.zeros(cells.size, bool)
         patch = Patch(MPI.COMM_SELF, cells, ends.reshape(-1, 3), *no_ghosts)
-        mesh, _ = patch.in_place(basix.ufl.element("Lagrange", "interval", 1, shape=(3,)))
+        mesh, boxes = patch.in_place(basix.ufl.element("Lagrange", "interval", 1, shape=(3,)))
+        self._triangles = self._triangles[boxes]
         return dolfinx.geometry.bb_tree(mesh, 1)
 
     def _reached(
