@@ -41,12 +41,11 @@ def own_folder(comm: MPI.Comm, arguments: argparse.Namespace) -> Iterator[None]:
             ) from None
         with collective(comm):
             if comm.rank == 0:
-                check_folder(arguments)
+                _check_folder(arguments)
         yield
 
 
-def check_folder(arguments: argparse.Namespace) -> None:
-    """Raise unless the run may write to its folder."""
+def _check_folder(arguments: argparse.Namespace) -> None:
     out: Path = arguments.out
     nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):

@@ -23,7 +23,7 @@ from dolfinx_qvi._cli.folder import (
     MESH_PICTURE,
     PICTURE,
     SUMMARY,
-    check_folder,
+    own_folder,
     save_results,
 )
 from dolfinx_qvi._cli.model import (
@@ -46,6 +46,7 @@ from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective, heed_signals
+from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._studies.adaptive import solve_adaptive
 from dolfinx_qvi._studies.nested import solve_nested
@@ -57,12 +58,15 @@ _THERMOFORMING = {"u": "membrane", "upper": "mould", "state": "temperature"}
 def main(argv: list[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments, comm = parse(argv), MPI.COMM_WORLD
+    if copies := separate_copies():
+        say(f"dolfinx-qvi: error: {copies}", error=True)
+        return 2
     try:
         # An error that only some ranks see ends the job, instead of leaving the others waiting.
         saves = arguments.checkpoint or arguments.resume
         with signals.held(), signals.stoppable() if saves else nullcontext(), collective(comm):
             try:
-                with Warnings() as warned:
+                with Warnings() as warned, own_folder(comm, arguments):
                     return _solve(comm, arguments, warned)
             finally:
                 signals.report_stop()  # The job ends anyway.
@@ -83,11 +87,8 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> i
     out: Path = arguments.out
     require_count("--refine", arguments.refine)
     Stopping(arguments.rtol, arguments.atol, arguments.max_it or 0)
-    with collective(comm):
-        if comm.rank == 0:
-            check_folder(arguments)
-            if arguments.resume and not (out / CHECKPOINT).exists():
-                say(f"There is no checkpoint in {out} yet: starting from the beginning.")
+    if arguments.resume and not (out / CHECKPOINT).exists():
+        say(f"There is no checkpoint in {out} yet: starting from the beginning.")
     degree = {"degree": arguments.degree} if arguments.degree else {}
     mould = _mould(comm, arguments)
     given = dict(arguments.set) | degree | ({"mould": mould} if mould else {})
