@@ -66,6 +66,17 @@ def test_a_sweep_is_one_series_that_is_whole_after_each_step(folder):
         assert times == (5, 10, 20) and in_order(grid.points, grid["sheet"]) == pytest.approx(u)
 
 
+def test_a_series_prints_nothing(folder, capfd):
+    series, result = (
+        qvi.TimeSeries(folder / "a.xdmf"),
+        qvi.solve(qvi.cases.thermoforming(square(3))),
+    )
+    capfd.readouterr()
+    for _ in range(2):
+        series.write(result)
+    assert capfd.readouterr() == ("", "")
+
+
 def test_a_series_follows_the_mesh_and_replaces_an_old_one_only_if_told(folder):
     path, mesh = folder / "a.xdmf", square(3)
     series, result = qvi.TimeSeries(path), qvi.solve(qvi.cases.thermoforming(mesh))

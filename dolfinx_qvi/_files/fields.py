@@ -173,7 +173,8 @@ def _write(
             if with_mesh:
                 file.write_mesh(mesh)
             for f in fields:
-                file.write_function(f)
+                # DOLFINx warns unless this path leads somewhere. Only the values are kept below.
+                file.write_function(f, mesh_xpath="/Xdmf/Domain")
     except RuntimeError as error:
         raise OSError(errno.EIO, f"HDF5 failed, as on a full disk ({error})") from error
     grid = Element("Grid", Name="mesh", GridType="Uniform")
