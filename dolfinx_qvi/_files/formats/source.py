@@ -3,8 +3,9 @@
 import codecs
 import gc
 import io
+import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 
@@ -123,8 +124,13 @@ def integers(values: Array, where: str) -> Array:
 
 
 @contextmanager
-def by_library(name: str) -> Iterator[io.StringIO]:
-    """Make a ``ValueError`` of however a library fails. Gives what it has printed meanwhile."""
+def by_library(name: str, causes: Mapping[str, str] | None = None) -> Iterator[io.StringIO]:
+    """Make a ``ValueError`` of however a library fails. Gives what it has printed meanwhile.
+
+    Args:
+        name: That of the library.
+        causes: By patterns in its messages, the causes other than damage for which it fails.
+    """
     collects = gc.isenabled()
     gc.disable()  # meshio makes a list for each line, and collecting adds two fifths to the time.
     try:
@@ -135,7 +141,9 @@ def by_library(name: str) -> Iterator[io.StringIO]:
         raise
     except (Exception, SystemExit) as error:
         detail = str(error)[:200] or type(error).__name__
-        raise ValueError(f"it is truncated or damaged ({name} says: {detail})") from None
+        known = (cause for words, cause in (causes or {}).items() if re.search(words, str(error)))
+        cause = next(known, "it is truncated or damaged")
+        raise ValueError(f"{cause} ({name} says: {detail})") from None
     finally:
         if collects:
             gc.enable()

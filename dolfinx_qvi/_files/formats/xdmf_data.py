@@ -3,24 +3,23 @@
 import math
 import re
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.source import (
-    as_text,
-    by_library,
-    decoded,
-    numbers,
-    require_memory,
-)
+from dolfinx_qvi._files.formats.source import by_library, numbers, require_memory
+from dolfinx_qvi._files.formats.xml_tree import xml_root
 from dolfinx_qvi._runtime.parallel import Array
 
 _INCLUDE = "{*}include"
 _DEEPEST = 8  # References or collections within each other. More than that go in a circle.
 _MOST_GRIDS = 10**6  # Collections that refer to each other could multiply without end.
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+_HDF5_CAUSES = {
+    "plugin|not registered|open directory": "its compression is unsupported: save it with gzip",
+    "Permission denied": "its data file may not be read",
+    "doesn't exist|component not found": "it names data that its data file does not have",
+}
 
 
 def setting(element: Element, *names: str) -> str:
@@ -38,12 +37,7 @@ class Document:
     def __init__(self, path: Path) -> None:
         self._folder, self._top, self._visits = path.parent, Element("file"), 0
         self._arrays: dict[Element, Array] = {}
-        # Editors change the encoding, and leave the line that declares it.
-        text = re.sub(r"^\s*(<\?xml.*?\?>)?", "", decoded(as_text(path.read_bytes())))
-        try:
-            self._top.append(ElementTree.fromstring(text))
-        except ElementTree.ParseError as error:
-            raise ValueError(f"it is truncated, or is not XML ({error})") from None
+        self._top.append(xml_root(path.read_bytes()))
         domains = self._top.findall("*/Domain")
         if not domains:
             raise ValueError("it has no <Domain>, so it is no XDMF file")
@@ -161,7 +155,8 @@ def _dataset(path: Path, name: str) -> Array:
         import h5py
     except ImportError:
         raise ValueError("reading its HDF5 data needs h5py: pip install h5py") from None
-    with by_library(f"HDF5, of {path.name},"), h5py.File(path, "r", locking=False) as file:
+    library = by_library(f"HDF5, of {path.name},", _HDF5_CAUSES)
+    with library, h5py.File(path, "r", locking=False) as file:
         data = file[name]
         require_memory(8 * data.size)
         if data.dtype.kind not in "fiub":
