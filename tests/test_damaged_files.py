@@ -19,6 +19,7 @@ SAMPLES = (
     | MESHES
     | {f"{kind}.xmf": xdmf(text) for kind, text in XDMFS.items()}
     | {name.rpartition("/")[2]: (DATA / name).read_bytes() for name in GMSH}
+    | {path.name: path.read_bytes() for path in sorted((DATA / "vtk").iterdir())}
     | {"assembly.inp": re.sub(r"\*Include.*\n", MESHES["m.inp"][:70], ASSEMBLY)}
 )
 WORDS = b'0 1 2 3 7 -1 0.5 1e400 nan 4294967297 99999999999999999999 , * $ < " \n \0 \xff'.split(
@@ -91,6 +92,18 @@ def huge_dataset(path):
     path.write_text(re.sub(r'"XML" >0 0\n[^<]*', '"HDF">m.h5:/x', xdmf(grid(SQUARE, HALVES))))
 
 
+def hdf5_with(name="x", **options):
+    def write(path):
+        with h5py.File(path.with_suffix(".h5"), "w") as file:
+            data = file.create_dataset(
+                name, (4, 2), float, chunks=(4, 2), allow_unknown_filter=True, **options
+            )
+            data.id.write_direct_chunk((0, 0), bytes(64))
+        path.write_text(re.sub(r'"XML" >0 0\n[^<]*', '"HDF">m.h5:/x', xdmf(grid(SQUARE, HALVES))))
+
+    return write
+
+
 LAUGHS = "".join(f'<!ENTITY e{i + 1} "{f"&e{i};" * 10}">' for i in range(12))
 FOLDED = [[0, 0], [1, 0], [0, 1], [0.5, 0.9], [0.5, 0.5], [0, 0.5]]
 
@@ -117,6 +130,10 @@ FOLDED = [[0, 0], [1, 0], [0, 1], [0.5, 0.9], [0.5, 0.5], [0, 0.5]]
         ("m.xdmf", xdmf(grid(SQUARE, [[0, 1, 2.5]])), "fraction"),
         ("m.vtu", MESHES["m.vtu"].replace('Points="4"', 'Points="4000000000000"'), "too large"),
         ("m.vtu", vtu(piece(SQUARE, [[0, 1, 2], [0, 2, 3]], [5, 6])), "unsupported type"),
+        ("m.meshb", "no mesh", "no binary Medit mesh"),
+        ("m.meshb", np.array([1, 2, 3, 0, 2, 999], "i4").tobytes(), "unsupported version or"),
+        ("m.xdmf", hdf5_with(name="y"), "its data file does not have"),
+        ("m.xdmf", hdf5_with(compression=32001), "compression is unsupported"),
         ("m.mesh", "MFEM mesh v1.0", "MFEM"),
         ("m.mesh", MESHES["m.mesh"].partition("Triangles")[0], "truncated"),
         ("m.inp", "*Include, input=m.inp", "twice"),

@@ -15,9 +15,11 @@ from dolfinx_qvi._files.distribution import Distribution
 from dolfinx_qvi._files.facet_file import refuse_facets_alone, with_facets
 from dolfinx_qvi._files.formats.abaqus import read_abaqus
 from dolfinx_qvi._files.formats.medit import read_medit
+from dolfinx_qvi._files.formats.meshb import read_meshb
 from dolfinx_qvi._files.formats.msh import read_msh
 from dolfinx_qvi._files.formats.source import reading
-from dolfinx_qvi._files.formats.through_meshio import read_meshb, read_pvtu, read_vtk, read_vtu
+from dolfinx_qvi._files.formats.vtk import read_vtk
+from dolfinx_qvi._files.formats.vtu import read_pvtu, read_vtu
 from dolfinx_qvi._files.formats.xdmf import read_xdmf
 from dolfinx_qvi._files.tidy_mesh import TidyMesh, tidied
 from dolfinx_qvi._runtime import signals
@@ -70,7 +72,8 @@ def read_mesh(
     """Read a mesh with straight or curved cells, and its groups. Collective.
 
     A constant last coordinate, unused nodes and untagged lower elements are dropped. Cells of
-    several kinds are split into triangles or tetrahedra, with a warning.
+    several kinds are split into triangles or tetrahedra, with a warning. A warning also tells of a
+    seam, along which cells touch without sharing their nodes.
 
     Args:
         path: A file of Gmsh (.msh), XDMF (.xdmf, .xmf), Abaqus (.inp), VTK (.vtu, .pvtu, .vtk) or

@@ -142,7 +142,9 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         for block in piece.blocks
     ]
     kept, number = np.unique(same, return_inverse=True)
-    return RawMesh(points[kept], [replace(block, nodes=number[block.nodes]) for block in blocks])
+    blocks = [replace(block, nodes=number[block.nodes]) for block in blocks]
+    notices = dict.fromkeys(notice for piece in pieces for notice in piece.notices)
+    return RawMesh(points[kept], blocks, notices=list(notices))
 
 
 def _welded(points: Array, pieces: Array) -> Array:

@@ -115,7 +115,7 @@ def straight(cell: str) -> Shape:
 
 def _order(cell: str, size: int) -> int:
     if size not in _ORDERS[cell]:
-        raise ValueError(f"it has {cell} elements with {size} nodes: {SUPPORTED}")
+        raise ValueError(f"its {cell} elements with {size} nodes are unsupported: {SUPPORTED}")
     return abs(_ORDERS[cell][size])
 
 
