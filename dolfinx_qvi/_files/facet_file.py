@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_qvi._files.raw_mesh import UNTAGGED, RawMesh, require_finite
+from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, RawMesh, require_finite
+from dolfinx_qvi._files.shapes import straight
 from dolfinx_qvi._files.tidy_mesh import spanned
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
@@ -60,13 +61,24 @@ def with_facets(mesh: RawMesh, facets: RawMesh) -> RawMesh:
             mesh, facets.points, np.unique(np.hstack([b.nodes.ravel() for b in blocks]))
         )
         blocks = [replace(block, nodes=rows[block.nodes]) for block in blocks]
+    own = mesh.blocks + _vertices_in_sets(mesh)
     return replace(
         mesh,
-        blocks=[block for block in mesh.blocks if block.shape.dimension != dimension] + blocks,
+        blocks=[block for block in own if block.shape.dimension != dimension] + blocks,
         names=[name for name in mesh.names if name[1] != dimension]
         + [name for name in facets.names if name[1] in (dimension, -1)],
         node_sets={},
     )
+
+
+def _vertices_in_sets(mesh: RawMesh) -> list[Block]:
+    """What its sets of nodes mark, but for facets."""
+    is_vertex = np.zeros(len(mesh.checked_points()), bool)
+    for block in mesh.blocks:
+        if block.shape.dimension == mesh.dimension:
+            is_vertex[block.nodes[:, block.shape.corners]] = True
+    rows = {tag: nodes[is_vertex[nodes], None] for tag, nodes in mesh.node_sets.items()}
+    return [Block(straight("point"), own, np.full(len(own), tag)) for tag, own in rows.items()]
 
 
 def _nearest(mesh: RawMesh, points: Array, wanted: Array) -> Array:
