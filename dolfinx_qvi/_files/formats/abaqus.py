@@ -5,94 +5,131 @@ meshio's reader keeps only the last list of nodes, and knows no instances and no
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_qvi._files.formats.abaqus_cards import Card, instances, read_cards
+from dolfinx_qvi._files.formats.abaqus_elements import (
+    LABELS,
+    Elements,
+    element_table,
+    free_sides,
+    middle_last,
+    tagged,
+)
+from dolfinx_qvi._files.formats.abaqus_keywords import ADJUSTERS, label
 from dolfinx_qvi._files.formats.source import integers
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, Labels, RawMesh, widened
-from dolfinx_qvi._files.shapes import SUPPORTED, Shape, straight, vtk_shape
 from dolfinx_qvi._runtime.parallel import Array
 
-# The families of elements, whose names go on with their number of nodes.
-_SOLID = re.compile(r"(?:[ad]?c3d|dcc3d|emc3d|q3d|coh3d|f3d|sc|css)(\d+)")
-_PLANE = re.compile(r"(?:cp[se]g?|cg?ax|[ad]c(?:2d|ax)|coh(?:2d|ax)|s?f?m3d|r3d|d?s|stri)(\d)")
-_LINE = re.compile(r"(?:t[23]d|dc1d|r2d|rb[23]d|b[23]|pipe[23]|[sm]ax|rax)\d")
-_LUMPED = re.compile("mass|rotaryi|heatcap|spring|dashpot|conn|dcoup|gap|joint")
-_SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron"}
-_SOLIDS |= {5: "pyramid", 6: "prism"}
-_PLANES = {3: "triangle", 6: "triangle"} | dict.fromkeys((4, 8, 9), "quadrilateral")
-_SIDES = {  # The corners of the sides S1, S2 and so on.
-    "triangle": "01 12 20",
-    "quadrilateral": "01 12 23 30",
-    "tetrahedron": "012 031 132 230",
-    "pyramid": "0123 041 142 243 340",
-    "prism": "012 354 0143 1254 2035",
-    "hexahedron": "0123 4765 0451 1562 2673 3740",
+_Surface = dict[str, Array]  # The elements by side, with "" for any free one, or nodes as "nset".
+_COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "union": np.union1d,
+    "intersection": np.intersect1d,
+    "difference": np.setdiff1d,
 }
-_SIDE_CELLS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
-_LABELS = 10**10  # More than Abaqus allows in one instance. The next one's are counted from there.
-
-
-@dataclass(frozen=True)
-class _Elements:
-    shape: Shape
-    labels: Array
-    nodes: Array
+_STAGES = {"elset": 1, "nset": 2, "surface": 3}  # A card may name what a later one defines.
+_NONE = np.empty(0, int)
 
 
 class _Model:
     """The nodes, elements and sets of all instances, with labels that tell the instances apart."""
 
     def __init__(self) -> None:
-        self.labels, self.points = [np.empty(0, int)], [np.empty((0, 3))]
-        self.elements: list[_Elements] = []
+        self.labels, self.points = [_NONE], [np.empty((0, 3))]
+        self.elements: list[Elements] = []
         self.lumped: list[Array] = []
         self.scopes: dict[str, int] = {}
-        # The members by kind, instance and name, and what the user's names stand for.
-        self.sets: dict[tuple[str, str, str], list[Array]] = {}
-        self.groups: list[tuple[str, str, Array]] = []
+        self.sets: dict[tuple[str, str, str], list[Array]] = {}  # By kind, instance and name.
+        self.surfaces: dict[tuple[str, str], _Surface | None] = {}  # None if it is unsupported.
+        self.notices: list[str] = []
 
-    def add(self, card: Card, scope: str, motion: Array) -> None:
-        """Take in a card of this instance, whose points a matrix turns and shifts."""
-        first = self.scopes.setdefault(scope, _LABELS * len(self.scopes))
+    def add(self, card: Card, scope: str, motion: Array) -> list[tuple[str, str, Array]]:
+        """Take in a card of this instance, whose points a matrix turns and shifts.
+
+        Returns:
+            The groups that it makes: their names, their kinds or sides, and their members.
+        """
+        first = self.scopes.setdefault(scope, LABELS * len(self.scopes))
         if card.keyword == "node":
             labels, points = _nodes(card)
             self.labels.append(first + labels)
             self.points.append(points @ motion[:, :3].T + motion[:, 3])
-            self._note("nset", card, scope, first + labels)
-        elif card.keyword == "element":
-            shape, table = _elements(card)
+            return self._add_set("nset", card, scope, first + labels)
+        if card.keyword == "element":
+            shape, table = element_table(card)
             if shape is None:
                 self.lumped.append(first + table[:, 0])
             else:
-                self.elements.append(_Elements(shape, first + table[:, 0], first + table[:, 1:]))
-            self._note("elset", card, scope, first + table[:, 0])
-        elif card.keyword in ("nset", "elset"):
-            self._note(card.keyword, card, scope, self._listed(card, scope))
-        elif card.keyword == "surface":
-            self._add_surface(card, scope)
+                self.elements.append(Elements(shape, first + table[:, 0], first + table[:, 1:]))
+            return self._add_set("elset", card, scope, first + table[:, 0])
+        if card.keyword in ("nset", "elset"):
+            return self._add_set(card.keyword, card, scope, self._listed(card, scope))
+        if card.keyword == "surface":
+            return self._add_surface(card, scope)
+        if card.keyword in ADJUSTERS:
+            self.notices.append(f"its *{card.keyword.upper()} is unsupported, and moves no nodes")
+        return []
 
-    def _add_surface(self, card: Card, scope: str) -> None:
+    def _add_set(
+        self, kind: str, card: Card, scope: str, members: Array
+    ) -> list[tuple[str, str, Array]]:
+        if not (name := card.options.get(kind)):
+            return []
+        self.sets.setdefault((kind, scope, label(name)), []).append(members)
+        return [] if "internal" in card.options else [(name, kind, members)]
+
+    def _add_surface(self, card: Card, scope: str) -> list[tuple[str, str, Array]]:
+        name, derived = card.options.get("name", ""), _is_derived(card)
+        surface = self._combined(card, scope) if derived else self._sides(card, scope)
+        self.surfaces[scope, label(name)] = surface
+        if derived and surface is None:
+            self.notices.append(
+                f"its surface {name} is left out: cropped and analytical surfaces are unsupported"
+            )
+        return [(name, side, members) for side, members in (surface or {}).items()]
+
+    def _sides(self, card: Card, scope: str) -> _Surface | None:
         """One group for each side, since a file may give every face a row of its own."""
-        kind, by_side = card.options.get("type", "element").lower(), defaultdict(list)
-        for member, side, *_ in card.rows() if kind in ("element", "node") else ():
-            among, side = ("nset", "nset") if kind == "node" else ("elset", side.lower())
-            by_side[side].append(self._members(among, scope, member))
-        name = card.options.get("name", "")
-        self.groups += [(name, side, _union(members)) for side, members in by_side.items()]
+        kind, by_side = card.choice("type", ("element", "node")), defaultdict(list)
+        if kind not in ("element", "node"):
+            return None
+        for member, side, *_ in card.rows():
+            among, side = ("nset", "nset") if kind == "node" else ("elset", label(side))
+            by_side[re.sub(r"e(?=\d)", "s", side)].append(self._members(among, scope, member))
+        return {side: _union(members) for side, members in by_side.items()}
 
-    def _note(self, kind: str, card: Card, scope: str, members: Array) -> None:
-        if name := card.options.get(kind):
-            self.sets.setdefault((kind, scope, name.lower()), []).append(members)
-            if "internal" not in card.options:
-                self.groups.append((name, kind, members))
+    def _combined(self, card: Card, scope: str) -> _Surface | None:
+        if "crop" in card.options:
+            return None
+        if (how := card.choice("combine", (*_COMBINATIONS,))) not in _COMBINATIONS:
+            raise ValueError(f"it has COMBINE={how.upper()}: use UNION, INTERSECTION or DIFFERENCE")
+        named = [self._surface(scope, word) for row in card.rows() for word in row if word]
+        parts = [part for part in named if part is not None]
+        if len(parts) < len(named):
+            return None
+        parts = parts if how == "union" else list(map(self._with_named_sides, parts))
+        return {
+            side: reduce(_COMBINATIONS[how], [part.get(side, _NONE) for part in parts])
+            for side in dict.fromkeys(side for part in parts for side in part)
+        }
+
+    def _with_named_sides(self, surface: _Surface) -> _Surface:
+        named = {side: members for side, members in surface.items() if side}
+        for side, free in free_sides(self.elements) if "" in surface and self.elements else ():
+            named[side] = _union([named.get(side, _NONE), np.intersect1d(free, surface[""])])
+        return named
+
+    def _surface(self, scope: str, word: str) -> _Surface | None:
+        if (key := self._scoped(scope, word)) not in self.surfaces:
+            raise ValueError(f"it refers to the surface {word}, which does not exist")
+        return self.surfaces[key]
 
     def _listed(self, card: Card, scope: str) -> Array:
-        scope = card.options.get("instance", scope).lower()
+        scope = card.label("instance", scope)
         first = self._first(scope)
         if card.keyword == "nset" and "elset" in card.options:
             chosen = self._members("elset", scope, card.options["elset"])
@@ -101,7 +138,7 @@ class _Model:
             known = self.labels if card.keyword == "nset" else [e.labels for e in self.elements]
             labels, found = _union(known) - first, []
             for start, end, step, *_ in card.rows():
-                low, high, stride = (min(int(word or 1), _LABELS) for word in (start, end, step))
+                low, high, stride = (min(int(word or 1), LABELS) for word in (start, end, step))
                 within = labels[(low <= labels) & (labels <= high)]
                 found.append(first + within[(within - low) % max(stride, 1) == 0])
             return _union(found)
@@ -115,13 +152,16 @@ class _Model:
             raise ValueError(f"it refers to the instance {scope}, which does not exist")
         return self.scopes[scope]
 
+    def _scoped(self, scope: str, word: str) -> tuple[str, str]:
+        """The instance and the name in a word, which may begin with another instance than this."""
+        prefix, dot, name = label(word).partition(".")
+        return (prefix, name) if dot and prefix in self.scopes else (scope, label(word))
+
     def _members(self, kind: str, scope: str, word: str) -> Array:
-        """Those that a label or the name of a set stands for. It may begin with its instance."""
-        name = word.lower()
-        if (prefix := name.partition(".")[0]) in self.scopes and "." in name:
-            scope, name = prefix, name.partition(".")[2]
+        """Those that a label or the name of a set stands for."""
+        scope, name = self._scoped(scope, word)
         if name.isdecimal():
-            return np.array([self._first(scope) + min(int(name), _LABELS)])
+            return np.array([self._first(scope) + min(int(name), LABELS)])
         if (kind, scope, name) not in self.sets:
             raise ValueError(f"it refers to the set {word}, which does not exist")
         return _union(self.sets[kind, scope, name])
@@ -129,28 +169,40 @@ class _Model:
 
 def read_abaqus(path: Path) -> RawMesh:
     """All instances, each in its place. The groups are numbered from 1, in the file's order."""
-    model = _Model()
-    for card, scope, motion in instances(read_cards(path)):
-        model.add(card, scope, motion)
+    model, cards = _Model(), list(instances(read_cards(path)))
+    order = sorted(range(len(cards)), key=lambda i: _stage(cards[i][0]))
+    groups = {i: model.add(*cards[i]) for i in order}
     if not model.elements:
         raise ValueError(
             "it has no *ELEMENT of a solid, a plane or a line, so it is no Abaqus mesh"
         )
+    return _mesh(model, [group for i in sorted(groups) for group in groups[i]])
+
+
+def _is_derived(card: Card) -> bool:
+    """Whether it makes a surface of others."""
+    return "combine" in card.options or "crop" in card.options
+
+
+def _stage(card: Card) -> tuple[int, bool]:
+    return _STAGES.get(card.keyword, 0), _is_derived(card)
+
+
+def _mesh(model: _Model, groups: list[tuple[str, str, Array]]) -> RawMesh:
     points = np.concatenate(model.points)
     rows = Labels(np.concatenate(model.labels), points).rows
     lists = [
-        _Elements(e.shape, e.labels, _middle_last(e, rows(e.nodes), points)) for e in model.elements
+        Elements(e.shape, e.labels, middle_last(e, rows(e.nodes), points)) for e in model.elements
     ]
-    mesh = RawMesh(
-        points, [Block(e.shape, e.nodes, np.full(len(e.nodes), UNTAGGED)) for e in lists]
-    )
+    blocks = [Block(e.shape, e.nodes, np.full(len(e.nodes), UNTAGGED)) for e in lists]
+    mesh = RawMesh(points, blocks, notices=list(dict.fromkeys(model.notices)))
     known = _union([own.labels for own in lists] + model.lumped)
     numbers: dict[str, int] = {}
-    for name, kind, members in model.groups:
-        if name.lower() not in numbers:
-            numbers[name.lower()] = len(numbers) + 1
-            mesh.names.append((name, -1, len(numbers)))
-        tag, nodes = numbers[name.lower()], []
+    for name, kind, members in groups:
+        if label(name) not in numbers:
+            numbers[label(name)] = len(numbers) + 1
+            mesh.names.append((name.strip(' \t"'), -1, len(numbers)))
+        tag, nodes = numbers[label(name)], []
         if kind == "nset":
             nodes = [rows(members, f"the set {name}")]
         elif not np.isin(members, known).all():
@@ -158,27 +210,14 @@ def read_abaqus(path: Path) -> RawMesh:
         elif not kind:  # A surface without a side is the outside of its elements.
             nodes = [own.nodes[np.isin(own.labels, members)] for own in lists]
         else:
-            mesh.blocks += _tagged(lists, members, kind, tag)
+            mesh.blocks += tagged(lists, members, kind, tag)
         if nodes:
-            mesh.node_sets[tag] = _union([*nodes, mesh.node_sets.get(tag, np.empty(0, int))])
+            mesh.node_sets[tag] = _union([*nodes, mesh.node_sets.get(tag, _NONE)])
     return mesh
 
 
 def _union(arrays: list[Array]) -> Array:
-    return np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, arrays)]))
-
-
-def _tagged(lists: list[_Elements], members: Array, side: str, tag: int) -> Iterator[Block]:
-    """These elements or, if a side such as S2 is named, that side of each."""
-    for own in lists:
-        shape, nodes = own.shape, own.nodes[np.isin(own.labels, members)]
-        if len(nodes) and re.fullmatch(r"[se]\d", side):
-            sides = _SIDES.get(shape.cell, "").split()
-            if not 0 < int(side[1]) <= len(sides):
-                raise ValueError(f"it names the side {side.upper()} of a {shape.cell}")
-            corners = list(map(int, sides[int(side[1]) - 1]))
-            shape, nodes = straight(_SIDE_CELLS[len(corners)]), nodes[:, corners]
-        yield Block(shape, nodes, np.full(len(nodes), tag))
+    return np.unique(np.concatenate([_NONE, *map(np.ravel, arrays)]))
 
 
 def _nodes(card: Card) -> tuple[Array, Array]:
@@ -189,33 +228,3 @@ def _nodes(card: Card) -> tuple[Array, Array]:
         )
     points = widened(table[:, 1:4])
     return integers(table[:, 0], "its list of nodes"), points
-
-
-def _elements(card: Card) -> tuple[Shape | None, Array]:
-    """The shape, unless they are springs or the like, and rows of a label and the nodes."""
-    kind = card.options.get("type", "").lower()
-    if _LUMPED.match(kind):
-        return None, np.array([[int(row[0]) % _LABELS] for row in card.rows()], int).reshape(-1, 1)
-    cell, size = None, 0
-    if _LINE.match(kind):  # A beam may have a further node for its orientation.
-        table = card.table(2)
-        size = 3 if re.match(r"(.+d3|b.2|pipe.2|.ax2)", kind) and table.shape[1] > 3 else 2
-        size = table.shape[1] - 1 if kind.startswith("b33") else size  # As meshio writes it.
-        return vtk_shape("interval", size), integers(table[:, : 1 + size], "a list of elements")
-    for pattern, cells in (_SOLID, _SOLIDS), (_PLANE, _PLANES):
-        if cell is None and (found := pattern.match(kind)):
-            cell, size = cells.get(int(found[1])), int(found[1])
-    if cell is None:
-        raise ValueError(f"it has elements of the unsupported type {kind.upper()}: {SUPPORTED}")
-    words = card.integers()
-    if len(words) % (1 + size):
-        raise ValueError(f"its list of {kind.upper()} elements is truncated or damaged")
-    return vtk_shape(cell, size), words.reshape(-1, 1 + size)
-
-
-def _middle_last(own: _Elements, nodes: Array, points: Array) -> Array:
-    """Abaqus lists the middle of a curved line second, and meshio writes it third."""
-    if (own.shape.cell, own.shape.size) != ("interval", 3):
-        return nodes
-    second, third = (np.abs(points[nodes[:, i]] - points[nodes[:, 0]]).sum(axis=1) for i in (1, 2))
-    return np.where((second < third)[:, None], nodes[:, [0, 2, 1]], nodes)

@@ -1,5 +1,7 @@
 """The keywords of an Abaqus input file with their data, and the instances that they belong to."""
 
+import io
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,6 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_qvi._files.formats.abaqus_keywords import (
+    GENERATORS,
+    WITH_DATA,
+    completed,
+    goes_on,
+    label,
+    parsed,
+    split_words,
+)
 from dolfinx_qvi._files.formats.source import (
     as_text,
     decoded,
@@ -16,22 +27,33 @@ from dolfinx_qvi._files.formats.source import (
 )
 from dolfinx_qvi._runtime.parallel import Array
 
-_GENERATORS = "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "system"
+_MOST_INCLUDES = 10_000  # Files that include each other repeatedly could multiply without end.
+_DEEPEST = 100  # Abaqus itself allows five files within each other.
+_EXPORT = "export the mesh with all its nodes and elements listed, in x, y and z"
 _STILL = np.eye(3, 4)
 
 
 @dataclass(frozen=True)
 class Card:
-    """A keyword in lower case, its options, and the lines after it."""
+    """A keyword in lower case, its options, the lines after it, and its own line as written."""
 
     keyword: str
     options: dict[str, str]
     data: bytes
+    line: str
+
+    def label(self, option: str, default: str = "") -> str:
+        """The value of an option, in the form in which it is compared."""
+        return label(self.options[option]) if option in self.options else default
+
+    def choice(self, option: str, known: tuple[str, ...]) -> str:
+        """The value of an option in full. By default it is the first that is known."""
+        return completed(self.options.get(option) or known[0], known)
 
     def rows(self) -> list[list[str]]:
         """The words of each line, with empty ones up to three."""
         lines = [line for line in decoded(self.data).split("\n") if line.strip()]
-        rows = [[word.strip(' \t"') for word in line.split(",")] for line in lines]
+        rows = [[word.strip() for word in split_words(line)] for line in lines]
         return [row + [""] * (3 - len(row)) for row in rows]
 
     def integers(self) -> Array:
@@ -41,12 +63,14 @@ class Card:
 
     def table(self, least: int = 1) -> Array:
         """The numbers of each line, of which there are more than ``least``. Blanks are zeros."""
-        text = re.sub(rb"[, \t]+(?=\n)", b"", self.data.lower().replace(b"d", b"e") + b"\n")
-        lines = [line for line in text.split(b"\n") if line]
+        lines = self.data.lower().replace(b"d", b"e").split(b"\n")
+        lines = [kept for line in lines if (kept := line.rstrip(b", \t"))]
         commas = np.array([line.count(b",") for line in lines], int)
         width = 1 + int(commas.max(initial=least))
         if (commas != width - 1).any():
-            if commas.min() < least or width > 4:
+            # A node may lack its last coordinates, and only some may have a normal.
+            short = commas[-1] if self.keyword == "node" else commas.min()
+            if short < least or not np.isin(commas, (0, 1, 2, 3, 6)).all():
                 raise ValueError(
                     f"the lines of its *{self.keyword.upper()} are truncated or uneven"
                 )
@@ -60,48 +84,81 @@ class Card:
 
 def read_cards(path: Path) -> list[Card]:
     """Those of the file, and of the files that it includes."""
-    seen = {path.resolve()}
-    cards = []
-    for block in re.split(rb"\n[ \t]*\*", b"\n" + _text(path, seen))[1:]:
-        # A line of options goes on after a comma, if another option follows.
-        line, _, data = re.sub(rb"\A(.*,)[ \t]*\n(?=.*=)", rb"\1", block, count=1).partition(b"\n")
-        card = _card(line, data)
-        if card.keyword in ("node", "element") and "input" in card.options:
-            card = replace(card, data=_included(path, card.options["input"], seen))
-        polar = card.keyword == "node" and card.options.get("system", "r").lower() != "r"
-        if polar or (card.keyword in _GENERATORS and (data.strip() or card.keyword == "import")):
-            raise ValueError(
-                f"it computes nodes or elements with *{decoded(line).strip()}: export the mesh "
-                "with all of them listed in x, y and z"
-            )
-        cards.append(card)
-    return cards
+    cards: list[tuple[Card, list[bytes]]] = []
+    for item in _Job(path).items([path.resolve()], path.parent):
+        if isinstance(item, Card):
+            cards.append((item, []))
+        elif cards:
+            cards[-1][1].append(item)
+    return [_supported(replace(card, data=b"\n".join(data))) for card, data in cards]
 
 
-def _card(line: bytes, data: bytes) -> Card:
-    keyword, *words = re.findall(r'(?:"[^"]*"|[^,])+', decoded(line)) or [""]
-    options = {k.strip().lower(): v.strip(' \t"') for k, _, v in (w.partition("=") for w in words)}
-    return Card("".join(keyword.lower().split()), options, data)
+class _Job:
+    """An input file, with each file that it names in the place that names it."""
+
+    def __init__(self, path: Path) -> None:
+        self._folder, self._sizes = path.parent, list[int]()
+
+    def items(self, chain: list[Path], folder: Path) -> Iterator[Card | bytes]:
+        """The keywords and the data of the last of these files, which include each other."""
+        text = re.sub(rb"\n\s+", b"\n", b"\n" + as_text(chain[-1].read_bytes()))
+        before, *blocks = re.sub(rb"\n\*\*.*", b"", text).split(b"\n*")
+        yield before
+        for card in map(_card, blocks):
+            if card.keyword != "include":
+                yield card
+            if card.keyword == "include" or (card.keyword in WITH_DATA and "input" in card.options):
+                path = self._found(card.options.get("input", ""), folder)
+                self._admit(path, chain)
+                yield from self.items([*chain, path], path.parent)
+            yield card.data
+
+    def _found(self, name: str, beside: Path) -> Path:
+        """Abaqus looks in the job's folder. Some other programs look beside the including file."""
+        name = name.strip('"').replace("\\", "/")
+        names = name, "".join(name.split())
+        paths = [folder / own for folder in (self._folder, beside) for own in names]
+        if not (found := next(filter(os.path.isfile, paths), None)):
+            raise ValueError(f"the file {paths[0]} that it includes is missing")
+        return found.resolve()
+
+    def _admit(self, path: Path, chain: list[Path]) -> None:
+        if path in chain:
+            raise ValueError(f"it includes {path} twice, once within itself")
+        self._sizes.append(path.stat().st_size)
+        if len(self._sizes) > _MOST_INCLUDES or len(chain) > _DEEPEST:
+            raise ValueError(f"it includes too many files: {_EXPORT}")
+        require_memory(sum(self._sizes))
 
 
-def _text(path: Path, seen: set[Path]) -> bytes:
-    text = re.sub(rb"\n[ \t]*\*\*.*", b"", b"\n" + as_text(path.read_bytes()))
-    return re.sub(
-        rb"\n[ \t]*\*((?i:include)[ \t]*,.*)",
-        lambda found: _included(path, _card(found[1], b"").options.get("input", ""), seen),
-        text,
-    )
+def _card(block: bytes) -> Card:
+    stream = io.BytesIO(block)
+    lines, end = [decoded(stream.readline())], stream.tell()
+    while goes_on(lines[-1], following := decoded(stream.readline())):
+        lines.append(following)
+        end = stream.tell()
+    line = "".join(map(str.strip, lines))
+    return Card(*parsed(line), block[end:], line)
 
 
-def _included(parent: Path, name: str, seen: set[Path]) -> bytes:
-    path = (parent.parent / name.replace("\\", "/")).resolve()
-    if not path.is_file():
-        raise ValueError(f"the file {path} that it includes is missing")
-    if path in seen:
-        raise ValueError(f"it includes {path} twice: copy that file's lines into it")
-    seen.add(path)
-    require_memory(path.stat().st_size)
-    return _text(path, seen)
+def _supported(card: Card) -> Card:
+    """The same, unless the mesh would be wrong without a feature that it uses."""
+    keyword, options = card.keyword, card.options
+    if (
+        (keyword in GENERATORS and (keyword != "system" or card.data.strip()))
+        or (keyword == "node" and card.choice("system", ("rectangular",)) != "rectangular")
+        or (keyword == "element" and "offset" in options)
+        or (keyword == "instance" and ("instance" in options or "library" in options))
+    ):
+        raise ValueError(
+            "it makes or moves nodes or elements in a valid but unsupported way, with "
+            f"*{card.line}: {_EXPORT}"
+        )
+    if keyword in (*WITH_DATA, "instance") and re.search(rb"<\w+>", card.data):
+        raise ValueError(
+            f"the <parameters> in its *{keyword.upper()} are valid, but unsupported: {_EXPORT}"
+        )
+    return card
 
 
 def instances(cards: list[Card]) -> Iterator[tuple[Card, str, Array]]:
@@ -110,14 +167,14 @@ def instances(cards: list[Card]) -> Iterator[tuple[Card, str, Array]]:
     part, scope, motion = None, "", _STILL
     placed = any(card.keyword == "instance" for card in cards)
     for card in cards:
-        name = card.options.get("name", "").lower()
+        name = card.label("name")
         if card.keyword == "part" and placed:
             part = parts[name] = []
         elif card.keyword in ("part", "instance"):  # Without an assembly, each part stands once.
             scope, motion = name, _motion(card) if placed else _STILL
-            if placed and card.options.get("part", "").lower() not in parts:
+            if placed and card.label("part") not in parts:
                 raise ValueError(f"the part of its instance {name} does not exist")
-            for own in [card, *parts.get(card.options.get("part", "").lower(), [])]:
+            for own in [card, *parts.get(card.label("part"), [])]:
                 yield own, scope, motion
         elif card.keyword in ("endpart", "endinstance"):
             part, scope, motion = None, "", _STILL
@@ -134,6 +191,7 @@ def _motion(card: Card) -> Array:
     from scipy.spatial.transform import Rotation
 
     values = numbers(card.data.replace(b",", b" "), "its *INSTANCE")
+    values = np.pad(values, (3, 0)) if len(values) == 7 else values  # The shift was a blank line.
     if len(values) not in (0, 2, 3, 10) or not np.isfinite(values).all():
         raise ValueError("the position of an instance is damaged")
     shift, start, end, (angle,) = np.split(np.pad(values, (0, 10 - len(values))), [3, 6, 9])
