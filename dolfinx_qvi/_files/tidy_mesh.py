@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_qvi._files.groups import Marked, distinct, marked, numbers_by_name
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, RawMesh, require_finite
+from dolfinx_qvi._files.seams import seam_notices
 from dolfinx_qvi._files.shapes import Shape, lagrange, straight
 from dolfinx_qvi._files.splitting import SIMPLICES, repeats, split
 from dolfinx_qvi._runtime.parallel import Array
@@ -80,8 +81,9 @@ def tidied(raw: RawMesh) -> TidyMesh:
         kind = (SIMPLICES if cell in SIMPLICES else _BOXES)[d]
         if found := _marks(_by_shape(own), kind, points if d == dimension else None, notices):
             marks[d] = replace(found, vertices=number[found.vertices])
-    points = np.ascontiguousarray(points[used])
-    return TidyMesh(cell, order, points, number[cells], curved, marks, names, notices)
+    points, cells = np.ascontiguousarray(points[used]), number[cells]
+    notices += seam_notices(cell, points, cells, is_curved=order > 1)
+    return TidyMesh(cell, order, points, cells, curved, marks, names, notices)
 
 
 def spanned(points: Array, dimension: int) -> int:
