@@ -55,7 +55,7 @@ def read_msh(path: Path) -> RawMesh:
             layout = _Format(body)
         elif kind == "physicalnames":
             rows = re.findall(
-                rb'(?m)^\s*(?:(\d)[ \t]+)?-?(\d+)[ \t]+"?([^"\s][^"\n]*)', as_text(body)
+                rb'(?m)^[ \t]*(?:(\d)[ \t]+)?-?(\d+)[ \t]+"?([^"\s][^"\n]*)', as_text(body)
             )
             names += [(decoded(text), int(d or -1), int(tag)) for d, tag, text in rows]
         elif kind == "entities":
@@ -102,7 +102,7 @@ class _Format:
     """What the header says."""
 
     def __init__(self, body: bytes) -> None:
-        found = re.match(rb"\s*\+?(\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)[.\d]*\s+([01])\s+(\d+)\s*", body)
+        found = re.match(rb"\s*\+?((?>\d+\.?\d*(?:[eE][-+]?\d+)?))[.\d]*\s+([01])\s+(\d+)\s*", body)
         if found is None:
             raise ValueError("its $MeshFormat section is damaged")
         self.version, self.binary = round(float(found[1]), 5), found[2] == b"1"
