@@ -36,6 +36,11 @@ def test_short_values_and_parts(folder):
     assert size(tagged, "ds", "Rim", lambda x: x[1]) == pytest.approx(4)
 
 
+def test_a_comma_at_the_end_of_a_card_swallows_no_data(folder):
+    text = f"{STRIP}*ELSET, ELSET=C,\n1, 2,\n*ELSET, ELSET=HOT,\nC\n3\n"
+    assert size(read(written(folder / "m.inp", text)), "dx", "HOT") == pytest.approx(3)
+
+
 def test_a_card_may_name_what_comes_later(folder):
     text = f"*SURFACE, NAME=TOP\nHOT, S3\n*ELSET, ELSET=HOT, GENERATE\n1, 3\n{STRIP}"
     tagged = read(written(folder / "m.inp", text))

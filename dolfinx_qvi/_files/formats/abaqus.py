@@ -135,6 +135,8 @@ class _Model:
             chosen = self._members("elset", scope, card.options["elset"])
             return _union([own.nodes[np.isin(own.labels, chosen)] for own in self.elements])
         if "generate" in card.options:
+            if re.search(rb"[^\d\s,+-]", card.data):
+                raise ValueError(f"its *{card.line} needs whole numbers: first, last and step")
             known = self.labels if card.keyword == "nset" else [e.labels for e in self.elements]
             labels, found = _union(known) - first, []
             for start, end, step, *_ in card.rows():

@@ -134,7 +134,8 @@ class _Job:
 def _card(block: bytes) -> Card:
     stream = io.BytesIO(block)
     lines, end = [decoded(stream.readline())], stream.tell()
-    while goes_on(lines[-1], following := decoded(stream.readline())):
+    keyword, _ = parsed(lines[0])
+    while goes_on(keyword, lines[-1], following := decoded(stream.readline())):
         lines.append(following)
         end = stream.tell()
     line = "".join(map(str.strip, lines))

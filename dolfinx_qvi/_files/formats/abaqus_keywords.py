@@ -58,10 +58,9 @@ def parsed(line: str) -> tuple[str, dict[str, str]]:
     return keyword, options
 
 
-def goes_on(line: str, following: str) -> bool:
+def goes_on(keyword: str, line: str, following: str) -> bool:
     """Whether the following line has more parameters. Some programs end any line with a comma."""
     if not line.rstrip().endswith(",") or not (words := label(following).strip(",")):
         return False
-    return "=" in words or all(
-        any(flag.startswith(word) for flag in _FLAGS) for word in words.split(",")
-    )
+    flags = [name for name in _PARAMETERS.get(keyword, ()) if name in _FLAGS]
+    return "=" in words or all(completed(word, flags) in flags for word in words.split(","))
