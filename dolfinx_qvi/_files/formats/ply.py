@@ -67,7 +67,8 @@ class _Body:
                 places = places + self.width(own.kind)
             else:
                 lengths = self.values(own.length_kind, places).astype(float)
-                lengths = np.where((lengths >= 0) & (lengths < self.size), lengths, self.size)
+                valid = (lengths >= 0) & (lengths < self.size) & (lengths == np.floor(lengths))
+                lengths = np.where(valid, lengths, self.size)
                 places = places + self.width(own.length_kind)
                 places += self.width(own.kind) * lengths.astype(int)
         return places

@@ -15,6 +15,7 @@ Arrays = Mapping[str, Callable[[], Array]]  # By name. Each is decoded only if i
 
 EMPTY, POLY_VERTEX, LINE, POLY_LINE, STRIP, POLYGON, PIXEL, VOXEL = 0, 2, 3, 4, 6, 7, 8, 11
 GHOSTS, DUPLICATE, HIDDEN = "vtkGhostType", 1, 32  # An array of VTK's, and two bits of its cells.
+_ORDERS = "HigherOrderDegrees"  # The array with those of each Lagrange cell.
 _BYTES_PER_POINT = 24  # At least, however well the file has compressed or implied them.
 _SLIVER = 1e-6  # Of a polygon's area. A smaller triangle may be a line but for the file's rounding.
 _FIXED = {
@@ -70,9 +71,8 @@ def vtk_mesh(points: Array, cells: Cells, data: Arrays, left_out: int = HIDDEN) 
         chosen = np.flatnonzero(shown & (cells.codes == code))
         for rows, places in by_length(cells.starts[chosen], cells.sizes[chosen]):
             shape, nodes = _elements(mesh, code, cells.nodes[places])
-            mesh.blocks.append(
-                Block(shape, nodes, tags[chosen[rows]].repeat(len(nodes) // len(rows)))
-            )
+            own = tags[chosen[rows]].repeat(len(nodes) // len(rows))
+            mesh.blocks.append(Block(shape, nodes, own))
     return mesh
 
 
@@ -89,8 +89,8 @@ def _check(cells: Cells) -> None:
 
 def _require_one_order(cells: Cells, data: Arrays) -> None:
     """The number of its nodes does not tell a cell of the orders 2 and 3 from one of order 3."""
-    if "HigherOrderDegrees" in data:
-        orders = data["HigherOrderDegrees"]().reshape(len(cells.codes), 3)
+    if _ORDERS in data and len(values := data[_ORDERS]()) == 3 * len(cells.codes):
+        orders = values.reshape(-1, 3)
         for code, dimension in (70, 2), (72, 3):
             if np.diff(orders[cells.codes == code, :dimension]).any():
                 raise _unsupported("cell with an order for each direction")
