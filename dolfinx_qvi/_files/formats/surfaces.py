@@ -46,7 +46,7 @@ def read_stl(path: Path) -> Surface:
         points = stl.load_stl_binary(io.BytesIO(path.read_bytes()[:expected])).get("vertices", [])
     elif wide_encoding(start):
         points = _ascii_stl(as_text(path.read_bytes()))
-    elif b"\0" not in start[: _STL_HEADER + _STL_RECORD] or b"endloop" in start[_STL_HEADER:]:
+    elif b"\0" not in start[: _STL_HEADER + _STL_RECORD] or b"endloop" in start.lower():
         points = _ascii_stl(path.read_bytes())
     else:
         raise ValueError(
