@@ -62,6 +62,15 @@ def test_a_curved_seam_whose_nodes_do_not_match(counts, tmp_path):
 
 
 @serial
+def test_a_thin_shell_of_warped_cells_has_no_seam(tmp_path):
+    shell = unit("hexahedron", 3, MPI.COMM_SELF).geometry
+    x, y, z = shell.x.T
+    for thickness in 1e-2, 1e-3, 1e-6:
+        points = np.column_stack([x + y**2 / 3, y, thickness * z + np.sin(3 * x * y)])
+        read(written(tmp_path / "m.vtu", vtu(piece(points, shell.dofmaps[0], [11] * 27))))
+
+
+@serial
 def test_a_hanging_node_is_a_seam_but_a_common_corner_is_none(tmp_path):
     hanging = [(2, 1, [0, 1, 2]), (2, 1, [0, 4, 3]), (2, 1, [4, 2, 3])]
     read(written(tmp_path / "m.msh", msh([*SQUARE, [0.5, 0.5]], hanging)), "seam")

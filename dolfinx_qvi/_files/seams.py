@@ -11,18 +11,20 @@ from dolfinx_qvi._runtime.parallel import Array, mix
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
 _ROUNDINGS = 2  # The file has rounded both sides of a seam.
-_WIDEST = 0.01  # Of a cone's height. Rounding that is wider than this would blur the cells too.
-_NEIGHBOURS = 6  # Cones that are tried for each point. It is enough to find a part of a seam.
+_WIDEST = 0.01  # Of a cell's thickness. Rounding that is wider than this would blur the cell too.
+_NEIGHBOURS = 5  # Cones that are tried for each middle. It is enough to find a part of a seam.
+_FACING = 0.5  # The largest cosine between the normals of two sides. Sheets may meet in a fold.
 
 
 def seam_notices(cell: str, points: Array, cells: Array, *, is_curved: bool) -> list[str]:
     """What to tell the user of a mesh with a seam."""
     bases, owners = _outer_simplices(cell, cells)
-    cones = _Cones(points, bases, owners, points[cells[owners]].mean(axis=1))
-    if not len(cones.bases):
+    if not len(bases):
         return []
-    found = cones.middles[cones.have_twins() | cones.touch(may_overlap=is_curved)]
-    if not len(found):
+    outside = _Outside(points, bases, owners, points[cells[owners]])
+    # The cone of a curved or a warped cell may reach out of it, so only its base counts.
+    covered = outside.covered(by_bases=is_curved or cell == "hexahedron")
+    if not len(found := outside.middles[np.concatenate([outside.with_twins(), covered])]):
         return []
     middle = found[np.linalg.norm(found - found.mean(axis=0), axis=1).argmin()]
     return [
@@ -34,65 +36,89 @@ def seam_notices(cell: str, points: Array, cells: Array, *, is_curved: bool) -> 
 
 
 def _outer_simplices(cell: str, cells: Array) -> tuple[Array, Array]:
-    """The facets that only one cell has, with quadrilaterals cut in two, and those cells."""
+    """The facets that only one cell has, and those cells. Half of a quadrilateral stands for it."""
     facets = np.array(basix.topology(basix.CellType[cell])[-2])
     hashes = mix(cells.astype(np.uint64) + np.uint64(1))
     keys = np.column_stack([hashes[:, facet].sum(axis=1) for facet in facets]).ravel()
     order = np.argsort(keys)
     is_new = np.concatenate([[True], np.diff(keys[order]) != 0, [True]])
     owners, which = np.divmod(np.sort(order[is_new[:-1] & is_new[1:]]), len(facets))
-    outer = cells[owners[:, None], facets[which]]
-    if outer.shape[1] == 4:
-        return outer[:, [[0, 1, 3], [0, 3, 2]]].reshape(-1, 3), owners.repeat(2)
-    return outer, owners
+    return cells[owners[:, None], facets[which, :3]], owners
 
 
-class _Cones:
-    """Those that are not flat, with the gradients of their barycentric coordinates."""
+class _Outside:
+    """The cones on the outer facets. Its methods give the numbers of those on a seam."""
 
-    def __init__(self, points: Array, bases: Array, owners: Array, tips: Array) -> None:
-        frames, edges = np.linalg.qr((points[bases] - tips[:, None]).swapaxes(1, 2))
-        solid = np.diagonal(edges, axis1=1, axis2=2).all(axis=1)
-        self.bases, self._owners, self._tips = bases[solid], owners[solid], tips[solid]
-        self._points, self._frames = points, frames[solid]
-        self.middles = points[self.bases].mean(axis=1)
-        slopes = np.linalg.inv(edges[solid]) @ self._frames.swapaxes(1, 2)
-        self._slopes = np.concatenate([slopes, -slopes.sum(axis=1, keepdims=True)], axis=1)
-        self._steepness = np.linalg.norm(self._slopes, axis=2)
+    def __init__(self, points: Array, bases: Array, owners: Array, corners: Array) -> None:
+        self._points, self._bases, self._owners = points, bases, owners
+        self._tips, self.middles = corners.mean(axis=1), points[bases].mean(axis=1)
+        self._edges = points[bases] - self._tips[:, None]
+        shortest = _lengths(corners[:, 1:] - corners[:, :1]).min(axis=1)
         rounding = _ROUNDINGS * FILE_ROUNDING * np.abs(points).max()
-        self._reach = np.minimum(rounding, _WIDEST / self._steepness.max(axis=1))
+        self._reach = np.minimum(rounding, _WIDEST * shortest)
 
-    def have_twins(self) -> Array:
-        """Whether all corners of each base lie on other nodes."""
-        from scipy.spatial import KDTree
+    def with_twins(self) -> Array:
+        """Those whose corners all lie on other nodes."""
+        nodes, gaps = np.flatnonzero(np.bincount(self._bases.ravel())), np.empty(len(self._points))
+        gaps[nodes] = _nearest(self._points[nodes], 2, 2 * self._reach.max())[0][:, 1]
+        widest = gaps[self._bases].max(axis=1)
+        near = np.flatnonzero(widest <= self._reach)
+        return near[widest[near] <= _WIDEST * _heights(self._edges[near])[1].min(axis=1)]
 
-        nodes, rows = np.unique(self.bases, return_inverse=True)
-        x = self._points[nodes]
-        gaps, _ = KDTree(x).query(x, [2], distance_upper_bound=2 * self._reach.max())
-        return gaps[rows.reshape(self.bases.shape), 0].max(axis=1) <= self._reach
+    def covered(self, *, by_bases: bool) -> Array:
+        """Those whose middle lies in another cell's cone, or else only on its base."""
+        own, other = self._facing(by_bases)
+        offsets, edges = self.middles[own] - self._tips[other], self._edges[other]
+        slopes, heights = _heights(edges)
+        shares = np.einsum("nij,nj->ni", slopes, offsets)
+        depths = np.column_stack([shares, 1 - shares.sum(axis=1)]) * heights
+        reach = np.minimum(self._reach[other], _WIDEST * heights.min(axis=1))
+        # The cones of a surface in space do not fill it.
+        aside = _lengths(offsets - np.einsum("ni,nij->nj", shares, edges))
+        inside = (depths.min(axis=1) >= -reach) & (aside <= reach)
+        return own[inside & (depths[:, -1] <= reach) if by_bases else inside]
 
-    def touch(self, *, may_overlap: bool) -> Array:
-        """Whether the middle of each base lies in another cell's cone.
+    def _facing(self, by_bases: bool) -> tuple[Array, Array]:
+        """The pairs of near bases that face each other across no gap. A sound mesh has few."""
+        normals, heights = _normals(self._edges)
+        _, others = _nearest(self.middles, min(1 + _NEIGHBOURS, len(heights)))
+        own, column = np.nonzero(np.einsum("ni,nki->nk", normals, normals[others]) < _FACING)
+        other = others[own, column]
+        gaps = np.einsum("ni,ni->n", self.middles[own] - self.middles[other], normals[other])
+        deepest = self._reach[other] + (0 if by_bases else heights[other])
+        near = (-deepest <= gaps) & (gaps <= self._reach[other])
+        near &= self._owners[own] != self._owners[other]
+        return own[near], other[near]
 
-        The cones of curved cells ``may_overlap`` across a narrow gap, so only their bases count.
-        """
-        from scipy.spatial import KDTree
 
-        x, found = self.middles, np.zeros(len(self.middles), bool)
-        _, neighbours = KDTree(x).query(x, range(1, 1 + min(_NEIGHBOURS + 1, len(x))))
-        for other in neighbours.T:
-            offsets = x - self._tips[other]
-            shares = np.einsum("nij,nj->ni", self._slopes[other], offsets)
-            shares[:, -1] += 1
-            depths, reach = shares / self._steepness[other], self._reach[other]
-            inside = (depths.min(axis=1) >= -reach) & (self._owners[other] != self._owners)
-            if may_overlap:
-                inside &= depths[:, -1] <= reach
-            found[inside] |= self._off_plane(other[inside], offsets[inside]) <= reach[inside]
-        return found
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...i,...i", vectors, vectors))
 
-    def _off_plane(self, cones: Array, offsets: Array) -> Array:
-        """The cones of a surface or of a curve do not fill their space."""
-        frames = self._frames[cones]
-        within = frames @ (frames.swapaxes(1, 2) @ offsets[..., None])
-        return np.linalg.norm(offsets - within[..., 0], axis=1)
+
+def _nearest(points: Array, count: int, reach: float = np.inf) -> tuple[Array, Array]:
+    """The distances and the numbers of so many points beside each, which includes itself."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(points, balanced_tree=False)
+    return tree.query(points, range(1, count + 1), distance_upper_bound=reach)
+
+
+def _normals(edges: Array) -> tuple[Array, Array]:
+    """For cones with these edges from the tip: the outer normals of the bases, and the heights."""
+    vectors = np.concatenate([edges[:, 1:] - edges[:, :1], edges[:, :1]], axis=1)
+    for i in range(vectors.shape[1]):  # Gram and Schmidt's method leaves the normal for last.
+        lengths = _lengths(unit := vectors[:, i])
+        unit /= lengths[:, None]
+        vectors[:, i + 1 :] -= vectors[:, i + 1 :] @ unit[..., None] * unit[:, None]
+    return unit, lengths
+
+
+def _heights(edges: Array) -> tuple[Array, Array]:
+    """For cones with these edges from the tip: the gradients of the corners' shares, and heights.
+
+    The last height is that of the tip. A flat cone gives NaN, which fails every comparison.
+    """
+    frames, sides = np.linalg.qr(edges.swapaxes(1, 2))
+    sides[~np.diagonal(sides, axis1=1, axis2=2).all(axis=1)] = np.nan
+    slopes = np.linalg.inv(sides) @ frames.swapaxes(1, 2)
+    return slopes, 1 / np.column_stack([_lengths(slopes), _lengths(slopes.sum(axis=1))])
