@@ -76,6 +76,7 @@ def test_vtk_is_not_needed(name):
 
 
 @serial
+@pytest.mark.slow
 @pytest.mark.parametrize("compressor", range(4), ids=["none", "zlib", "lz4", "lzma"])
 def test_each_mode_of_xml(pv, compressor, tmp_path):
     grid = cluttered(pv)
@@ -88,6 +89,7 @@ def test_each_mode_of_xml(pv, compressor, tmp_path):
 
 
 @serial
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [42, 51])
 @pytest.mark.parametrize("mode", [1, 2], ids=["ascii", "binary"])
 def test_each_mode_and_integer_of_the_older_format(pv, version, mode, tmp_path):
