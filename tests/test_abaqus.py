@@ -69,6 +69,17 @@ def test_the_jobs_folder_comes_first(folder):
     assert size(tagged, "dx", "HOT") == pytest.approx(3)
 
 
+def test_two_parts_may_include_one_file(folder):
+    written(folder / "strip.inp", STRIP.replace("1, 0, 0\n", "1,\n"))
+    text = "".join(f"*PART, NAME={name}\n*INCLUDE, INPUT=strip.inp\n*END PART\n" for name in "AB")
+    text += (
+        "*INSTANCE, NAME=A, PART=A\n*END INSTANCE\n*INSTANCE, NAME=B, PART=B\n0, @\n*END INSTANCE"
+    )
+    for shift, notice in (2, None), (1, "seam"):
+        tagged = read(written(folder / f"{shift}.inp", text.replace("@", str(shift))), notice)
+        assert size(tagged, of=lambda x: x[1]) == pytest.approx(4 + 4 * shift)
+
+
 SURFACES = (
     "*SURFACE, NAME=A\n1, S1\n2, S1\n3, S1\n1, S3\n*SURFACE, NAME=B\n3, S1\n4, S1\n3, S3\n"
     "*SURFACE, NAME=SKIN\nALL\n*SURFACE, NAME=P, TYPE=NODE\n1\n2\n3\n"

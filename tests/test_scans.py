@@ -78,6 +78,12 @@ def test_padding_that_pcl_declares_but_does_not_write(tmp_path):
     assert qvi.read_mould(path)(X) == pytest.approx(1 + X[0])
 
 
+@pytest.mark.parametrize("spelling", [b"-nan", b"NaN", b"-nan(ind)"])
+def test_each_compilers_nan(spelling, tmp_path):
+    data = pcl("", *SCANS["organised"]).replace(b"nan", spelling)
+    assert qvi.read_mould(written(tmp_path / "a.ply", data))(X) == pytest.approx(1 + X[0])
+
+
 def test_points_of_nan_count_only_in_a_face(tmp_path):
     path = written(tmp_path / "a.obj", files.obj(PIXELS, [[0, 2, 5, 3]]))
     assert qvi.read_mould(path)(X) == pytest.approx(1 + X[0])
