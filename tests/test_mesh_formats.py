@@ -30,6 +30,7 @@ from support import WORLD, integral, unit
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import cell_count
+from dolfinx_qvi._fem.versions import cell_points, coordinate_map
 
 CUBE = np.array([[*p, z] for z in (0, 1) for p in SQUARE], float)
 LEFT, RIGHT = np.array(SQUARE)[HALVES].tolist()
@@ -69,11 +70,11 @@ def test_what_meshio_writes(name, folder):
 
 def assert_is_bent(tagged, order):
     """The unit square or cube after y → y + x^order / 4."""
-    assert tagged.mesh.geometry.cmaps[0].degree == order
+    assert coordinate_map(tagged.mesh.geometry).degree == order
     assert size(tagged, of=lambda x: x[1]) == pytest.approx(1 / 2 + 1 / (4 * order + 4))
     x = tagged.mesh.geometry.x.copy()
     x[:, 1] -= x[:, 0] ** order / 4
-    nodes = x[tagged.mesh.geometry.dofmaps[0]]
+    nodes = x[cell_points(tagged.mesh.geometry)]
     element = tagged.mesh.ufl_domain().ufl_coordinate_element().basix_element
     linear = basix.create_element(element.family, element.cell_type, 1)
     weights = linear.tabulate(0, element.points)[0, :, :, 0]
@@ -317,7 +318,7 @@ def pair(folder, cell, *, shuffled=False):
     tags = {"name_to_read": [5 - (x[sides, 0] == 0).all(axis=1)]}
     new = np.random.default_rng(0).permutation(len(x)) if shuffled else np.arange(len(x))
     kind, side = ("triangle", "line") if dim == 2 else ("tetra", "triangle")
-    cells = meshio.Mesh(x[:, :dim], [(kind, mesh.geometry.dofmaps[0])])
+    cells = meshio.Mesh(x[:, :dim], [(kind, cell_points(mesh.geometry))])
     facets = meshio.Mesh(x[np.argsort(new)], [(side, new[sides])], cell_data=tags)
     return written(folder / "m.xdmf", cells.write), written(folder / "mf.xdmf", facets.write)
 

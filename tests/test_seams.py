@@ -8,6 +8,7 @@ from files import SQUARE, msh, piece, read, size, vtu, written
 from support import unit
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._fem.versions import cell_points
 
 CODES = {"interval": 3, "triangle": 5, "quadrilateral": 8, "tetrahedron": 10, "hexahedron": 11}
 serial = pytest.mark.serial
@@ -17,7 +18,7 @@ def bodies(cell, counts=(2, 2), gap=0.0, move=lambda x: x):
     """Two unit boxes, of which the second begins at x = 1 + gap."""
     left, right = (unit(cell, n, MPI.COMM_SELF).geometry for n in counts)
     points = np.vstack([left.x, right.x + np.array([1 + gap, 0, 0])])
-    cells = np.vstack([left.dofmaps[0], len(left.x) + right.dofmaps[0]])
+    cells = np.vstack([cell_points(left), len(left.x) + cell_points(right)])
     return vtu(piece(move(points), cells, [CODES[cell]] * len(cells)))
 
 
@@ -67,7 +68,7 @@ def test_a_thin_shell_of_warped_cells_has_no_seam(tmp_path):
     x, y, z = shell.x.T
     for thickness in 1e-2, 1e-3, 1e-6:
         points = np.column_stack([x + y**2 / 3, y, thickness * z + np.sin(3 * x * y)])
-        read(written(tmp_path / "m.vtu", vtu(piece(points, shell.dofmaps[0], [11] * 27))))
+        read(written(tmp_path / "m.vtu", vtu(piece(points, cell_points(shell), [11] * 27))))
 
 
 @serial

@@ -7,6 +7,7 @@ import pytest
 from files import DATA, MESHES, SQUARE, members, piece, read, size, vtu, written
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._fem.versions import cell_points
 
 serial = pytest.mark.serial
 
@@ -195,7 +196,7 @@ def test_lagrange_cells(pv, code, count, tmp_path):
     for name in "m.vtu", "m.vtk":
         tagged = read(save(grid, tmp_path / name))
         element = tagged.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        x = tagged.mesh.geometry.x[tagged.mesh.geometry.dofmaps[0][0], : element.points.shape[1]]
+        x = tagged.mesh.geometry.x[cell_points(tagged.mesh.geometry)[0], : element.points.shape[1]]
         x[:, 1] -= x[:, 0] ** 2 / 4
         assert x == pytest.approx(element.points, abs=1e-9)
 

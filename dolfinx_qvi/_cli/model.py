@@ -17,7 +17,7 @@ from dolfinx_qvi import cases
 from dolfinx_qvi._cli.settings import interpreted
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
-from dolfinx_qvi._files.meshes import _READERS as MESH_READERS
+from dolfinx_qvi._files.meshes import READERS as MESH_READERS
 from dolfinx_qvi._files.meshes import TaggedMesh
 from dolfinx_qvi._files.mould import READERS, Mould
 from dolfinx_qvi._forming import forming

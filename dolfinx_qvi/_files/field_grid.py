@@ -10,6 +10,7 @@ from dolfinx_qvi._fem.components import Part, components
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.nodes import geometry_element
 from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
+from dolfinx_qvi._fem.versions import interpolate_geometry
 from dolfinx_qvi._solver.result import Result
 
 
@@ -52,7 +53,7 @@ def grid_of(u: fem.Function) -> Mesh:
     own = geometry_element(mesh).degree
     if own == 2 or max([own, *degrees]) < 2 or not has_quadratic_cells:
         return mesh
-    return fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
+    return interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
 
 
 def _on_grid(f: fem.Function, grid: Mesh, *, by_cell: bool) -> fem.Function:

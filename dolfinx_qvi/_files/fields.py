@@ -19,6 +19,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import cell_count
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._files.checkpoint import refuse_existing
 from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._files.field_grid import fields_on, grid_of
@@ -156,7 +157,7 @@ def _bytes(mesh: Mesh, fields: list[fem.Function]) -> int:
     cells = cell_count(mesh)
     points = max(2, mesh.geometry.dim) * mesh.geometry.index_map().size_global
     values = sum(3 ** len(f.ufl_shape) * f.x.index_map.size_global for f in fields)
-    return _HEADERS + 8 * (cells * mesh.geometry.dofmaps[0].shape[1] + points + values)
+    return _HEADERS + 8 * (cells * cell_points(mesh.geometry).shape[1] + points + values)
 
 
 def _write(

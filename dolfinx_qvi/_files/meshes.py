@@ -25,7 +25,7 @@ from dolfinx_qvi._files.tidy_mesh import TidyMesh, tidied
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
 
-_READERS = {
+READERS = {
     ".msh": read_msh,
     ".xdmf": read_xdmf,
     ".xmf": read_xdmf,
@@ -115,11 +115,11 @@ def read_mesh(
 
 
 def _read(path: Path, facets: Path | None) -> TidyMesh:
-    with reading(path, "mesh", _READERS):
-        raw = _READERS[path.suffix.lower()](path)
+    with reading(path, "mesh", READERS):
+        raw = READERS[path.suffix.lower()](path)
         refuse_facets_alone(path, raw)
     if facets is not None:
-        with reading(facets, "facet", _READERS):
-            raw = with_facets(raw, _READERS[facets.suffix.lower()](facets))
-    with reading(path, "mesh", _READERS):
+        with reading(facets, "facet", READERS):
+            raw = with_facets(raw, READERS[facets.suffix.lower()](facets))
+    with reading(path, "mesh", READERS):
         return tidied(raw)

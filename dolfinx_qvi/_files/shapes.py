@@ -104,7 +104,7 @@ def vtk_shape(cell: str, size: int) -> Shape:
     if (order := _order(cell, size)) == 1:
         return gmsh_shape(cell, size)
     points = lagrange(cell, order).points
-    places = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell], len(points))
+    places = dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.CellType[cell], len(points))
     return Shape(cell, order, points[np.argsort(places)][:size])
 
 
