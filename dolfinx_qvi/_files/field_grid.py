@@ -18,7 +18,7 @@ def fields_on(grid: Mesh, result: Result, names: Mapping[str, str] | None) -> li
     """Copies of them on the grid of u, under the names that they get in a file."""
     fields = []
     for name, f in _named(result):
-        fields.append(_on_grid(f, grid, by_cell=not name.startswith("state")))
+        fields.append(_on_grid(f, grid, result._compiler, by_cell=not name.startswith("state")))
         fields[-1].name = (names or {}).get(name, name)
     return fields
 
@@ -56,14 +56,14 @@ def grid_of(u: fem.Function) -> Mesh:
     return interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
 
 
-def _on_grid(f: fem.Function, grid: Mesh, *, by_cell: bool) -> fem.Function:
+def _on_grid(f: fem.Function, grid: Mesh, compiler: Compiler, *, by_cell: bool) -> fem.Function:
     V, element = f.function_space, f.ufl_element()
     constant = by_cell and is_lagrange(V) and element.degree == 0
     kind = ("DG", 0) if constant else ("Lagrange", geometry_element(grid).degree)
     fits = is_lagrange(V) and (element.discontinuous, element.degree) == (constant, kind[1])
     if not fits:
         like = fem.Function(fem.functionspace(V.mesh, (*kind, f.ufl_shape)))
-        f = function_like(like, nodal_values(f, like, Compiler(), f.name), f.name)
+        f = function_like(like, nodal_values(f, like, compiler, f.name), f.name)
     if V.mesh is grid:
         return f.copy()
     moved = fem.Function(fem.functionspace(grid, f.ufl_element()))
