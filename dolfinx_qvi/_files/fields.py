@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from copy import deepcopy
 from numbers import Real
 from pathlib import Path
@@ -21,6 +21,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._fem.spaces import cell_count
 from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._files.checkpoint import refuse_existing
+from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._files.field_grid import fields_on, grid_of
 from dolfinx_qvi._runtime import signals
@@ -54,13 +55,14 @@ def write_fields(
         overwrite: Replace existing files.
     """
     path, comm = _checked(path), _comm_of(result)
-    for target in path.with_suffix(".h5"), path:
-        refuse_existing(comm, target, overwrite)
-    mesh = grid_of(result.u)
-    fields = fields_on(mesh, result, names)
-    with drafts(comm, path) as folder:
-        grid = _write(folder / path.name, mesh, fields)
-        _save(comm, folder / path.name, _with_hidden_time(grid))
+    with claimed(comm, path):
+        for target in path.with_suffix(".h5"), path:
+            refuse_existing(comm, target, overwrite)
+        mesh = grid_of(result.u)
+        fields = fields_on(mesh, result, names)
+        with drafts(comm, path) as folder:
+            grid = _write(folder / path.name, mesh, fields)
+            _save(comm, folder / path.name, _with_hidden_time(grid))
 
 
 class TimeSeries:
@@ -85,6 +87,7 @@ class TimeSeries:
         self._path, self._names, self._overwrite = _checked(path), names, overwrite
         self._steps: dict[float, Element] = {}
         self._last: tuple[Mesh, Array, int] | None = None  # With its points, and its grid's size.
+        self._stamp: tuple[int, int] | None = None
 
     @signals.held()
     def write(self, result: Result, time: float | None = None) -> None:
@@ -98,7 +101,23 @@ class TimeSeries:
         comm, path = _comm_of(result), self._path
         with collective(comm):
             time = self._new_time(time)
-        time, outdated = comm.bcast(time), [] if self._steps else self._make_way(comm)
+        with claimed(comm, path):
+            if self._steps and self._first_file(comm) not in (self._stamp, None):
+                raise OSError(f"another job or TimeSeries has replaced {path}: choose another path")
+            self._add(comm, result, comm.bcast(time))
+            self._stamp = self._first_file(comm)
+
+    def _first_file(self, comm: MPI.Comm) -> tuple[int, int] | None:
+        """What tells the first step's file from that of any other series."""
+        stamp = None
+        if comm.rank == 0:
+            with suppress(OSError):
+                status = self._path.with_suffix(".0000.h5").stat()
+                stamp = status.st_ino, status.st_mtime_ns
+        return comm.bcast(stamp)
+
+    def _add(self, comm: MPI.Comm, result: Result, time: float) -> None:
+        path, outdated = self._path, [] if self._steps else self._make_way(comm)
         own, mesh = result.u.function_space.mesh, grid_of(result.u)
         fields, size = fields_on(mesh, result, self._names), mesh.geometry.index_map().size_global
         known = self._is_as_before(own, size)
