@@ -180,7 +180,7 @@ def test_a_damaged_cad_file_is_refused(name, old, new, bowls, tmp_path):
 @pytest.mark.parametrize(
     ("gmsh", "message"),
     [
-        (None, r"need Gmsh.*dolfinx-qvi\[gmsh\].*STL"),
+        (None, r"need Gmsh.*pip install gmsh.*STL"),
         ("raise OSError('libGLU.so.1 is missing')", "libGLU.so.1 is missing.*libglu1-mesa"),
         ("import os; os.kill(os.getpid(), 9)", "crashed"),
         ("import time; time.sleep(99)", "has not read it within"),

@@ -37,7 +37,7 @@ from dolfinx_qvi._cli.model import (
 )
 from dolfinx_qvi._cli.printing import Warnings, say
 from dolfinx_qvi._cli.summary import summarize
-from dolfinx_qvi._errors import ConvergenceError, require_count
+from dolfinx_qvi._errors import BuildError, ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import IN_MILLIMETRES, Mould, read_mould
@@ -75,7 +75,7 @@ def main(argv: list[str] | None = None) -> int:
             raise
         say("dolfinx-qvi: interrupted", error=True)
         return 128 + signal.SIGINT
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OSError, BuildError) as error:
         say(f"dolfinx-qvi: error: {error}", error=True)
     except Exception:
         say(traceback.format_exc(), error=True)

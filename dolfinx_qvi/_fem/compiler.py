@@ -71,7 +71,7 @@ class Compiler:
         try:
             return Toolchain(comm, self.jit_options).cached(name, _building(make), load)
         except BuildError as error:
-            raise RuntimeError(f"Forms cannot be compiled: {error}") from error
+            raise BuildError(f"Forms cannot be compiled: {error}") from error
 
 
 def _building(make: Callable[[Options], object]) -> Callable[[Options], None]:
