@@ -1,5 +1,6 @@
-# make demo, make test, make lint, make docs, make stress [FAMILY=vector FIRST=0 COUNT=1000],
-# make stops [FIRST=0 COUNT=100], make paper [QUICK=1], make bench [QUICK=1]
+# make demo, make test, make test-slow [ALL=1], make lint, make docs,
+# make stress [FAMILY=vector FIRST=0 COUNT=1000], make stops [FIRST=0 COUNT=100],
+# make paper [QUICK=1], make bench [QUICK=1]
 # PYTHON=... chooses the interpreter for .venv.
 
 BIN ?= .venv/bin
@@ -9,27 +10,39 @@ OUT ?= results
 PLOT ?= .venv/has-plot
 DEV ?= .venv/has-dev
 
-# Open MPI refuses more ranks than cores unless told otherwise.
+# Open MPI refuses more ranks than cores, and the root of a container, unless told otherwise.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test lint docs stress stops paper bench
+.PHONY: demo test test-slow lint docs stress stops paper bench
 
 demo: $(PLOT)
 	$(MPIEXEC) -n 2 $(BIN)/python -m dolfinx_qvi solve thermoforming --n 256 --no-nested \
 		--plot --out "$(OUT)/demo" --overwrite
 
 # The throttle lets a waiting MPICH rank give way, where there are fewer cores than ranks.
-test: export OMP_NUM_THREADS = 1
+on1 = $(BIN)/python -m pytest -q -n 2 --dist worksteal -m
+on2 = $(MPIEXEC) -n 2 $(BIN)/python -m pytest -q -m
+on3 = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIEXEC) -n 3 $(BIN)/python -m pytest -q -m
+
+test test-slow: export OMP_NUM_THREADS = 1
 test: $(DEV)
-	$(BIN)/python -m pytest -q -n 2
-	$(MPIEXEC) -n 2 $(BIN)/python -m pytest -q $(if $(ALL),--all-cases)
-	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIEXEC) -n 3 $(BIN)/python -m pytest -q $(if $(ALL),--all-cases)
+	$(on1) "not slow"
+	$(on2) "parallel and not slow"
+	$(on3) "parallel and not slow"
+
+# What that leaves out. Under MPI, ALL=1 takes every test that can run there.
+test-slow: $(DEV)
+	$(on1) "slow"
+	$(on2) "$(if $(ALL),,(parallel and slow) or not (parallel or slow))"
+	$(on3) "$(if $(ALL),,parallel and slow)"
 
 lint: $(DEV)
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
 
 docs: $(DEV)
 	$(BIN)/python -m sphinx -q -E -W --keep-going -d build/doctrees docs build/docs

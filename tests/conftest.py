@@ -1,8 +1,7 @@
-"""The same tests run in one process and under MPI. Those marked ``serial`` start their own jobs."""
+"""The same tests run in one process and under MPI. Markers choose which, in the Makefile."""
 
 import sys
 import time
-from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,22 +17,9 @@ def pytest_configure(config):
         config.get_terminal_writer().write = lambda *_, **__: None
 
 
-def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="under MPI, leave out no case")
-
-
-def pytest_collection_modifyitems(config, items):
-    """To save time, 2 ranks run a sample of each test's cases, and more a sample of all cases."""
-    if WORLD.size == 1:
-        return
-    items[:] = [item for item in items if not item.get_closest_marker("serial")]
-    if config.getoption("--all-cases"):
-        return
-    if WORLD.size == 2:
-        groups = groupby(items, key=lambda item: item.function)
-        items[:] = [case for _, cases in groups for case in list(cases)[::5]]
-    else:
-        items[:] = items[3::7]
+def pytest_collection_modifyitems(items):
+    if WORLD.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
 @pytest.hookimpl(wrapper=True)

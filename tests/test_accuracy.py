@@ -80,6 +80,7 @@ def test_a_dip_between_the_richer_nodes_is_seen():
     assert qvi.discretization_error(problem).estimate > 0.5
 
 
+@pytest.mark.parallel
 def test_the_shares_add_up_and_lie_where_the_error_is_and_nothing_changes():
     problem = solved(known := exact.Heated(1), 2)
     before = [f.x.array.copy() for f in (problem.u, problem.state.T)]
@@ -92,6 +93,7 @@ def test_the_shares_add_up_and_lie_where_the_error_is_and_nothing_changes():
     assert WORLD.allreduce((apart**2).sum()) ** 0.5 < 0.2 * float(found)
 
 
+@pytest.mark.parallel
 def test_an_error_of_the_state_is_charged_to_the_cells_where_it_arises():
     """U is linear, but for the pull of a state that is wrong only near one end."""
     mesh = unit("interval", 10)
@@ -171,6 +173,7 @@ def test_an_element_without_a_successor_is_named():
         qvi.discretization_error(problem)
 
 
+@pytest.mark.parallel
 def test_verify_takes_contact_in_a_mixed_space():
     mesh = square(4, "triangle")
     parts = [basix.ufl.element("Lagrange", "triangle", 1, shape=s) for s in ((2,), None)]
@@ -197,6 +200,7 @@ def test_recovery_finds_most_of_what_interpolation_has_lost(cell, degree):
     assert after < 0.6 * before
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron", "hexahedron"])
 def test_dirichlet_conditions_keep_their_facets_and_their_linear_values(cell, degree):
@@ -218,6 +222,7 @@ def test_dirichlet_conditions_keep_their_facets_and_their_linear_values(cell, de
     assert values == pytest.approx(owned(function(embedding.richer.function_space, linear)))
 
 
+@pytest.mark.parallel
 def test_restriction_is_the_transpose_of_the_embedding():
     mesh = curved(jittered("triangle", 4))
     parts = [basix.ufl.element("Lagrange", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, ()))]
@@ -232,6 +237,7 @@ def test_restriction_is_the_transpose_of_the_embedding():
     assert assemble(inner(e, e) * dx(degree=4)) < 1e-25
 
 
+@pytest.mark.parallel
 def test_the_diagonal_without_a_matrix_is_that_of_the_matrix():
     u, v = exact.unknown(square(3, "triangle"), 2, (2,))
     w, context = ufl.TrialFunction(u.function_space), Context(WORLD)

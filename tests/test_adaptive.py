@@ -60,6 +60,8 @@ RUNS = [
 ]
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize(("known", "tolerance"), RUNS, ids=repr)
 def test_the_tolerance_is_met_and_each_estimate_is_near_the_error(known, tolerance, small_survey):
     make = Recorded(known)
@@ -78,6 +80,7 @@ def test_the_tolerance_is_met_and_each_estimate_is_near_the_error(known, toleran
     assert levels[-1].dofs < 1000 or imbalance(len(owned(result.u))) < 1.25
 
 
+@pytest.mark.parallel
 def test_each_level_starts_from_the_one_before(small_survey):
     make = Recorded(exact.Ball(1))
     result = qvi.solve_adaptive(make, exact.Ball().mesh(), max_dofs=20_000)
@@ -105,6 +108,7 @@ def spike(degree, radius, load=0.0, floor=-1.0, as_force=False):
     return make_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "make_problem"),
     [
@@ -123,6 +127,8 @@ def test_a_narrow_feature_that_the_first_mesh_misses_is_found(cell, make_problem
     assert 0.27 < peak(result.u) < 0.4 and result.levels[-1].dofs < 5000
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_so_is_a_narrow_feature_of_the_boundary_values():
     def make_problem(mesh):
         (u, v), (x, y) = exact.unknown(mesh, 1), ufl.SpatialCoordinate(mesh)
@@ -143,6 +149,7 @@ def test_an_exact_solution_ends_the_loop_at_once(small_survey):
         assert result.discretization_error == 0 and len(result.levels) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_max_dofs_alone_is_a_goal_and_with_a_tolerance_a_failure(cell, small_survey):
     known = exact.Heated(1, cell)
@@ -157,6 +164,7 @@ def test_max_dofs_alone_is_a_goal_and_with_a_tolerance_a_failure(cell, small_sur
     assert copy.levels == best.levels and copy.error_shares is None
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("foreseen", [True, False])
 def test_the_end_of_the_memory_gives_the_best_result(foreseen, monkeypatch, small_survey):
     known = exact.Ball(1)
@@ -186,12 +194,14 @@ def run_out_of_memory():
         print(error, error.result.levels[-1].dofs > 10_000)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_real_limit_on_the_memory_is_foreseen():
     output = run("-c", "import test_adaptive; test_adaptive.run_out_of_memory()")
     assert "would not fit into the memory" in output and output.endswith("True\n")
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_boundary_values_is_given_up_with_its_cause(small_survey):
     def make_problem(mesh):
         u, v = exact.unknown(mesh, 1)
@@ -265,6 +275,7 @@ def measures(mesh, cell_tags, facet_tags):
     ]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("bent", [False, True])
 @pytest.mark.parametrize("cell", ["triangle", "interval", "tetrahedron"])
 def test_local_refinement_keeps_the_shape_the_tags_and_each_function(cell, bent):
@@ -288,6 +299,7 @@ def test_local_refinement_keeps_the_shape_the_tags_and_each_function(cell, bent)
     assert cell_count(mesh) < 30 or imbalance(owned_cell_count(mesh)) < 1.1
 
 
+@pytest.mark.parallel
 def test_a_surface_that_branches_can_be_refined():
     x = [[0, 0, 0], [0, 0, 1], [1, 0, 0], [0, 1, 0], [-1, -1, 0]]
     mesh = from_arrays("triangle", [[0, 1, 2], [0, 1, 3], [0, 1, 4]], x)
@@ -296,6 +308,7 @@ def test_a_surface_that_branches_can_be_refined():
     assert cell_count(mesh) == 48 and assemble(1 * dx(mesh)) == pytest.approx(1 + 0.5**0.5)
 
 
+@pytest.mark.parallel
 def test_marking_takes_the_fewest_cells_that_hold_the_bulk():
     everything = np.random.default_rng(2).lognormal(0, 3, 3000)
     squares = everything[WORLD.rank :: WORLD.size]
@@ -307,6 +320,7 @@ def test_marking_takes_the_fewest_cells_that_hold_the_bulk():
         assert WORLD.allreduce(squares[marked].sum()) == pytest.approx(share * ordered.sum())
 
 
+@pytest.mark.parallel
 def test_points_are_shared_out_evenly_however_they_crowd_or_line_up():
     grid = np.indices((12, 12, 1)).reshape(3, -1).T / 12
     for points in grid, np.concatenate([grid * 4.0**-k for k in range(15)]) + 1e-3, grid[:12]:
@@ -315,6 +329,7 @@ def test_points_are_shared_out_evenly_however_they_crowd_or_line_up():
         assert sizes.max() <= 1.02 * sizes.mean() + 1
 
 
+@pytest.mark.parallel
 def test_an_unstructured_mesh_without_ghosts(small_survey):
     known = exact.Drifting(2, wind=5)
     result = qvi.solve_adaptive(known, unstructured(3), max_dofs=2000)

@@ -57,11 +57,13 @@ def test_a_saved_solution_opens_with_its_mesh_and_tags_on_any_ranks(bent, folder
         assert qvi.verify(problem).passed
 
 
+@pytest.mark.parallel
 def test_a_file_of_version_3_opens():
     found, problem, saved = reopened(ROOT / "tests/data/adaptive_v3.qvi")
     assert cell_count(found.mesh) == saved.levels[-1].cells and qvi.verify(problem).passed
 
 
+@pytest.mark.parallel
 def test_a_damaged_or_missing_mesh_is_named(folder):
     data = bytearray((ROOT / "tests/data/adaptive_v3.qvi").read_bytes())
     data[-40] ^= 1
@@ -78,6 +80,7 @@ def test_a_damaged_or_missing_mesh_is_named(folder):
             qvi.read_mesh(path)
 
 
+@pytest.mark.parallel
 def test_a_stopped_solve_resumes_on_the_mesh_that_it_had_reached(folder):
     whole, path, sizes = solve(), folder / "c.qvi", []
 
@@ -118,6 +121,7 @@ def test_a_checkpoint_goes_on_to_a_smaller_tolerance_but_to_no_other_problem(fol
     assert fine.discretization_error <= 3e-3 < rough.discretization_error
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_command_fails_at_max_dofs_and_resumes_on_other_ranks(tmp_path):
     words = "thermoforming", "--degree", 2, "--tolerance", 0.03, "--out", tmp_path, "--resume"
@@ -136,6 +140,7 @@ def test_the_command_fails_at_max_dofs_and_resumes_on_other_ranks(tmp_path):
     assert qvi.verify(problem).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "interval", "tetrahedron"])
 def test_the_pictures_show_the_levels_and_the_mesh(cell, folder):
     pytest.importorskip("matplotlib")

@@ -46,6 +46,7 @@ def assert_like_dolfinx(energy, f, u=None):
         assert matrix.norm() < 1e-13 * size
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
@@ -73,6 +74,7 @@ def test_branches_and_functions_differ_from_lane_to_lane():
     assert_like_dolfinx(sum(terms) * dx(degree=3), u)
 
 
+@pytest.mark.parallel
 def test_subdomains_rules_and_facets_in_one_form():
     mesh = square(6)
     u, cells = random_function(mesh), mesh.topology.index_map(2)
@@ -84,6 +86,7 @@ def test_subdomains_rules_and_facets_in_one_form():
     assert_like_dolfinx(energy + ufl.avg(u) ** 2 * ufl.dS, u)
 
 
+@pytest.mark.parallel
 def test_blocked_and_mixed_functions():
     mesh = square(4, "triangle")
     u, P = random_function(mesh), basix.ufl.element
@@ -96,6 +99,7 @@ def test_blocked_and_mixed_functions():
         assert_like_dolfinx(energy, f, u)
 
 
+@pytest.mark.parallel
 def test_a_row_too_long_for_a_byte():
     angles = np.linspace(0, 2 * np.pi, 300, endpoint=False)
     x = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
@@ -113,6 +117,7 @@ def test_the_users_compiler_flags_reach_the_kernels():
         qvi.solve(again)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_first_run_compiles_few_forms_and_a_second_none(tmp_path):
     script = (
@@ -126,6 +131,7 @@ def test_a_first_run_compiles_few_forms_and_a_second_none(tmp_path):
     assert 0 < len(built[0]) <= 7 and built[0] == built[1]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "element"),
     [

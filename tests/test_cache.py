@@ -109,6 +109,7 @@ def test_a_damaged_entry_is_built_again(seven, damage, cc):
     assert seven() == 7 and not cc.calls()
 
 
+@pytest.mark.slow
 @serial
 def test_an_entry_that_needs_a_library_which_is_gone_is_built_again(folder, monkeypatch):
     make = f"{compilers.REAL} -shared -fPIC -x c - -o libsite.so"

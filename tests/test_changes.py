@@ -40,6 +40,7 @@ def test_a_reassigned_attribute_is_refused_by_a_live_solver_and_obeyed_by_a_new_
     assert peer.defect(problem) < 1e-9
 
 
+@pytest.mark.parallel
 def test_a_reassignment_on_one_rank_is_refused_on_all():
     problem = Sheet(square(8)).problem(upper=0.3)
     with qvi.Solver(problem) as solver:
@@ -67,6 +68,7 @@ def model(mesh, height):
     return qvi.Thermoforming(mesh, mould=height + 0.1 * x[0] ** 2, **data)
 
 
+@pytest.mark.parallel
 def test_an_interpolated_mould_follows_its_source_or_a_change_in_place_but_not_both():
     mesh = square(8)
     height = fem.Constant(mesh, 0.2)
@@ -142,6 +144,7 @@ def test_a_bound_may_touch_the_boundary_values_up_to_rounding():
     assert qvi.solve(s.problem(upper=roof)).converged
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("Lagrange", 1, (2,)), ("DG", 1)], ids=str)
 def test_a_bound_may_be_infinite_in_places_in_any_space(element):
     s = Sheet(square(12, "triangle"))
@@ -160,6 +163,7 @@ def failure_of(problem, **options):
     return caught.value
 
 
+@pytest.mark.parallel
 def test_errors_travel_between_processes():
     s = Sheet(square(8))
     failed = failure_of(thermoforming(square(8)), max_it=1)

@@ -37,6 +37,7 @@ def on_first_rank(action):
     return WORLD.bcast(action() if WORLD.rank == 0 else None)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["upper_of_state", "quadratic_state", "mixed_state", "bound_of_u"])
 def test_a_solution_loads_on_another_rank_count(kind, folder):
     saved, alone = KINDS[kind](), KINDS[kind](MPI.COMM_SELF)
@@ -51,6 +52,7 @@ def test_a_solution_loads_on_another_rank_count(kind, folder):
         )
 
 
+@pytest.mark.parallel
 def test_resuming_continues_the_history(folder):
     first = unfinished(folder / "c")
     assert not qvi.load_solution(folder / "c", thermoforming(square(12))).converged
@@ -64,6 +66,7 @@ def test_resuming_continues_the_history(folder):
     )
 
 
+@pytest.mark.parallel
 def test_a_refined_mesh_is_the_same_mesh(folder):
     unfinished(folder / "c", thermoforming(square(24)))
     checkpoint = qvi.Checkpoint(folder / "c", resume=True)
@@ -117,6 +120,7 @@ def test_nothing_is_overwritten_unless_asked(folder):
         assert solver.solve().converged and solver.solve().converged
 
 
+@pytest.mark.parallel
 def test_a_failed_write_leaves_the_last_checkpoint_whole(folder):
     limits, problem = resource.getrlimit(resource.RLIMIT_FSIZE), thermoforming(square(32))
 
@@ -174,6 +178,7 @@ def split_by_dolfinx(comm):
     return dolfinx.mesh.uniform_refine(mesh)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("refinements", [0, 2])
 def test_coincident_sheets_keep_their_own_values(refinements, folder):
     (_, result), (alone, _) = (
@@ -241,6 +246,8 @@ def test_a_law_that_acts_on_few_values_tells_models_apart(law, folder):
     assert qvi.solve(model(1.0), checkpoint=qvi.Checkpoint(folder / "c", resume=True)).converged
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_knows_its_own_checkpoint(kind, folder):
     first = qvi.solve(KINDS[kind](), checkpoint=qvi.Checkpoint(folder / "c"))
@@ -251,6 +258,7 @@ def test_every_kind_of_model_knows_its_own_checkpoint(kind, folder):
         assert again.history[: first.iterations] == first.history[:-1]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("version", [1, 2])
 def test_every_version_still_resumes(version, folder):
     """The files are from ``unfinished``, on 2 ranks."""

@@ -40,6 +40,7 @@ def model(folder, text):
     return written(folder / "my model.py", text)
 
 
+@pytest.mark.parallel
 def test_the_pyramid(solve):
     assert "newton" in solve("thermoforming", "--n", 25, "--refine", 1)
     summary = solve.summary()
@@ -79,6 +80,7 @@ def test_the_other_cases(solve, words, value):
     assert solve.summary()["integral_u"] == pytest.approx(value, abs=5e-6)
 
 
+@pytest.mark.parallel
 def test_failure_is_saved_as_failure_and_results_are_kept(solve):
     assert "NOT converged" in solve("steep", "--n", 20, "--max-it", 1, status=1)
     assert "--overwrite" in solve("steep", "--n", 20, status=2)
@@ -102,6 +104,7 @@ def test_an_old_checkpoint_never_replaces_newer_results(solve):
     assert solve.summary()["settings"]["set"] == {"force": 10}
 
 
+@pytest.mark.parallel
 def test_a_run_that_is_stopped_at_once_keeps_the_results(solve, folder):
     text = """import signal, dolfinx_qvi as qvi
 def make_problem(mesh, stop=False):
@@ -128,6 +131,7 @@ def test_a_full_disk_gives_one_line_and_keeps_the_results(solve, limit, file):
     assert {path.name: path.read_bytes() for path in solve.out.iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["upper_of_state", "mixed_state", "vector_state"])
 def test_the_room_that_fields_ask_for_suffices(kind, folder, monkeypatch):
     asked = []
@@ -208,6 +212,7 @@ def make_problem(mesh, a, b=True, c=False, d=(), e=None, f="", g=None, **others)
     assert solve.summary()["settings"]["set"]["a"] is False
 
 
+@pytest.mark.parallel
 def test_a_users_model_with_tags(solve):
     solve(
         ROOT / "demos/tray.py",
@@ -267,6 +272,7 @@ def test_bad_arguments(solve, words, message):
     assert not solve.out.exists()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -283,6 +289,7 @@ def test_faulty_models(solve, folder, text, message):
     assert message in solve(model(folder, text), status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_model_that_fails_on_one_rank_ends_the_job(tmp_path):
     text = """import dolfinx_qvi as qvi
@@ -293,6 +300,7 @@ def make_problem(mesh):
     assert "mine" in cli(model(tmp_path, text), cwd=tmp_path, ranks=2, status=2, timeout=100)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_without_opengl_the_results_are_saved(tmp_path):
     (tmp_path / "pyvista.py").write_text("import os\ndef Plotter(**_): os.kill(os.getpid(), 11)")
@@ -300,6 +308,7 @@ def test_without_opengl_the_results_are_saved(tmp_path):
     assert "libosmesa6" in printed and (tmp_path / "results/steep/summary.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_version_and_log_view(tmp_path):
     assert qvi.__version__ in run("-m", "dolfinx_qvi", "--version")
@@ -317,6 +326,8 @@ def test_degree_2_keeps_all_its_nodes_in_the_file(solve):
     assert "--degree" in solve("thermoforming", "--degree", 3, status=2)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_a_body_in_contact(solve):
     solve(ROOT / "demos/hot_part.py", "--n", 32, "--degree", 2, "--plot", "--checkpoint")
     summary = solve.summary()

@@ -28,6 +28,8 @@ def force(result, facets):
     return assemble(result.multiplier * ufl.ds(1, subdomain_data=tags))
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "error"),
     [
@@ -60,6 +62,7 @@ def test_a_block_that_only_the_floor_holds_presses_evenly(cell, degree):
     assert [record.step for record in result.history] == ["start", "fixed_point"]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("degree", "n", "error"), [(1, 24, 3e-3), (2, 8, 2e-4)])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_pipe_shrunk_into_a_bore_with_symmetry_planes(cell, degree, n, error):
@@ -116,6 +119,7 @@ def test_a_rubber_block_indented_by_many_cells(cell, n, degree, by):
     assert force(result, b.bottom) > 0.01 and len(result.history) <= 3
 
 
+@pytest.mark.parallel
 def test_an_incompressible_body_in_a_mixed_space():
     b = Body(square(8, "triangle"), 2, ("Lagrange", 1))
     (u, p), (v, q) = ufl.split(b.u), ufl.split(b.v)
@@ -125,6 +129,7 @@ def test_an_incompressible_body_in_a_mixed_space():
     assert force(result, b.bottom) == pytest.approx(4 * 0.01, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -246,6 +251,7 @@ def test_gradients_against_differences(make):
     assert slope == pytest.approx((values[0] - values[1]) / 2e-7, rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_a_gradient_by_the_shape_of_the_gap():
     b = ring("quadrilateral", 6, 2)
     gap, change = (fem.Function(fem.functionspace(b.mesh, ("Lagrange", 1))) for _ in range(2))
@@ -262,6 +268,8 @@ def test_a_gradient_by_the_shape_of_the_gap():
     assert slope == pytest.approx((assemble(J) - before) / 1e-8, rel=1e-4)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "n", "times"), [("triangle", 4, 3), ("hexahedron", 2, 2)])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_nested_iteration_gives_the_same(cell, n, times, degree):
@@ -270,6 +278,7 @@ def test_nested_iteration_gives_the_same(cell, n, times, degree):
     assert h1(nested.u) == pytest.approx(h1(direct.u), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "degree"), [(pressed, 1), (pressed, 2), (hot, 1)])
 def test_counts_do_not_grow_with_the_mesh(make, degree):
     def counts(n, refinements):
@@ -285,6 +294,7 @@ def test_counts_do_not_grow_with_the_mesh(make, degree):
     assert counts(48 // degree, 1)[1] <= 1.5 * coarse[1]  # With algebraic levels below.
 
 
+@pytest.mark.parallel
 def test_the_judge_refuses_a_body_that_sticks_slips_or_sinks_in():
     problem = pressed(square(12))
     right = qvi.solve(problem).u.x.array.copy()
@@ -363,6 +373,7 @@ def test_a_solution_is_saved_and_found_again(folder):
     assert h1(found.u) == pytest.approx(h1(result.u)) and found.attracting
 
 
+@pytest.mark.parallel
 def test_a_gap_may_follow_the_body_and_cover_only_some_nodes():
     b = Body(square(12))
     gap, bcs = 0.1 * (b.x[0] + b.u[0] - 0.5) ** 2, [b.hold(b.top, [0.05, -0.03])]
@@ -375,6 +386,7 @@ def test_a_gap_may_follow_the_body_and_cover_only_some_nodes():
     assert pressed.sum() == pressed[0, :4].sum() > 0
 
 
+@pytest.mark.parallel
 def test_ranks_without_cells():
     nested = qvi.solve_nested(lambda mesh: hot(mesh, 2), bodies.curved(square(1)), 2)
     assert h1(nested.u) == pytest.approx(h1(qvi.solve(hot(square(4), 2)).u), rel=1e-8)

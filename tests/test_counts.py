@@ -29,6 +29,7 @@ def bumpy(mesh):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "cell", "most"),
     [
@@ -44,6 +45,7 @@ def test_work_that_the_finest_level_adds(make, cell, most):
     assert np.all(np.less_equal(added, most)), added
 
 
+@pytest.mark.slow
 def test_a_strong_coupling_takes_one_newton_step_on_large_coarse_levels(monkeypatch):
     solve, sizes = qvi.Solver.solve, []
 
@@ -56,6 +58,8 @@ def test_a_strong_coupling_takes_one_newton_step_on_large_coarse_levels(monkeypa
     assert sizes[-2:] == [105**2, 417**2] and result.iterations <= 3
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("refinements", [0, 4])
 @pytest.mark.parametrize(("sweeps", "enough"), [(block_sweep._SWEEPS, True), (1, False)])
 def test_large_weakly_coupled_solves_start_without_a_krylov_basis(
@@ -78,6 +82,8 @@ def test_large_weakly_coupled_solves_start_without_a_krylov_basis(
     assert integral(result.u) == pytest.approx(integral(usual.u), abs=1e-10)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("roof", "load"),
     [
@@ -97,6 +103,7 @@ def test_cold_obstacle_steps(roof, load):
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("n", [16, 48, 96])
 def test_the_work_of_a_time_step(n):
     s = Sheet(square(n, "triangle"))

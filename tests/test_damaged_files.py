@@ -62,6 +62,7 @@ def try_damage(name, folder, seeds):
     return refused / len(seeds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_random_damage(name, tmp_path):
     assert try_damage(name, tmp_path, range(100)) > 0.2

@@ -21,11 +21,13 @@ def demo(name):
     return runpy.run_path(ROOT / "demos" / f"{name}.py")
 
 
+@pytest.mark.parallel
 def test_thermoforming():
     d = demo("thermoforming")
     assert integral(d["result"].u) == pytest.approx(0.407042836, abs=1e-8) and d["gamma"] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_adaptive_thermoforming():
     d = demo("adaptive_thermoforming")
@@ -63,6 +65,7 @@ def test_impulse_control():
     assert demo("impulse_control")["least_cost"] == pytest.approx(3.846392, abs=1.2e-4)
 
 
+@pytest.mark.slow
 def test_thermoelastic_mould():
     d = demo("thermoelastic_mould")
     # The cavity jumps between cells, so the oracle gets its nodal values.
@@ -84,12 +87,14 @@ def test_cube():
     assert integral(u) == pytest.approx(0.290373, abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_tray():
     result = demo("tray")["form_tray"](1)
     assert 0.4 < gathered(result.u).max() < 0.5
     assert integral(result.u) == pytest.approx(0.651784, abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_the_dish_reaches_into_both_pockets():
     d = demo("dish")
     assert d["mould"]([[5, 60, 132], [5, 60, 60]]) == pytest.approx([40, 23, 30], abs=0.1)
@@ -98,11 +103,13 @@ def test_the_dish_reaches_into_both_pockets():
     assert u[12, 12] == pytest.approx(17, abs=0.6) and 5 < u[12, 26] < 10.5 and u[2, 2] < 0.5
 
 
+@pytest.mark.parallel
 def test_hertz():
     d = demo("hertz")
     assert d["peak"] == pytest.approx(d["hertz"], rel=0.01)
 
 
+@pytest.mark.parallel
 def test_the_hot_part_is_in_balance():
     problem = demo("hot_part")["make_problem"](square(32, "triangle"))
     result = qvi.solve(problem)
@@ -111,6 +118,7 @@ def test_the_hot_part_is_in_balance():
     assert assemble(result.multiplier * floor * ufl.ds) == pytest.approx(0.03, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_crack_runs_from_the_notch_at_griffiths_cost():
     """A crack of length 1 costs 1, and the row of broken cells 3/8 of its width over ℓ more."""
     d = demo("fracture")
@@ -131,6 +139,7 @@ def test_mould_compensation():
     assert errors[-1] < errors[0] / 100 and len(errors) < 15
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_fold():
     branches = demo("fold")["branches"]
@@ -139,6 +148,7 @@ def test_fold():
         assert [c for c, _ in found] == pytest.approx([0, 10 * a / (2 * a - 1) ** 2, 10], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_papers_tables_and_figures(tmp_path):
     pytest.importorskip("matplotlib")
@@ -154,6 +164,8 @@ PAGES = [
 ]
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code(page, folder, monkeypatch):
     """A page's blocks run in order. Each page must end up with a converged ``result``."""

@@ -22,6 +22,7 @@ def model(**changes):
     return qvi.Thermoforming(square(8), **data | changes)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", ["force", "mould", "expansion", "cooling", "gap_offset"])
 @pytest.mark.parametrize("value", [np.nan, corner(np.nan)])
 def test_nan_in_the_data(name, value):
@@ -51,6 +52,7 @@ def in_space(s, element):
     return qvi.Problem(ufl.inner(u, ufl.TestFunction(u.function_space)) * ufl.dx, u, upper=1)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [
@@ -100,6 +102,7 @@ def test_bad_option_leaves_the_problem_as_it_was(options, message):
     assert (problem.u.x.array == 0.125).all() and not problem.T.x.array.any()
 
 
+@pytest.mark.parallel
 def test_running_out_of_iterations():
     problem = thermoforming(square(16))
     with pytest.raises(qvi.ConvergenceError, match=r"last residual is .* Raise max_it") as failure:
@@ -109,6 +112,8 @@ def test_running_out_of_iterations():
     assert not qvi.solve(problem, max_it=0, raise_on_failure=False).converged
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["obstacle", "state", "newton"])
 def test_an_inner_solvers_failure(part):
     options = {f"{part}_ksp_max_it": 1, f"{part}_ksp_rtol": 1e-14}
@@ -165,6 +170,7 @@ def test_the_command_line_overrides_the_dict():
     del database["mine_state_ksp_type"]
 
 
+@pytest.mark.parallel
 def test_an_unread_option_warns():
     with pytest.warns(UserWarning, match="ksp_typo"):
         qvi.solve(model(), petsc_options={"ksp_typo": 1})
@@ -176,6 +182,7 @@ def test_a_tolerance_below_round_off_ends_soon_and_says_so():
     assert result.iterations <= 8 and result.residual_norm < 1e-12
 
 
+@pytest.mark.parallel
 def test_a_monitor_that_fails_on_one_rank_fails_on_all():
     def monitor(record):
         if WORLD.rank == WORLD.size - 1:
@@ -185,6 +192,7 @@ def test_a_monitor_that_fails_on_one_rank_fails_on_all():
         qvi.solve(model(), monitor=monitor)
 
 
+@pytest.mark.parallel
 def test_the_monitor_prints_on_rank_0_only(capsys):
     result = qvi.solve(model(), monitor=True)
     lines = capsys.readouterr().out.splitlines()

@@ -31,6 +31,7 @@ def test_arrays_of_any_shape(method):
     assert not x0.any()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("ball", [None, qvi.Ball(0.5, 0.1)])
 def test_distributed_vectors_with_an_inner_product(method, ball):
@@ -124,6 +125,7 @@ def test_backtracking_and_the_watchdog_rescue_newton():
     assert all(r.converged and abs(r.x[0]) < 1e-9 for r in results.values())
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("H", "reason"),
     [(lambda x: x + 1, "singular"), (lambda x: np.where(x < 0.5, 1.0, np.nan), "not_finite")],

@@ -30,6 +30,8 @@ import dolfinx_qvi as qvi
 EACH_KIND = pytest.mark.parametrize("kind", KINDS)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @EACH_KIND
 @pytest.mark.parametrize(
     "options", [{}, {"linear_solver": "multigrid"}, {"obstacle_solver": "snes"}], ids=str
@@ -71,6 +73,7 @@ def test_taylor_remainder_of_the_derivative(kind):
     assert remainders[1] < max(remainders[0] / 3.5, 1e-11)
 
 
+@pytest.mark.parallel
 def test_a_constrained_state_touches_both_bounds():
     problem = KINDS["constrained_state"]()
     qvi.solve(problem)
@@ -96,6 +99,7 @@ def test_a_bound_may_hold_vectors_of_numbers():
     assert owned(result.upper) == pytest.approx(owned(expected))
 
 
+@pytest.mark.parallel
 def test_impulse_control():
     problem = catalogue.impulse_control()
     result = qvi.solve(problem)
@@ -105,6 +109,7 @@ def test_impulse_control():
     assert result.iterations <= 11
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("start", "height"), [(0.1, 0.2), (0.48, 0.5), (0.9, 0.8)])
 def test_nonlocal_obstacle(start, height):
     problem = catalogue.three_heights()
@@ -156,6 +161,7 @@ def test_a_plain_vi_takes_one_evaluation():
     oracle.assert_complementarity(problem, 1e-10)
 
 
+@pytest.mark.parallel
 def test_a_floating_membrane_rests_on_its_obstacle():
     s = Sheet(square(20))
     problem = s.problem(bcs=[], upper=1 + 9 * (s.x[0] - 0.4) ** 2)
@@ -193,6 +199,7 @@ def test_a_solver_follows_its_data_without_compiling(monkeypatch):
     assert again.iterations == 0
 
 
+@pytest.mark.parallel
 def test_a_solver_follows_its_boundary_values_and_its_mesh():
     s = Sheet(square(12))
     edge = fem.Constant(s.mesh, 0.0)

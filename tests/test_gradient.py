@@ -40,6 +40,8 @@ def assert_second_order(problem, J, control, **options):
     assert remainders[1] < max(remainders[0] / 3.5, 1e-13 * abs(base))
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["direct", "multigrid"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_problem(kind, linear_solver):
@@ -87,6 +89,7 @@ def test_a_functional_that_loads_the_free_nodes_only_through_the_state():
     assert_second_order(problem, J, problem.force)
 
 
+@pytest.mark.parallel
 def test_a_vector_constant_in_the_bounds_of_u_and_of_the_state():
     s = Sheet(square(16, "triangle"))
     c = fem.Constant(s.mesh, np.array([0.2, 0.15]))
@@ -94,6 +97,7 @@ def test_a_vector_constant_in_the_bounds_of_u_and_of_the_state():
     assert_second_order(s.problem(upper=c[0] + T, state=state), (s.u**2 + T) * dx, c)
 
 
+@pytest.mark.parallel
 def test_the_cost_of_an_impulse_and_a_semilinear_source():
     problem = catalogue.impulse_control(100)
     assert_second_order(problem, problem.u**2 * dx, problem.upper.cost)
@@ -101,6 +105,7 @@ def test_the_cost_of_an_impulse_and_a_semilinear_source():
     assert_second_order(problem, problem.u**2 * dx, problem.upper)
 
 
+@pytest.mark.parallel
 def test_ranks_lists_and_a_reused_solver_change_nothing():
     gradients = []
     for comm in (WORLD, MPI.COMM_SELF):
@@ -114,6 +119,7 @@ def test_ranks_lists_and_a_reused_solver_change_nothing():
     assert gradients[0] == pytest.approx(gradients[1], abs=1e-10)
 
 
+@pytest.mark.parallel
 def test_biactive_nodes_warn():
     s = Sheet(square(8))
     problem = s.problem(upper=qvi.solve(s.problem(), rtol=1e-14).u.copy())

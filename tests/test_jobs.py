@@ -8,12 +8,14 @@ from support import ROOT, run
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.slow
 def test_memory_and_communicators_stay_flat():
     printed = run(ROOT / "tests/long_run.py", 300, 60, ranks=2)
     for megabytes, communicators in json.loads(printed.splitlines()[-1]):
         assert megabytes < 8 and communicators <= 4
 
 
+@pytest.mark.slow
 def test_a_callback_that_fails_while_the_others_wait_ends_the_job():
     code = """
 import catalogue, dolfinx_qvi as qvi
@@ -25,6 +27,7 @@ qvi.solve(problem)
     assert "ZeroDivisionError" in run("-c", code, ranks=2, status=2, timeout=100)
 
 
+@pytest.mark.slow
 def test_slow_ranks_are_waited_for():
     """Two ranks fail. The third sleeps, calls MPI once, and computes."""
     code = """

@@ -46,6 +46,7 @@ def test_one_moved_node_is_found(pyramid, equation, point, by):
     assert qvi.verify(pyramid).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_passes_what_snes_vi_has_found_and_refuses_it_when_disturbed(kind):
     problem = KINDS[kind]()
@@ -60,6 +61,7 @@ def test_it_passes_what_snes_vi_has_found_and_refuses_it_when_disturbed(kind):
         f.x.array[:] = kept
 
 
+@pytest.mark.parallel
 def test_a_smooth_error_that_no_row_shows():
     s = Sheet(interval(4000))
     problem = s.problem(upper=5.0)
@@ -71,6 +73,7 @@ def test_a_smooth_error_that_no_row_shows():
     assert not qvi.verify(problem).passed and qvi.verify(problem, rtol=1e-3).passed
 
 
+@pytest.mark.parallel
 def test_it_changes_nothing_and_sees_the_present_data():
     problem = KINDS["upper_of_state"]()
     qvi.solve(problem)
@@ -80,6 +83,7 @@ def test_it_changes_nothing_and_sees_the_present_data():
     assert (problem.u.x.array == before[0]).all() and (problem.state.T.x.array == before[1]).all()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_what_is_not_a_number_is_refused(value):
     problem = Sheet(square(8)).problem(upper=0.3)
@@ -114,6 +118,7 @@ def in_units(length=1.0, u=1.0, T=1.0, F=1.0, G=1.0, floor=-np.inf):
 UNITS = [{name: size} for name in ("length", "u", "T", "F", "G") for size in (1e-9, 1e9)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "fixed_point"])
 @pytest.mark.parametrize("units", [*UNITS, {"floor": -1e20}], ids=str)
 def test_units_change_neither_the_answer_nor_the_verdict(units, method):
@@ -156,6 +161,7 @@ def test_a_far_start_loosens_nothing(start, method):
     assert solved(start, method) == pytest.approx(solved(0.0, "auto"), abs=1e-9)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("n", [12, 48])
 @pytest.mark.parametrize("height", [25.0, 55.0])
 def test_rows_that_differ_by_twenty_decades(height, n):
@@ -220,6 +226,8 @@ STUDIES = {
 }
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_no_study_gets_past_the_judge(study, monkeypatch):
     results = STUDIES[study]()

@@ -61,6 +61,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.parametrize("start", [0.0, 1.0])
 @pytest.mark.parametrize("kind", DEGENERATE)
@@ -73,6 +74,8 @@ def test_rows_without_stiffness(kind, start, n):
     assert gathered(s.u).max() > 0.01
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_a_crack_that_runs_within_one_load_step():
     s, width = Sheet(square(32, "triangle")), 0.12
     shear, pull = fem.Function(s.V), fem.Constant(s.mesh, 0.0)
@@ -106,6 +109,7 @@ def test_optimal_switching_from_zero(cost):
     assert_solved(s.problem(F, lower=T - price, state=state))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cost", [1.0, 0.01])
 def test_impulse_control_from_zero(cost):
     assert assert_solved(impulse_control(400, cost)).iterations <= 40
@@ -155,6 +159,7 @@ def double_well():
     return s.problem(F, bcs=[], lower=function(s.V, lambda x: -0.3 - 0.2 * x[0]))
 
 
+@pytest.mark.parallel
 def test_the_monitor_says_when_the_rung_changes(capsys):
     problem = double_well()
     result = qvi.solve(problem, monitor=True)
@@ -167,6 +172,7 @@ def test_the_monitor_says_when_the_rung_changes(capsys):
         assert changes[-1].split("trying ")[1] in [record.step for record in result.history]
 
 
+@pytest.mark.parallel
 def test_a_solver_comes_down_the_ladder_again():
     s = Sheet(square(48))
     stiffness = function(s.V, lambda x: 0 * x[0])
@@ -178,6 +184,7 @@ def test_a_solver_comes_down_the_ladder_again():
     assert result.history[0].step == "start" and result.work.inner_krylov_iterations > 0
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("hard", ["obstacle", "state"])
 def test_only_the_equation_that_fails_changes_its_tactic(monkeypatch, hard):
     changed, refresh = set(), SolutionMap.refresh
@@ -212,6 +219,7 @@ HOPELESS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["auto", "multigrid"])
 @pytest.mark.parametrize("kind", HOPELESS)
 def test_a_problem_without_a_solution_lists_what_was_tried(kind, linear_solver):

@@ -42,6 +42,7 @@ def assert_is_the_square(tagged, cells=2):
     assert cell_count(tagged.mesh) == cells and tagged.mesh.geometry.dim == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MESHES)
 def test_each_format_in_any_encoding_and_line_end(name, folder):
     text = MESHES[name]
@@ -108,6 +109,7 @@ def test_curved_cells_from_dolfinx_and_after_refinement(cell, order, folder):
         assert cell_count(tagged.mesh) == cell_count(mesh)
 
 
+@pytest.mark.parallel
 def test_a_solve_on_cubic_cells_is_written(folder):
     mesh = read(DATA / "curved/triangle_3.msh").mesh
     result = qvi.solve_nested(
@@ -117,6 +119,7 @@ def test_a_solve_on_cubic_cells_is_written(folder):
     assert size(read(folder / "a.xdmf")) == pytest.approx(1) and integral(result.u) > 0.02
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(4))
 def test_mixed_solids_are_split_so_that_they_fit(seed, folder):
     """A row of three cubes: a hexahedron, two prisms, and six pyramids. The numbers are random."""
@@ -146,6 +149,7 @@ def test_a_dart_among_triangles_is_split_along_its_inner_diagonal(folder):
     assert size(tagged, "dx", 1) == pytest.approx(0.3)
 
 
+@pytest.mark.parallel
 def test_curved_mixed_cells_keep_their_outline(folder):
     x = np.array([[i / 4, j / 2] for i in range(5) for j in range(3)])
     x[:, 1] += x[:, 0] ** 2 / 4
@@ -154,6 +158,7 @@ def test_curved_mixed_cells_keep_their_outline(folder):
     assert_is_bent(read(written(folder / "m.msh", text), "split into triangles"), 2)
 
 
+@pytest.mark.parallel
 def test_quadrilaterals_that_share_two_edges(folder):
     quads = [(3, 1, [0, 1, 2, 4]), (3, 2, [0, 4, 2, 3]), (1, 7, [3, 0])]
     tagged = read(written(folder / "m.msh", msh([*SQUARE, [0.4, 0.6]], quads)))
@@ -161,6 +166,7 @@ def test_quadrilaterals_that_share_two_edges(folder):
     assert size(tagged, "ds", 7, lambda x: 1 + x[0]) == pytest.approx(1)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", ["ascii_41", "ascii_22", "binary_41", "binary_22"])
 def test_gmshs_overlapping_groups(name):
     tagged = read(DATA / f"{name}.msh")
@@ -195,6 +201,7 @@ def test_one_name_in_two_dimensions_and_groups_of_vertices(folder):
     assert members(tagged.vertex_tags, tagged.tag_names["pin"]) == 1
 
 
+@pytest.mark.parallel
 def test_tags_that_are_lost_give_a_notice(folder):
     elements = [*((2, 1, cell) for cell in HALVES), (1, 2, [1, 3])]
     read(written(folder / "m.msh", msh(SQUARE, elements)), "1 of its facet tags")
@@ -299,6 +306,7 @@ One.Steel, S2
 """
 
 
+@pytest.mark.parallel
 def test_an_assembly_of_abaqus(folder):
     written(folder / "nodes.inp", "*NODE\n" + files.rows(np.c_[1:9, CUBE], separator=", "))
     tagged = read(written(folder / "m.inp", ASSEMBLY))
@@ -323,6 +331,7 @@ def pair(folder, cell, *, shuffled=False):
     return written(folder / "m.xdmf", cells.write), written(folder / "mf.xdmf", facets.write)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_facet_tags_in_a_second_file(cell, shuffled, folder):

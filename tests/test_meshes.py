@@ -31,6 +31,7 @@ def clean():
     return answer(DATA / "ascii_41.msh")
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", [*TAGGED, "no_groups_41", "no_groups_22"])
 def test_gmsh_formats(name, clean):
     assert answer(DATA / f"{name}.msh") == pytest.approx(clean, abs=1e-10)
@@ -115,6 +116,7 @@ def test_random_damage_never_crashes_the_reader(name, tmp_path):
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [2, 0]]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("name", "write", "message"),
     [
@@ -153,6 +155,7 @@ def test_unusable_files(name, write, message, folder):
         qvi.read_mesh(written(folder / name, write))
 
 
+@pytest.mark.parallel
 def test_a_truncated_or_missing_data_file(folder):
     path = written(folder / "m.xdmf", meshio.Mesh(SQUARE, {"quad": [[0, 1, 2, 3]]}).write)
     written(folder / "m.h5", lambda heavy: heavy.write_bytes(heavy.read_bytes()[:900]))

@@ -22,6 +22,7 @@ def test_each_format_gives_the_pyramid(name, folder):
         assert (qvi.read_mould(path, surface="bottom")(X) == -0.25).all()
 
 
+@pytest.mark.parallel
 def test_the_closed_pyramid_gives_the_reference_integral(folder):
     mould = qvi.read_mould(written(folder / "a.stl", MOULDS["solid.stl"]))
     u = qvi.solve(qvi.forming(square(50), mould)).u
@@ -52,6 +53,7 @@ def test_any_encoding_line_end_separator_and_case(name, tmp_path):
         assert heights == pytest.approx(pyramid(X), abs=1e-14), data
 
 
+@pytest.mark.slow
 @serial
 @pytest.mark.parametrize("seed", range(6))
 def test_random_triangles_against_testing_each_one(seed, tmp_path):
@@ -125,6 +127,7 @@ def test_an_obj_file_with_relative_indices_textures_and_colours(tmp_path):
     assert qvi.read_mould(written(tmp_path / "a.obj", text))(X) == pytest.approx(pyramid(X))
 
 
+@pytest.mark.parallel
 def test_beyond_the_outline(folder):
     path = written(folder / "a.stl", MOULDS["binary.stl"])
     heights = qvi.read_mould(path, outside=-3)(np.array([[0.5, 1.01], [0.5, 0.5], [9, 9]]))

@@ -49,6 +49,7 @@ def test_merged_ranges_keep_the_rows_and_the_balance(seed):
     assert merged.max() <= 4 * ROWS_PER_RANK
 
 
+@pytest.mark.parallel
 def test_coarse_levels_live_on_fewer_ranks():
     with qvi.Solver(thermoforming(square(128))) as solver:
         solver.solve()
@@ -86,6 +87,7 @@ def test_a_pointwise_state_stays_where_it_is():
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(4))
 def test_a_split_galerkin_product_is_petscs_own(seed, monkeypatch):
     """A band with a few far entries, whose zeros fill up later, and an uneven prolongator."""
@@ -122,6 +124,7 @@ def test_a_split_galerkin_product_is_petscs_own(seed, monkeypatch):
     context.close()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("wind", [0.0, 30.0])
 def test_the_smoother_sweeps_and_leaves_the_true_residual(wind):
     """It does so after its solver has been closed, too."""
@@ -145,6 +148,7 @@ def test_the_smoother_sweeps_and_leaves_the_true_residual(wind):
     ksp.destroy()
 
 
+@pytest.mark.parallel
 def test_a_small_symmetric_system_takes_one_iteration_unless_it_is_indefinite():
     problem = Sheet(square(50)).problem(upper=0.3)
     work = qvi.solve(problem).work
@@ -185,6 +189,7 @@ def test_hypres_own_cycles():
     assert h1(result.u) == pytest.approx(h1(qvi.solve(thermoforming(mesh)).u), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_inner_iterations_hardly_grow_on_eight_ranks(tmp_path):
     def summary(ranks):

@@ -17,6 +17,7 @@ from dolfinx_qvi._petsc.levels import Levels
 from dolfinx_qvi.cases import steep, thermoforming
 
 
+@pytest.mark.parallel
 def test_the_pyramid_keeps_its_values():
     result = qvi.solve_nested(thermoforming, square(25), 3)
     assert integral(result.u) == pytest.approx(0.407065615, abs=1e-8)
@@ -49,6 +50,8 @@ def test_every_cell_type_with_tags(cell):
     oracle.assert_complementarity(made[-1])
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_problem(kind):
     def make(mesh):
@@ -68,6 +71,8 @@ def test_a_useless_coarse_level_does_no_harm(coarse_roof):
     assert h1(nested.u) == pytest.approx(h1(qvi.solve(make(square(64))).u), rel=1e-9)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["upper_of_state", "advection"])
 def test_partly_renewed_coarse_operators_equal_fresh_ones(kind, monkeypatch):
     renew, errors = Galerkin.renew, []
@@ -120,6 +125,8 @@ def test_a_penalty_path_needs_no_galerkin_products(monkeypatch):
     assert max(map(calls.count, calls), default=0) <= 1 and work.penalty_steps > 2
 
 
+@pytest.mark.parallel
+@pytest.mark.skipif(WORLD.size < 3, reason="the free boundary takes a rank of its own")
 def test_a_penalty_path_where_ranks_have_only_contact_or_none():
     strip = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (12, 1)], (600, 50))
     s = Sheet(strip)
@@ -129,9 +136,10 @@ def test_a_penalty_path_where_ranks_have_only_contact_or_none():
     oracle.assert_complementarity(problem)
     assert result.work.penalty_steps > 0
     shares = WORLD.allgather(np.mean(owned(result.active) != 0))
-    assert WORLD.size < 3 or (min(shares), max(shares)) == (0, 1)
+    assert (min(shares), max(shares)) == (0, 1)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )

@@ -48,6 +48,7 @@ def test_fields_open_in_meshio_and_vtk(cell, degree, folder):
     assert sum(abs(sizes[n]).sum() for n in ("Length", "Area", "Volume")) == pytest.approx(1)
 
 
+@pytest.mark.parallel
 def test_a_sweep_is_one_series_that_is_whole_after_each_step(folder):
     problem, path, sheets = qvi.cases.thermoforming(square(6)), folder / "new/a b.xdmf", {}
     series = qvi.TimeSeries(path, names={"u": "sheet"})
@@ -77,6 +78,7 @@ def test_a_series_prints_nothing(folder, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parallel
 def test_a_series_follows_the_mesh_and_replaces_an_old_one_only_if_told(folder):
     path, mesh = folder / "a.xdmf", square(3)
     series, result = qvi.TimeSeries(path), qvi.solve(qvi.cases.thermoforming(mesh))
@@ -96,6 +98,7 @@ def test_a_series_follows_the_mesh_and_replaces_an_old_one_only_if_told(folder):
     assert sorted(file.name for file in folder.iterdir()) == ["a.0000.h5", "a.xdmf"]
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_new_notebook_shows_each_kind_of_plot(tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
@@ -116,12 +119,14 @@ def test_a_new_notebook_shows_each_kind_of_plot(tmp_path):
         )
 
 
+@pytest.mark.parallel
 def test_nested_iteration_prints_each_level(capsys):
     qvi.solve_nested(qvi.cases.thermoforming, square(4), 2, monitor=True)
     levels = re.findall(r"level (\d) of 2: (\d+) unknowns", capsys.readouterr().out)
     assert levels == [("0", "25"), ("1", "81"), ("2", "289")] * (WORLD.rank == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_terminal_shows_the_level_that_is_being_solved(tmp_path):
     ours, theirs = pty.openpty()

@@ -24,6 +24,8 @@ def distance_to_sine(problem):
     return h10(problem.u - function(problem.u.function_space, sine))
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "start", "method", "steps"),
     [
@@ -60,6 +62,7 @@ def test_1_stalls_without_a_contraction_and_the_estimate_shows_it(method):
     assert qvi.error_estimate(problem) > 0.3 * error
 
 
+@pytest.mark.parallel
 def test_the_error_estimate_is_sharp_near_the_solution():
     problem = known_solution("I", "zero")
     qvi.solve(problem, method="fixed_point", rtol=1e-4)
@@ -94,6 +97,7 @@ def test_2_reaches_zero_in_small_balls(radius, steps, method):
     assert abs(taken - steps) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fixed_point", "globalized", "newton", "armijo", "auto"])
 @pytest.mark.parametrize(("radius", "limit"), list(zip(RADII[4:], LIMITS, strict=True)))
 def test_2_ends_outside_large_balls(radius, limit, method):
@@ -108,6 +112,7 @@ def test_2_newton_with_both_derivatives_of_the_projection():
     assert steps == pytest.approx([2, 2, 2, 2, 2, 3, 3], abs=1)
 
 
+@pytest.mark.parallel
 def test_a_ball_around_another_centre_selects_the_solution_there():
     problem = cases.multiple_solutions(interval(2000))
     result = qvi.solve(problem, ball=qvi.Ball(1.0, lambda x: 3.6 * sine(x)), method="newton")
@@ -118,6 +123,7 @@ def test_a_ball_around_another_centre_selects_the_solution_there():
     assert gathered(result.u).max() == pytest.approx(3.7500013, abs=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "newton", "globalized", "armijo", "fixed_point"])
 def test_2_at_the_fold_never_converges_near_the_second_solution(method):
     problem = cases.multiple_solutions(interval(2000), alpha2=1.0)
@@ -138,6 +144,7 @@ def test_4(n, value, method, steps):
     assert abs(result.iterations - steps) <= 1
 
 
+@pytest.mark.parallel
 def test_path_following_counts_its_two_stages():
     result = qvi.solve(cases.thermoforming(square(25)), obstacle_solver="path_following")
     work = result.work
@@ -203,6 +210,7 @@ def test_the_papers_contraction_bounds():
     assert guarantees.contraction_bound(pyramid, 0.2, poincare=1) == pytest.approx(0.8283, abs=1e-4)
 
 
+@pytest.mark.parallel
 def test_the_bounds_hold_for_the_pyramid():
     problem = cases.thermoforming(square(24))
     gamma, solution = guarantees.contraction_bound(problem, 0.2), qvi.solve(problem).u.copy()

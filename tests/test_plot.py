@@ -11,6 +11,7 @@ import dolfinx_qvi as qvi
 pytest.importorskip("matplotlib")
 
 
+@pytest.mark.parallel
 def test_a_slice_and_the_history(folder):
     result = qvi.solve(qvi.cases.thermoforming(square(10)))
     section = qvi.plot.cross_section(result, folder / "new/a.png", names={"u": "sheet"})
@@ -47,6 +48,8 @@ def assert_contact_is_shown(result, folder):
     assert imread(folder / "surfaces.png").std() > 0.05
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -64,6 +67,7 @@ def test_pictures_of_bodies_and_systems(make, folder):
     assert_contact_is_shown(result, folder)
 
 
+@pytest.mark.parallel
 def test_a_body_is_drawn_deformed_and_coloured_by_its_pressure():
     result = qvi.solve(bodies.pressed(square(6), 2))
     try:

@@ -59,6 +59,7 @@ def facet_sums(mesh):
     return [assemble(form) for form in (f * dx, f * ds, jump(f) ** 2 * dS, avg(f) * dS)]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_partition_changes_nothing(cell, monkeypatch):
     alone = refined(jittered(cell, 3, ALONE, shift=1e3), 2)
@@ -85,6 +86,7 @@ def test_the_cells_are_those_that_dolfinx_makes(cell):
     assert a[by_position(a)] == pytest.approx(b[by_position(b)], abs=1e-15)
 
 
+@pytest.mark.parallel
 def test_two_triangles_spread_over_all_ranks_with_one_layer_of_ghosts():
     mesh = refined(square(1, "triangle"), 7)
     nodes = WORLD.allgather(Sheet(mesh).V.dofmap.index_map.size_local)
@@ -111,6 +113,7 @@ def test_a_discontinuous_state_from_two_cells_without_ghosts(either_way):
     assert answer(WORLD) == pytest.approx(answer(ALONE), abs=1e-9)
 
 
+@pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank needs no ghosts")
 def test_facet_integrals_without_ghosts_are_refused():
     with pytest.raises(ValueError, match="shared_facet"):
@@ -120,6 +123,7 @@ def test_facet_integrals_without_ghosts_are_refused():
         qvi.solve(s.problem(s.F + s.u * s.v * ds, bcs=(), upper=0.3))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", CELLS)
 def test_tags_that_only_their_owners_know(cell, monkeypatch):
     mesh = unit(cell, 2)
@@ -145,6 +149,7 @@ def test_tags_that_only_their_owners_know(cell, monkeypatch):
     assert np.array_equal(tags[0].indices, left)  # Ghost cells too.
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("element", [("Lagrange", 3), ("DG", 1), ("Lagrange", 2, (2,))])
 def test_functions_follow_the_cells(element, either_way):
     def plane(x):
@@ -159,6 +164,7 @@ def test_functions_follow_the_cells(element, either_way):
     context.close()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 2])
 def test_only_the_tips_of_a_network_are_its_boundary(degree):
     for mesh in star(WORLD), refined(star(WORLD), 2):

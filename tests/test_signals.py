@@ -72,6 +72,8 @@ def test_ctrl_c_reaches_all_ranks_and_leaves_the_solver_sound(make, options):
     assert integral(problem.u) == pytest.approx(answer, abs=1e-9)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_ctrl_c_in_a_nested_solve_with_a_checkpoint(folder):
     def solve():
         checkpoint = qvi.Checkpoint(folder / "c", overwrite=True)
@@ -84,6 +86,7 @@ def test_ctrl_c_in_a_nested_solve_with_a_checkpoint(folder):
         qvi.load_solution(folder / "c", thermoforming(square(8)))
 
 
+@pytest.mark.parallel
 def test_a_users_handler_runs_once_and_its_error_reaches_all_ranks():
     def handler(*_):
         raise TimeoutError("time is up")
@@ -98,6 +101,8 @@ def test_a_users_handler_runs_once_and_its_error_reaches_all_ranks():
     assert signal.signal(signal.SIGUSR1, before) is handler
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_ctrl_c_breaks_into_a_callback_that_never_returns():
     def monitor(record):
         signal.raise_signal(signal.SIGINT)
@@ -109,6 +114,7 @@ def test_ctrl_c_breaks_into_a_callback_that_never_returns():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.parallel
 def test_a_sigterm_that_is_too_late_to_stop_the_solve_is_passed_on(folder):
     last, heard = qvi.solve(thermoforming(square(8))).iterations, []
 
@@ -124,6 +130,7 @@ def test_a_sigterm_that_is_too_late_to_stop_the_solve_is_passed_on(folder):
     assert qvi.solve(thermoforming(square(8)), checkpoint=checkpoint).converged
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_ctrl_c_in_the_users_own_code_on_one_rank_ends_the_job():
     code = """
@@ -142,6 +149,7 @@ def after_a_step(job):
     return any(line.rstrip().endswith("fixed_point") for line in job.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_sigkill_at_random_moments_then_sigint_and_sigterm(tmp_path):
     out, random = tmp_path / "out", np.random.default_rng(0)

@@ -27,6 +27,7 @@ def test_the_three_solutions_of_test_2(a1, a2):
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.parallel
 def test_the_three_solutions_of_the_nonlocal_obstacle():
     found = qvi.find_solutions(catalogue.three_heights())
     assert heights(found) == pytest.approx([0.2, 0.5, 0.8], abs=1e-8)
@@ -56,6 +57,7 @@ def test_the_search_keeps_to_its_limits():
         qvi.find_solutions(catalogue.three_heights(), guesses=[lambda x: np.nan * x[0]])
 
 
+@pytest.mark.parallel
 def test_extremal_solutions_ignore_the_present_guess():
     problem = catalogue.three_heights()
     problem.u.x.array[:] = 0.5

@@ -10,6 +10,7 @@ from support import gathered, owned, square
 import dolfinx_qvi as qvi
 
 
+@pytest.mark.parallel
 def test_a_method_and_a_limit_for_one_solve():
     with qvi.Solver(KINDS["upper_of_state"](), rtol=1e-9, raise_on_failure=False) as solver:
         first = solver.solve(method="fixed_point", max_it=2)
@@ -20,6 +21,7 @@ def test_a_method_and_a_limit_for_one_solve():
             solver.solve(method=qvi.MoreauYosida(rho=1e-4))
 
 
+@pytest.mark.parallel
 def test_a_users_own_newton_method_on_the_fixed_point_map():
     problem = KINDS["upper_of_state"]()
     with qvi.Solver(problem) as solver:
@@ -32,6 +34,7 @@ def test_a_users_own_newton_method_on_the_fixed_point_map():
         assert x == pytest.approx(owned(solver.solve().u), abs=1e-9)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("prolongators", "error"),
     [([], TypeError), ({"v": []}, ValueError), ({"u": [np.eye(3)]}, ValueError)],
@@ -41,6 +44,7 @@ def test_bad_prolongators(prolongators, error):
         qvi.Solver(Sheet(square(4)).problem(), prolongators=prolongators)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -9,12 +9,15 @@ from support import gathered
 import dolfinx_qvi as qvi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(24), 628])  # In the last, a field is zero but for noise.
 def test_a_random_problem(seed):
     report = stress.trial(seed)
     assert report["verdict"] == "solved", report
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("family", ["quadratic", "vector", "mixed"])
 def test_a_random_problem_of_another_family(family, seed):
@@ -22,6 +25,7 @@ def test_a_random_problem_of_another_family(family, seed):
     assert report["verdict"] == "solved", report
 
 
+@pytest.mark.parallel
 def test_switching_without_a_maximum_principle_takes_few_steps():
     assert qvi.solve(stress.draw("vector", 70)).iterations <= 25
 
@@ -40,6 +44,7 @@ def vertices(mesh):
     return np.unique(np.concatenate(mesh.comm.allgather(mesh.geometry.x)), axis=0)
 
 
+@pytest.mark.parallel
 def test_a_problem_depends_on_its_seed_alone():
     first, second = random_problem(7), random_problem(7)
     assert first.description == second.description

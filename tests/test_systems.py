@@ -58,6 +58,7 @@ def test_free_parts_may_be_in_any_space(free, folder):
     assert qvi.solve(make(WORLD), checkpoint=qvi.Checkpoint(path, resume=True)).converged
 
 
+@pytest.mark.parallel
 def test_an_obstacle_problem_in_dual_form_is_bounded_in_dg0():
     """With the flux in RT, the rows of u have no diagonal."""
     m = Mixed(square(32, "triangle"), ("RT", 1), ("DG", 0))
@@ -82,6 +83,8 @@ def test_dg0_alone_is_clipped():
     )
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [0.1, 1e-2, 1e-4])
 @pytest.mark.parametrize(
     ("n", "degree", "regimes"), [(32, 1, 3), (12, 2, 3), (16, 1, 2), (16, 1, 5)]
@@ -90,6 +93,7 @@ def test_switching_from_zero(n, degree, regimes, cost):
     assert solved(switching(square(n, "triangle"), cost, regimes, degree)).iterations <= 25
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("backend", ["snes", "path_following"])
 def test_switching_by_each_back_end(backend):
     assert solved(switching(square(12)), obstacle_solver=backend).iterations <= 25
@@ -106,6 +110,7 @@ def test_a_bound_may_name_another_part_by_sub():
     assert first.iterations <= 3 and qvi.verify(m.problem(upper=[m.u[1] + 0.1, None])).passed
 
 
+@pytest.mark.parallel
 def test_a_state_takes_the_same_bounds():
     s, m = Sheet(mesh := square(8, "triangle")), Mixed(mesh, ("P", 2, 2), ("DG", 0))
     state = qvi.State(m.F, m.u, lower=[[None, s.u - 0.3], None], upper=[None, 2 * s.u])
@@ -119,6 +124,7 @@ def test_a_state_takes_the_same_bounds():
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.slow
 def test_several_solutions_of_a_system():
     """Each entry is the membrane under p(u(0)), whose heights are 0.2, 0.5 and 0.8."""
     V = fem.functionspace(interval(100, (-1, 1)), ("Lagrange", 2, (2,)))
@@ -163,6 +169,7 @@ def test_a_mixed_unknown_by_multigrid_and_by_field_splits(nested):
         assert 0 < result.work.inner_krylov_iterations < 40 * result.work.obstacle_steps
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_pressure_on_a_floor_is_the_load(cell, degree):
@@ -208,6 +215,7 @@ def test_degree_2_converges_at_order_three_halves(make, cell):
     assert np.log2(errors[0] / errors[1]) / 3 >= 1.3
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_curved_cells_keep_their_shape_through_refinement(cell):
     """On a quarter of a ring, u = −max(r − 1.6, 0)². Straight cells would miss its rim."""
@@ -227,6 +235,7 @@ def test_curved_cells_keep_their_shape_through_refinement(cell):
     assert assemble((u + ufl.max_value(inner(x, x) ** 0.5 - 1.6, 0) ** 2) ** 2 * dx) ** 0.5 < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", qvi.cases.__all__)
 def test_each_case_in_degree_2_is_nearer_the_limit(name):
     make, mesh = (
@@ -240,6 +249,7 @@ def test_each_case_in_degree_2_is_nearer_the_limit(name):
     assert abs(quadratic - limit) <= abs(linear - limit) / 2
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_bound_on_facets_takes_the_load_per_unit_of_them(cell, degree):

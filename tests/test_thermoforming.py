@@ -38,7 +38,9 @@ LINEAR = pytest.mark.parametrize("linear_solver", ["multigrid", "direct"])
 
 @BACKENDS
 @LINEAR
-@pytest.mark.parametrize("n", PYRAMID)
+@pytest.mark.parametrize(
+    "n", [25, 50, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 200))]
+)
 def test_pyramid(n, obstacle_solver, linear_solver):
     problem = thermoforming(square(n))
     result = qvi.solve(problem, obstacle_solver=obstacle_solver, linear_solver=linear_solver)
@@ -48,6 +50,7 @@ def test_pyramid(n, obstacle_solver, linear_solver):
     assert result.converged and result.iterations <= 4
 
 
+@pytest.mark.slow
 @BACKENDS
 @LINEAR
 def test_steep(obstacle_solver, linear_solver):
@@ -59,6 +62,7 @@ def test_steep(obstacle_solver, linear_solver):
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.parallel
 def test_back_ends_agree_on_multiplier_and_active_set():
     names = "active_set", "snes", "path_following"
     first, *others = (qvi.solve(thermoforming(square(30)), obstacle_solver=name) for name in names)
@@ -68,6 +72,7 @@ def test_back_ends_agree_on_multiplier_and_active_set():
         assert (gathered(other.u) <= gathered(other.upper) + 1e-9).all()
 
 
+@pytest.mark.parallel
 def test_multiplier_is_the_contact_pressure():
     problem = thermoforming(square(30))
     result = qvi.solve(problem)
@@ -119,8 +124,9 @@ def test_units_change_nothing(height, degree, obstacle_solver):
 
 
 @pytest.mark.parametrize(("case", "most"), [(thermoforming, 10), (steep, 20)])
-@pytest.mark.parametrize("n", [64, 128])
+@pytest.mark.parametrize("n", [64, pytest.param(128, marks=pytest.mark.serial)])
 def test_block_gmres_iterations(case, most, n):
+    """Ranks that smooth side by side take 11 for the pyramid on the finer mesh."""
     totals = []
     with qvi.Solver(
         case(square(n)),
