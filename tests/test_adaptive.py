@@ -164,6 +164,7 @@ def test_max_dofs_alone_is_a_goal_and_with_a_tolerance_a_failure(cell, small_sur
     assert copy.levels == best.levels and copy.error_shares is None
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("foreseen", [True, False])
 def test_the_end_of_the_memory_gives_the_best_result(foreseen, monkeypatch, small_survey):
@@ -275,6 +276,7 @@ def measures(mesh, cell_tags, facet_tags):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("bent", [False, True])
 @pytest.mark.parametrize("cell", ["triangle", "interval", "tetrahedron"])

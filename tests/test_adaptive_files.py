@@ -80,6 +80,7 @@ def test_a_damaged_or_missing_mesh_is_named(folder):
             qvi.read_mesh(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_stopped_solve_resumes_on_the_mesh_that_it_had_reached(folder):
     whole, path, sizes = solve(), folder / "c.qvi", []

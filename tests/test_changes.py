@@ -86,6 +86,7 @@ def test_an_interpolated_mould_follows_its_source_or_a_change_in_place_but_not_b
             solver.solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [8, 48])
 @pytest.mark.parametrize("datum", ["stiffness", "boundary value", "bound", "mesh"])
 def test_a_change_in_place_gives_the_answer_of_a_new_solver(datum, n):

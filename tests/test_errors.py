@@ -199,6 +199,7 @@ def test_the_monitor_prints_on_rank_0_only(capsys):
     assert len(lines) == (0 if WORLD.rank else result.iterations + 2)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("sabotage", "message"),

@@ -59,7 +59,9 @@ def afresh(monkeypatch):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("cause", CAUSES)
+@pytest.mark.parametrize(
+    "cause", [c if "DOLFINx" in c else pytest.param(c, marks=pytest.mark.slow) for c in CAUSES]
+)
 def test_the_pyramid_with_multigrid_and_one_notice(cause, monkeypatch):
     reason = CAUSES[cause](monkeypatch)
     with warnings.catch_warnings(record=True) as told:
@@ -70,6 +72,7 @@ def test_the_pyramid_with_multigrid_and_one_notice(cause, monkeypatch):
     assert reason.lower() in notice.lower() and "public calls" in notice
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron"])
 def test_refined_cells_keep_their_numbers_and_shapes(cell, monkeypatch):
@@ -79,6 +82,7 @@ def test_refined_cells_keep_their_numbers_and_shapes(cell, monkeypatch):
     assert corners(refined(curved(jittered(cell, 3)), 2)) == pytest.approx(expected, abs=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:dolfinx_qvi uses the public calls")
 def test_an_adaptive_solve_over_a_file_is_saved_and_opened(folder, small_survey, monkeypatch):

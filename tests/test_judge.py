@@ -196,6 +196,7 @@ def test_a_field_of_a_mixed_state_that_nothing_drives_is_exactly_zero(units):
     assert not z.sub(0).collapse().x.array.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["upper_of_state", "both_bounds", "bound_of_u", "minimal_surface"])
 @pytest.mark.parametrize("loose", [1e-2, 1e-5])
 @pytest.mark.parametrize("name", ["rtol", "atol"])

@@ -109,6 +109,7 @@ def test_optimal_switching_from_zero(cost):
     assert_solved(s.problem(F, lower=T - price, state=state))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("cost", [1.0, 0.01])
 def test_impulse_control_from_zero(cost):
@@ -184,6 +185,7 @@ def test_a_solver_comes_down_the_ladder_again():
     assert result.history[0].step == "start" and result.work.inner_krylov_iterations > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("hard", ["obstacle", "state"])
 def test_only_the_equation_that_fails_changes_its_tactic(monkeypatch, hard):

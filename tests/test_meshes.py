@@ -31,6 +31,7 @@ def clean():
     return answer(DATA / "ascii_41.msh")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", [*TAGGED, "no_groups_41", "no_groups_22"])
 def test_gmsh_formats(name, clean):

@@ -89,6 +89,7 @@ def localized(radius, method, n=2000, derivative="exact"):
     return result, next((i for i, norm in enumerate(norms) if norm <= 1e-13), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fixed_point", "globalized"])
 @pytest.mark.parametrize(("radius", "steps"), list(zip(RADII, (3, 6, 8, 11), strict=False)))
 def test_2_reaches_zero_in_small_balls(radius, steps, method):

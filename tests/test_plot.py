@@ -67,6 +67,7 @@ def test_pictures_of_bodies_and_systems(make, folder):
     assert_contact_is_shown(result, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_body_is_drawn_deformed_and_coloured_by_its_pressure():
     result = qvi.solve(bodies.pressed(square(6), 2))

@@ -59,6 +59,7 @@ def facet_sums(mesh):
     return [assemble(form) for form in (f * dx, f * ds, jump(f) ** 2 * dS, avg(f) * dS)]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_partition_changes_nothing(cell, monkeypatch):

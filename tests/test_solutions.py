@@ -27,6 +27,7 @@ def test_the_three_solutions_of_test_2(a1, a2):
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_three_solutions_of_the_nonlocal_obstacle():
     found = qvi.find_solutions(catalogue.three_heights())
@@ -34,6 +35,7 @@ def test_the_three_solutions_of_the_nonlocal_obstacle():
     assert [r.spectral_radius for r in found] == pytest.approx([0.82, 1.09, 0.82], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "guess"), [(200, 0.0), (40, 0.0), (400, 0.0), (200, 0.6)])
 def test_deflation_finds_more_from_one_guess(n, guess):
     found = qvi.find_solutions(catalogue.three_heights(n), guesses=[guess])

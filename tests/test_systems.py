@@ -93,6 +93,7 @@ def test_switching_from_zero(n, degree, regimes, cost):
     assert solved(switching(square(n, "triangle"), cost, regimes, degree)).iterations <= 25
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("backend", ["snes", "path_following"])
 def test_switching_by_each_back_end(backend):
@@ -204,6 +205,7 @@ def ball(mesh):
     return qvi.Problem(inner(grad(m.u), grad(m.v)) * dx, m.u, bcs=bcs, lower=lower), exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("make", [ball, manufactured])
 def test_degree_2_converges_at_order_three_halves(make, cell):
@@ -249,6 +251,7 @@ def test_each_case_in_degree_2_is_nearer_the_limit(name):
     assert abs(quadratic - limit) <= abs(linear - limit) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)

@@ -83,6 +83,7 @@ def test_multiplier_is_the_contact_pressure():
     assert not owned(result.multiplier)[owned(result.active) == 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [thermoforming, steep])
 @pytest.mark.parametrize("method", ["auto", "newton"])
 def test_reported_residuals_are_true(case, method):
