@@ -24,7 +24,8 @@ from dolfinx_qvi._runtime import notices
 def newer(package, monkeypatch):
     monkeypatch.setattr(package, "__version__", "0.12.0.dev0")
     monkeypatch.setattr(kernels, "_generator", None)  # Any use of internals now fails.
-    monkeypatch.setattr(patch, "with_geometry", None)
+    if package is dolfinx:
+        monkeypatch.setattr(patch, "with_geometry", None)
     return f"{package.__name__} 0.12.0.dev0 is newer"
 
 
@@ -96,6 +97,20 @@ def test_an_adaptive_solve_over_a_file_is_saved_and_opened(folder, small_survey,
     problem = qvi.cases.thermoforming(qvi.read_mesh(folder / "a.qvi").mesh)
     qvi.load_solution(folder / "a.qvi", problem)
     assert qvi.verify(problem).passed
+
+
+@pytest.mark.parallel
+def test_cells_that_share_two_facets_never_reach_the_call_that_they_would_corrupt(
+    folder, monkeypatch
+):
+    nodes = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n5,.5,.5\n"
+    path = written(folder / "a.inp", nodes + "*ELEMENT,TYPE=CPS4\n1,1,2,3,5\n2,1,5,3,4\n")
+    monkeypatch.setattr(dolfinx.mesh, "create_mesh", None)
+    newer(ffcx, monkeypatch)
+    assert qvi.read_mesh(path).mesh.topology.index_map(2).size_global == 2
+    newer(dolfinx, monkeypatch)
+    with pytest.raises(ValueError, match="share two facets"):
+        qvi.read_mesh(path)
 
 
 @pytest.mark.serial

@@ -60,5 +60,5 @@ def _source(form: ufl.Form, options: dict[str, Any]) -> str:
         from dolfinx_qvi._fem.kernel_source import source
 
         return source(form, options)
-    except (ImportError, AttributeError, TypeError) as error:
+    except (ImportError, AttributeError, LookupError, NotImplementedError, TypeError) as error:
         raise BuildError(f"FFCx's internals are not as expected ({error})") from error

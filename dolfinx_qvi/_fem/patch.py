@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.partition import balanced_ranks
-from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, untested, with_geometry
+from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, knows_meshes, with_geometry
 from dolfinx_qvi._runtime.exchange import Route, fetch, meet
 from dolfinx_qvi._runtime.parallel import Array, largest, offset
 
@@ -98,7 +98,7 @@ class Patch:
 
         DOLFINx's ``create_mesh`` would take ten times as long, to find out what is known already.
         """
-        if untested():
+        if not knows_meshes():
             return self.repartitioned(like, inputs)
         comm, numbers, cells, x = self.comm, self._vertex_numbers(), self.cells, self.x
         neighbours = np.empty(0, np.int64)

@@ -33,6 +33,11 @@ def untested() -> str | None:
     return None
 
 
+def knows_meshes() -> bool:
+    """Whether a mesh may be put together from DOLFINx's internals."""
+    return not _is_newer(dolfinx.__version__)
+
+
 @cache
 def _is_newer(version: str) -> bool:
     return release(version) > _NEWEST_TESTED

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_qvi._fem.nodes import bent
 from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.tags import grouped
-from dolfinx_qvi._fem.versions import cell_points, untested, with_geometry
+from dolfinx_qvi._fem.versions import cell_points, knows_meshes, untested, with_geometry
 from dolfinx_qvi._files.raw_mesh import widened
 from dolfinx_qvi._files.shapes import lagrange
 from dolfinx_qvi._files.tidy_mesh import TidyMesh
@@ -30,8 +30,12 @@ class Distribution:
         self._comm, self._tidy = comm, tidy
         self._element = basix.ufl.element("Lagrange", tidy.cell, 1, shape=(tidy.points.shape[1],))
         most, doublets = comm.bcast(self._neighbourhood())
-        bisects = doublets and not untested()  # That way relies on DOLFINx's internals.
-        self.mesh = self._straight = self._bisected() if bisects else self._partitioned(most)
+        if doublets and not knows_meshes():
+            raise ValueError(
+                "two cells of the mesh share two facets, which is valid but unsupported here, since "
+                f"{untested()}. Merge those cells, or mesh with triangles or tetrahedra."
+            )
+        self.mesh = self._straight = self._bisected() if doublets else self._partitioned(most)
         if tidy.curved is not None:
             x = fetch(comm, tidy.curved, self.mesh.topology.original_cell_index)
             self.mesh = bent(self.mesh, lagrange(tidy.cell, tidy.order), x)
