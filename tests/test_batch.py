@@ -76,6 +76,10 @@ def test_a_script_is_warned_once_unless_its_ranks_are_joined(launched, monkeypat
     assert sum("--mpi=pmi2" in str(w.message) for w in told) == (WORLD.size == 1)
 
 
+def unsupported(*_):
+    raise OSError(38, "Function not implemented")
+
+
 def as_another_job(path):
     """The system's locks belong to an open file, so this one competes with the process's others."""
     path.parent.mkdir(exist_ok=True)
@@ -116,9 +120,6 @@ def test_a_writer_waits_for_another_and_then_respects_its_file(tmp_path):
 @serial
 @pytest.mark.parametrize("has_locks", [True, False])
 def test_only_drafts_whose_job_is_surely_gone_are_removed(has_locks, tmp_path, monkeypatch):
-    def unsupported(*_):
-        raise OSError(38, "Function not implemented")
-
     if not has_locks:
         monkeypatch.setattr(claims.fcntl, "flock", unsupported)
     same, other = (tmp_path / f".{name}.{32 * 'f'}.partial" for name in ("a", "a.b"))
@@ -126,6 +127,19 @@ def test_only_drafts_whose_job_is_surely_gone_are_removed(has_locks, tmp_path, m
     with drafts(WORLD, tmp_path / "a") as draft:
         (draft / "a").write_text("new")
     assert {*tmp_path.iterdir()} == {tmp_path / "a", other, *[same] * (not has_locks)}
+
+
+@serial
+def test_a_job_that_gets_no_lock_leaves_anothers_alone(tmp_path, monkeypatch):
+    (tmp_path / "secret").touch(0o600)
+    (tmp_path / ".b.lock").symlink_to(tmp_path / "secret")
+    with claims.claimed(WORLD, tmp_path / "b") as alone:
+        assert not alone and (tmp_path / "secret").stat().st_mode & 0o777 == 0o600
+    with as_another_job(tmp_path / "a"):
+        monkeypatch.setattr(claims.fcntl, "flock", unsupported)
+        with claims.claimed(WORLD, tmp_path / "a") as alone:
+            assert not alone
+        assert (tmp_path / ".a.lock").exists()
 
 
 @serial

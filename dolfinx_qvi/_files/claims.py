@@ -41,33 +41,55 @@ def _locked(lock: Path, wait: bool) -> Iterator[bool]:
         return
     new_folders = [folder for folder in lock.parents if not os.path.exists(folder)]
     with ExitStack() as stack:
+        stack.callback(_remove_if_empty, new_folders)
         try:
-            while not _acquire(lock, wait, stack):
-                stack.close()
+            stack.callback(os.close, _acquired(lock, wait))
         except BlockingIOError:
             raise
         except OSError:  # If nothing can be written here, the write itself will say so.
             pass
         else:
             _held.add(name)
-        try:
-            yield name in _held
-        finally:
-            _held.discard(name)
-            with suppress(OSError):
-                lock.unlink()
-                stack.close()
-                for folder in new_folders:  # Only if nothing was written.
-                    folder.rmdir()
+            stack.callback(_held.discard, name)
+            stack.callback(_remove, lock)
+        yield name in _held
 
 
-def _acquire(lock: Path, wait: bool, stack: ExitStack) -> bool:
-    """False if the job that had the lock has meanwhile removed its file."""
-    lock.parent.mkdir(parents=True, exist_ok=True)
-    file = stack.enter_context(lock.open("ab"))
+def _acquired(lock: Path, wait: bool) -> int:
+    """The open file. The job that had it may remove it, and its folder, at any moment."""
+    while True:
+        lock.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileNotFoundError), ExitStack() as stack:
+            file, is_new = _opened(lock)
+            stack.callback(os.close, file)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            except OSError as error:
+                if is_new and not isinstance(error, BlockingIOError):
+                    _remove(lock)
+                raise
+            if os.path.samestat(os.fstat(file), lock.lstat()):
+                stack.pop_all()
+                return file
+
+
+def _opened(lock: Path) -> tuple[int, bool]:
+    """The file, and whether it is new. A link in its place is not followed."""
+    try:
+        file = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, _FOR_ALL)
+    except FileExistsError:
+        return os.open(lock, os.O_RDWR | os.O_NOFOLLOW), False
     with suppress(OSError):
-        lock.chmod(_FOR_ALL)
-    fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    with suppress(FileNotFoundError):
-        return os.path.samestat(os.fstat(file.fileno()), lock.stat())
-    return False
+        os.fchmod(file, _FOR_ALL)
+    return file, True
+
+
+def _remove(lock: Path) -> None:
+    with suppress(OSError):
+        lock.unlink()
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    with suppress(OSError):
+        for folder in folders:
+            folder.rmdir()
