@@ -82,6 +82,26 @@ def test_a_second_run_calls_no_compiler(seven, path, cc):
     assert len(entries(path)) == 1 and not any(Path(path).glob("*/drafts/*"))
 
 
+@serial
+@pytest.mark.slow
+def test_expressions_that_ffcx_tells_apart_have_entries_of_their_own(cc):
+    mesh = square(1)
+    a, b = (fem.Constant(mesh, value) for value in (2.0, 3.0))
+
+    def values(*entries):
+        compiler, points = Compiler(None, {"cache_dir": "cache"}), np.full((1, 2), 1 / 3)
+        compiled = compiler.expression(ufl.as_vector(entries), points, mesh)
+        return compiled.eval(mesh, np.zeros(1, np.int32)).ravel().tolist()
+
+    for run_number in range(2):
+        new_process()
+        assert [values(a, b), values(b, a), values(a, a)] == [[2, 3], [3, 2], [2, 2]]
+        with np.printoptions(precision=3):
+            assert values(a, b) == [2, 3]
+        assert bool(cc.calls()) == (run_number == 0)
+    assert len(entries()) == len([*Path("cache").rglob("*.so")]) == 4
+
+
 def cut_short(entry):
     (file,) = entry.glob("*.so")
     file.write_bytes(file.read_bytes()[:5000])

@@ -51,17 +51,19 @@ class Compiler:
         def make(jit: Options) -> fem.Expression:
             return fem.Expression(expression, points, MPI.COMM_SELF, self._options(), jit)
 
-        # UFL gives a signature only to a form.
-        entries = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
-        signatures = [(entry * ufl.dx(mesh)).signature() for entry in entries]
-        name = signatures, expression.ufl_shape, points.tolist()
+        # UFL gives a signature only to a form. FFCx knows the points by how they are printed.
+        signature = (ufl.inner(expression, expression) * ufl.dx(mesh)).signature()
+        name = signature, expression.ufl_shape, points.tolist(), repr(points)
         return make(self._compiled(mesh.comm, name, make))
 
     def _options(self) -> dict[str, Any]:
         return {**(self.form_compiler_options or {}), "scalar_type": np.float64}
 
     def _compiled(self, comm: MPI.Comm, name: object, make: Callable[[Options], object]) -> Options:
-        """The ``jit_options`` with which DOLFINx finds the code that ``make`` compiles."""
+        """The ``jit_options`` with which DOLFINx finds the code that ``make`` compiles.
+
+        The name must tell apart all that FFCx does, which would otherwise compile into the entry.
+        """
 
         def load(jit: Options) -> Options:
             make(jit)

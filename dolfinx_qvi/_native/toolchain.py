@@ -144,6 +144,6 @@ def _open_library(options: Options) -> ctypes.CDLL:
 @cache
 def _installation() -> tuple[object, ...]:
     """Its Python, C library and FEniCSx. Virtual environments that agree in those share entries."""
-    python = os.path.realpath(sys.base_prefix), sysconfig.get_config_var("SOABI")
+    python = os.path.realpath(sys.base_prefix), sysconfig.get_config_vars("SOABI", "CFLAGS")
     versions = [package.__version__ for package in (basix, dolfinx, ffcx, ufl)]
     return python, platform.machine(), platform.libc_ver(), versions
