@@ -233,7 +233,10 @@ def test_the_users_flags_are_obeyed(seven, cc, monkeypatch):
 
     assert native()
     assert not native(**{FLAGS: ["-O2", "-g0"]})  # They happen to be DOLFINx's defaults.
-    monkeypatch.setenv("CFLAGS", "-O1 -march=x86-64")
+    condas = "-march=nocona -mtune=haswell -fPIC -O2 -pipe -isystem /conda/include"
+    monkeypatch.setenv("CFLAGS", condas)
+    assert native()
+    monkeypatch.setenv("CFLAGS", f"{condas} -O1 -march=x86-64")
     seven()
     words = cc.calls()[0].split()
     assert "-march=native" not in words and [w for w in words if w[:2] == "-O"][-1] == "-O1"

@@ -38,6 +38,8 @@ _OPTIMIZED = "-O3", "-g0", "-fno-math-errno"
 _DIALECT = "-std=gnu17", "-ffp-contract=off", "-fPIC", "-shared"
 _NAMES_A_TARGET = re.compile(r"-m(arch|cpu)=|-x[A-Z]|-tp\b")  # With GCC, Intel's and NVIDIA's.
 _THIS_PROCESSOR = re.compile(r"(?i)[=x](native|host)\b|^-fast$")
+# Conda's compilers put these into CFLAGS, for packages that run anywhere. No user has chosen them.
+_CONDAS_OWN = re.compile(r"-march=nocona -mtune=haswell .*?-isystem \S+")
 _ANY_LANES = 4  # For a target that only the compiler knows. It splits what is too wide.
 _LIBRARY = "libqvi.so"
 _failures: dict[str, str] = {}  # So that no solve tries again what cannot be built.
@@ -49,9 +51,9 @@ class Toolchain:
     def __init__(self, comm: MPI.Comm, jit_options: Mapping[str, Any] | None = None) -> None:
         self._comm, self._options = comm, dolfinx.jit.get_options(dict(jit_options or {}))
         self._command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-        self._variables = [shlex.split(os.environ.get(n, "")) for n in ("CFLAGS", "LDFLAGS")]
+        self._cflags, self._ldflags = _words("CFLAGS") + _words("CPPFLAGS"), _words("LDFLAGS")
         self._choices = self._choose_flags()
-        words = [*self._command[1:], *self._variables[0], *self._choices[0]]
+        words = [*self._command[1:], *self._cflags, *self._choices[0]]
         self._target = processor.instruction_sets() * any(map(_THIS_PROCESSOR.search, words))
         program = shutil.which(self._command[0])
         # Not its version, which only a call would tell: a job with a full cache makes none.
@@ -60,7 +62,8 @@ class Toolchain:
 
     def _choose_flags(self) -> list[list[str]]:
         """The user's. Without any, ours, and DOLFINx's for a compiler that refuses those."""
-        given, variable = self._options[_FLAGS], self._variables[0]
+        given = self._options[_FLAGS]
+        variable = shlex.split(_CONDAS_OWN.sub("", os.environ.get("CFLAGS", "")))
         # Only the very list of defaults shows that nobody has chosen, since users may repeat it.
         if given is not dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS[_FLAGS][0]:
             return [list(given)]
@@ -110,8 +113,8 @@ class Toolchain:
         raise BuildError(_failures[attempt])
 
     def _key(self, name: object) -> str:
-        linked = self._options["cffi_debug"], self._options["cffi_libraries"], self._variables
-        return fingerprint(name, linked, _installation(), self._target)
+        linked = self._options["cffi_debug"], self._options["cffi_libraries"], self._ldflags
+        return fingerprint(name, self._cflags, linked, _installation(), self._target)
 
     def _macros(self) -> list[str]:
         lanes = processor.lanes() if self._target else _ANY_LANES
@@ -123,9 +126,9 @@ class Toolchain:
         command = [
             *self._command,
             *(str(target.with_suffix(".c")), "-o", str(target)),
-            *(*_DIALECT, *self._variables[0], *options[_FLAGS], *self._macros()),
+            *(*_DIALECT, *self._cflags, *options[_FLAGS], *self._macros()),
             *["-g"] * bool(options["cffi_debug"]),
-            *self._variables[1],
+            *self._ldflags,
             *(f"-l{library}" for library in [*(options["cffi_libraries"] or ()), "m"]),
         ]
         run = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
@@ -135,6 +138,10 @@ class Toolchain:
             complaint = re.search(r"(?im)\berror\b.*", run.stderr)
             cause = complaint[0] if complaint else run.stderr.strip() or f"status {run.returncode}"
             raise BuildError(f"{self._command[0]} {shlex.join(options[_FLAGS])} failed: {cause}")
+
+
+def _words(variable: str) -> list[str]:
+    return shlex.split(os.environ.get(variable, ""))
 
 
 def _open_library(options: Options) -> ctypes.CDLL:
