@@ -117,12 +117,15 @@ def _build(entry: Path, recipe: Recipe[_Loaded]) -> _Loaded:
         new.mkdir()
         recipe.build(new)
         (new / _CHECKSUM).write_bytes(_checksum(new))
-        with suppress(OSError, ImportError):  # Another job may have been quicker.
-            return _load(entry, recipe)
-        with suppress(OSError):
-            entry.rename(old)
-        with suppress(OSError):  # Likewise.
+        with suppress(OSError):  # This fails if the entry exists.
             new.rename(entry)
+        with suppress(OSError, ImportError):  # Ours, or that of a job that was quicker.
+            return _load(entry, recipe)
+        if new.exists():
+            with suppress(OSError):
+                entry.rename(old)
+            with suppress(OSError):
+                new.rename(entry)
         return _load(entry, recipe)
 
 
