@@ -4,6 +4,7 @@ import json
 import os
 import re
 import resource
+import warnings
 
 import h5py
 import numpy as np
@@ -22,9 +23,11 @@ FIELDS = {"membrane", "mould", "temperature", "contact_set", "contact_pressure"}
 
 @pytest.fixture
 def solve(folder, capsys):
-    def call(*words, status=0):
+    def call(*words, status=0, action="default"):
         try:
-            code = main(["solve", *map(str, words), "--out", str(folder / "out put")])
+            with warnings.catch_warnings():
+                warnings.simplefilter(action, UserWarning)
+                code = main(["solve", *map(str, words), "--out", str(folder / "out put")])
         except SystemExit as stop:
             code = stop.code
         printed = WORLD.bcast("".join(capsys.readouterr()))
@@ -198,6 +201,12 @@ def make_problem(mesh, mould, facet_tags):
     words += ["--mould", written(folder / "a.obj", MOULDS["part.obj"])]
     assert solve(model(folder, text), *words).count("split into triangles") == 1
     assert solve.summary()["max_u"] == 0.25
+
+
+def test_the_user_can_make_an_error_of_a_warning(solve, folder):
+    text = "import warnings\ndef make_problem(mesh): warnings.warn('too hot')"
+    assert "too hot" in solve(model(folder, text), status=2, action="error")
+    assert not solve.out.exists()
 
 
 def test_set_takes_truths_lists_and_text(solve, folder):

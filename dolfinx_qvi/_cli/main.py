@@ -4,7 +4,6 @@ import argparse
 import math
 import signal
 import traceback
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -115,6 +114,7 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> i
     except ConvergenceError as error:
         result = error.result
         say(f"dolfinx-qvi: {error}", error=True)
+    warned.collect(comm)
     names = _THERMOFORMING if isinstance(model.problem, Thermoforming) else {}
     _save(comm, arguments, result, names, tagged.tag_names)
     return 0 if result.converged else 1
@@ -157,11 +157,7 @@ def _first_mesh(
 ) -> tuple[TaggedMesh, int]:
     """The mesh to start from, and how often nested iteration has to refine it."""
     if arguments.mesh:
-        with warnings.catch_warnings(record=True) as notices:
-            warnings.simplefilter("always", UserWarning)
-            tagged = read_mesh(arguments.mesh, comm, facets=arguments.facets)
-        for notice in notices:
-            say(f"dolfinx-qvi: note: {notice.message}", error=True)
+        tagged = read_mesh(arguments.mesh, comm, facets=arguments.facets)
         refinements = arguments.refine
     else:
         cell, n = arguments.cell or model.cell, arguments.n

@@ -22,7 +22,7 @@ class Warnings:
 
     def __enter__(self) -> Self:
         self._restorer.__enter__()
-        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", UserWarning, append=True)  # After the user's own.
         warnings.showwarning = self._show
         return self
 
