@@ -27,18 +27,17 @@ class Galerkin:
     def __init__(self, context: Context, fine: PETSc.Mat, prolongator: PETSc.Mat) -> None:
         self._context, self._fine, self._prolongator = context, fine, prolongator
         self._seam: _Seam | None = None
-        native = context.native if has_parts(fine) and has_parts(prolongator) else None
-        if native and context.comm.size > 1:
-            self._seam = _Seam.if_thin(context, native, fine, prolongator)
-        self._splits = bool(native and (self._seam or context.comm.size == 1))
-        if not (native and self._splits):
+        self._native = context.native if has_parts(fine) and has_parts(prolongator) else None
+        if self._native and context.comm.size > 1:
+            self._seam = _Seam.if_thin(context, self._native, fine, prolongator)
+            self._native = self._native if self._seam else None
+        if not (native := self._native):
             self.mat = context.own(fine.ptap(prolongator))
             return
-        self._native: Routines = native
         self._sizes = prolongator.getLocalSize()
         own = parts_of(prolongator).own
-        self._factors = self._transpose(own), parts_of(fine).own, own
-        self.mat = context.own(self._allocate())
+        self._factors = self._transpose(native, own), parts_of(fine).own, own
+        self.mat = context.own(self._allocate(native))
         self.renew()
 
     def renew(self, rows: Array | None = None) -> Array | None:
@@ -47,10 +46,10 @@ class Galerkin:
         Returns:
             The same for the product. ``None`` stands for all rows.
         """
-        if not self._splits:
+        if not (native := self._native):
             self._fine.ptap(self._prolongator, result=self.mat)
             return None
-        native, seam, (fine, coarse) = self._native, self._seam, self._sizes
+        seam, (fine, coarse) = self._seam, self._sizes
         wanted = None
         if rows is not None:
             wanted = seam.reach.copy() if seam else np.zeros(coarse, bool)
@@ -70,20 +69,20 @@ class Galerkin:
         if self._seam is not None:
             self._seam.release()
 
-    def _transpose(self, own: Rows) -> Rows:
+    def _transpose(self, native: Routines, own: Rows) -> Rows:
         """Equations that share a prolongator share this."""
         known, key = self._context.shared, ("transpose", self._prolongator.id)
         if key not in known:
             starts = np.zeros(self._sizes[1] + 2, PETSc.IntType)
             known[key] = Rows(starts, np.empty_like(own.columns), np.empty(0))
-            self._native.transpose(own, *self._sizes, known[key])
+            native.transpose(own, *self._sizes, known[key])
         return known[key]
 
-    def _allocate(self) -> PETSc.Mat:
+    def _allocate(self, native: Routines) -> PETSc.Mat:
         """Equations that share a prolongator and a pattern share the product's pattern too."""
         context, seam = self._context, self._seam
         name = (fine := self._fine.getAttr(PATTERN)) and (fine, self._prolongator.id)
-        starts, columns = context.shared.get(name) or self._pattern()
+        starts, columns = context.shared.get(name) or self._pattern(native)
         if name:
             context.shared[name] = starts, columns
         own = starts, columns, np.empty(len(columns))
@@ -96,7 +95,7 @@ class Galerkin:
         mat.setAttr(PATTERN, name)
         return mat
 
-    def _pattern(self) -> tuple[Array, Array]:
+    def _pattern(self, native: Routines) -> tuple[Array, Array]:
         (fine, coarse), seam = self._sizes, self._seam
         starts = np.zeros(coarse + 1, PETSc.IntType)
         extra = seam.pattern if seam else Rows(starts.copy(), starts[:0], np.empty(0))
@@ -105,7 +104,7 @@ class Galerkin:
             room *= 2
             columns = np.empty(room, PETSc.IntType)  # Only what is written takes memory.
             work = *_marks_and_list(fine), *_marks_and_list(coarse)
-            fits = self._native.product_pattern(
+            fits = native.product_pattern(
                 *self._factors, extra, coarse, *work, room, starts, columns
             )
         columns.resize(starts[-1], refcheck=False)
