@@ -32,8 +32,8 @@ class Distribution:
         most, doublets = comm.bcast(self._neighbourhood())
         if doublets and not knows_meshes():
             raise ValueError(
-                "two cells of the mesh share two facets, which is valid but unsupported here, since "
-                f"{untested()}. Merge those cells, or mesh with triangles or tetrahedra."
+                "two cells of the mesh share two facets, which is valid but unsupported here, "
+                f"since {untested()}. Merge those cells, or mesh with triangles or tetrahedra."
             )
         self.mesh = self._straight = self._bisected() if doublets else self._partitioned(most)
         if tidy.curved is not None:
