@@ -13,6 +13,7 @@ from catalogue import KINDS, Mixed
 from files import DATA, MOULDS, SQUARE, binary_stl, grid, msh, written, xdmf
 from solids import block, circle
 from support import ROOT, WORLD, by_position, cli, gathered, integral, run, square, unit
+from viewer import by_pyvista
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._cli.main import main
@@ -63,9 +64,8 @@ def test_the_pyramid(solve):
 
 @pytest.mark.serial
 def test_paraviews_reader_sees_one_grid_with_all_fields(solve):
-    pyvista = pytest.importorskip("pyvista")
     solve("steep", "--n", 10)
-    grid = pyvista.read(solve.out / "fields.xdmf")
+    grid = by_pyvista(solve.out / "fields.xdmf")
     assert set(grid.point_data) == FIELDS and grid.area == pytest.approx(1)
 
 
@@ -349,13 +349,14 @@ def test_a_body_in_contact(solve):
     assert solve.summary()["iterations"] == summary["iterations"]
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron", "hexahedron"])
 def test_each_part_of_a_mixed_unknown_is_written(cell, folder):
     m = Mixed(unit(cell, 3), ("P", 2), ("P", 1, 4), ("DG", 0))
     result = qvi.solve(m.problem(upper=[0.2, [None, 0.1, None, None], 0.3]))
     qvi.write_fields(folder / "a.xdmf", result)
-    grid = pytest.importorskip("pyvista").read(folder / "a.xdmf")
+    grid = by_pyvista(folder / "a.xdmf")
     assert grid["u_0"][by_position(grid.points)] == pytest.approx(gathered(m.u.sub(0).collapse()))
     assert grid.cell_data["u_2"].mean() == pytest.approx(integral(m.u[5]))
     assert np.isinf(grid["upper_1_0"]).all() and grid["upper_1_1"] == pytest.approx(0.1)

@@ -11,30 +11,19 @@ import meshio
 import numpy as np
 import pytest
 from support import WORLD, by_position, gathered, square, unit
+from viewer import by_vtk
 
 import dolfinx_qvi as qvi
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
-def by_vtk(path, time=None):
-    """The grid as ParaView's reader gives it, and the times."""
-    pyvista = pytest.importorskip("pyvista")
-    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
-    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
-
-    reader = vtkXdmfReader()
-    reader.SetFileName(str(path))
-    reader.UpdateInformation()
-    reader.Update() if time is None else reader.UpdateTimeStep(time)
-    times = reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS())
-    return pyvista.wrap(reader.GetOutputDataObject(0)), times
-
-
 def in_order(points, values):
     return np.ravel(values)[by_position(np.asarray(points))]
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_fields_open_in_meshio_and_vtk(cell, degree, folder):
@@ -42,12 +31,13 @@ def test_fields_open_in_meshio_and_vtk(cell, degree, folder):
     qvi.write_fields(folder / "a.xdmf", result)
     u, mesh = gathered(result.u), meshio.read(folder / "a.xdmf")
     assert in_order(mesh.points, mesh.point_data["u"]) == pytest.approx(u)
-    grid, _ = by_vtk(folder / "a.xdmf")
+    _, grid = by_vtk(folder / "a.xdmf")
     assert in_order(grid.points, grid["u"]) == pytest.approx(u)
     sizes = grid.compute_cell_sizes()
     assert sum(abs(sizes[n]).sum() for n in ("Length", "Area", "Volume")) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_sweep_is_one_series_that_is_whole_after_each_step(folder):
     problem, path, sheets = qvi.cases.thermoforming(square(6)), folder / "new/a b.xdmf", {}
@@ -63,7 +53,7 @@ def test_a_sweep_is_one_series_that_is_whole_after_each_step(folder):
     first, second = (path.with_suffix(f".000{i}.h5").stat().st_size for i in range(2))
     assert second < first  # The mesh is written once.
     for force, u in sheets.items():
-        grid, times = by_vtk(path, force)
+        times, grid = by_vtk(path, force)
         assert times == (5, 10, 20) and in_order(grid.points, grid["sheet"]) == pytest.approx(u)
 
 
@@ -86,7 +76,7 @@ def test_a_series_follows_the_mesh_and_replaces_an_old_one_only_if_told(folder):
     mesh.geometry.x[:, 0] *= 2
     series.write(result)
     series.write(qvi.solve(qvi.cases.thermoforming(square(5))))
-    grids = [by_vtk(path, time)[0] for time in range(3)]
+    _, *grids = by_vtk(path, 0, 1, 2)
     assert [(g.n_cells, round(g.area, 9)) for g in grids] == [(9, 1), (9, 2), (25, 1)]
     for time, error in (1, ValueError), (np.nan, ValueError), ("noon", TypeError):
         with pytest.raises(error, match="time must"):
