@@ -8,6 +8,7 @@ import pytest
 from files import written
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._files.formats.tables.columns import checked_columns
 from dolfinx_qvi._files.formats.tables.table import read_table
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error::UserWarning")]
@@ -209,7 +210,7 @@ def test_a_matrix_of_any_width_needs_axes(width, tmp_path):
     ("text", "columns"),
     [
         (TWO_SETS, ("X meas", "y MEAS", "Z meas")),
-        (TWO_SETS, np.array([3, 4, 5])),
+        (TWO_SETS, checked_columns(np.array([3, 4, 5]))),
         (table("x,y,z", "{y},{z},{x}"), ["z", "x", "y"]),
         (table("a [mm] b [mm] c [mm] d [s]", "{z} {y} {x} {u}"), ("c", "b", "a")),
         (table("", "0.6 0.0 0.8 " + SPACES), (3, 4, 5)),
@@ -240,7 +241,7 @@ def test_columns_overrides_all_inference(text, columns, tmp_path):
 )
 def test_unusable_columns(text, columns, error, message, tmp_path):
     with pytest.raises(error, match=message):
-        read(tmp_path, text, columns)
+        qvi.read_mould(written(tmp_path / "t.csv", text), columns=columns)
 
 
 def with_gap(text, mark):

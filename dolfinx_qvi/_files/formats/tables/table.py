@@ -7,7 +7,6 @@ from pathlib import Path
 from dolfinx_qvi._files.formats.surfaces import Surface
 from dolfinx_qvi._files.formats.tables.columns import (
     Columns,
-    checked_columns,
     chosen_columns,
     names_its_plan,
 )
@@ -29,9 +28,8 @@ def read_table(path: Path, columns: Columns | None = None) -> Surface:
 
     Args:
         path: The file.
-        columns: The names of the columns of x, y and z, or their positions from 0.
+        columns: The names of the columns of x, y and z, or their positions from 0, already checked.
     """
-    columns = None if columns is None else checked_columns(columns)
     surface, notices = _surface(path, columns)
     for notice in notices:
         warnings.warn(f"{path}: {notice}", stacklevel=3)
