@@ -254,6 +254,7 @@ GAPS = {
     "esri default": with_gap(HEAD + matrix(ys=YS[::-1]), "-9999.0"),
     **{f"sheet {m}": with_gap(sheet(""), m) for m in ("", "NA", "#N/A", "NaN", *MARKS)},
     **{f"points {m}": with_gap(FIXED, m) for m in MARKS},
+    "libreoffice": with_gap(sheet(""), "Err:502"),
     "declared": "# NoData value: -1\n" + with_gap(FIXED, "-1"),
 }
 

@@ -24,7 +24,8 @@ GROUPED = re.compile(r"[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf)", re.I | re.ASCII)
 _MISSING = re.compile(r"|n/?a|[-+]?nan|null|none|no ?data|-+|[*?.]", re.I)
 _SPELLINGS = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
-_SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]\b|NV\b|[¡¿]?[A-Z/0]+[!?])")  # It is no comment.
+# Those that begin with # are no comments. The others are LibreOffice's.
+_SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]\b|NV\b|[¡¿]?[A-Z/0]+[!?])|Err: ?[57]\d\d\b")
 _NOT_DATA = re.compile(r'\n(?:[ \t;,|"]*+|[ \t"]*+(?:#|//|%).*)(?=\n)')  # Empty rows, and comments.
 _EMPTY = ' \t;,|"'
 
