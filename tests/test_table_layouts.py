@@ -269,6 +269,14 @@ def test_a_cell_without_data_leaves_a_hole(kind, tmp_path):
     assert mould([3, 1.2]) == pytest.approx(height(3, 1.2), abs=0.2)
 
 
+def test_a_small_hole_is_bridged(tmp_path):
+    axis = np.arange(61) / 2
+    text = sheet("y/x", ",", axis, axis, lambda x, y: np.nan if x == y == 15 else x + 2 * y)
+    with pytest.warns(UserWarning, match="small one is bridged"):
+        mould = qvi.read_mould(written(tmp_path / "t.csv", text), outside=-7)
+    assert mould([15, 15]) == pytest.approx(45)
+
+
 def test_a_mark_among_like_heights_is_a_height(tmp_path):
     deep = GRID - [0, 0, 9999 + height(5, 2.5)]
     assert is_grid(read(tmp_path, table("", SPACES, deep)).points, deep)

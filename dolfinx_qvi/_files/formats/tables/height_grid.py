@@ -31,7 +31,10 @@ class HeightGrid:
         """What the user should know of the holes."""
         if not np.isnan(self.heights).any():
             return []
-        return [f"it has {self._gaps()}. They leave holes, whose height is given by outside"]
+        return [
+            f"it has {self._gaps()}. They leave holes. A small one is bridged like a vent, and a "
+            "wide one or one at the edge gets the height outside"
+        ]
 
     def _gaps(self) -> str:
         return f"no data for {np.isnan(self.heights).sum()} of its {self.heights.size} heights"
