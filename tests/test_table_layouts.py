@@ -255,6 +255,10 @@ GAPS = {
     **{f"sheet {m}": with_gap(sheet(""), m) for m in ("", "NA", "#N/A", "NaN", *MARKS)},
     **{f"points {m}": with_gap(FIXED, m) for m in MARKS},
     "libreoffice": with_gap(sheet(""), "Err:502"),
+    "esri, long mark": with_gap(ESRI.replace("-9999", "-99.90000152587890625"), "-99.900002"),
+    "esri, long cell": with_gap(ESRI.replace("-9999", "-1.1"), "-1.10000002384185791"),
+    "declared, long cell": "# NoData value: -1.1\n" + with_gap(FIXED, "-1.10000002"),
+    "usual, long cell": with_gap(FIXED, "-999.900024"),
     "declared": "# NoData value: -1\n" + with_gap(FIXED, "-1"),
 }
 

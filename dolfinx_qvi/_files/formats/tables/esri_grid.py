@@ -8,7 +8,7 @@ from dolfinx_qvi._files.formats.source import numbers
 from dolfinx_qvi._files.formats.tables.dialect import SAMPLE, is_missing
 from dolfinx_qvi._files.formats.tables.ending import CUT, is_cut
 from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
-from dolfinx_qvi._files.formats.tables.no_data import without_marks
+from dolfinx_qvi._files.formats.tables.no_data import without_mark, without_marks
 from dolfinx_qvi._files.formats.tables.numbers import value
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -35,7 +35,7 @@ def read_esri_grid(text: str) -> HeightGrid:
             f"it is truncated or damaged: its header promises {ny} rows of {nx} heights, but it "
             f"has {len(heights)} heights"
         )
-    heights = without_marks(np.where(heights == value(mark), np.nan, heights), [])
+    heights = without_marks(without_mark(heights, value(mark)), [])
     x, y = _centres(header, "x", nx), _centres(header, "y", ny)
     return HeightGrid(x, y[::-1], heights.reshape(ny, nx).T)
 

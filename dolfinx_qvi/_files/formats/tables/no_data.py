@@ -13,6 +13,9 @@ _HUGE = 1e20  # No length is so large in any unit, but many marks are, such as 3
 _NINES = [round(10**n - 10.0**-k, k) for n in range(3, 10) for k in range(5)]
 _LIMITS = [-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1]
 _MARKS = [*(-n for n in _NINES), *(n for n in _NINES if n > 1000), *_LIMITS, -999.25, -1e9, -1e10]
+# Single precision tells these from the round numbers beside them, as it does not 9999.9999.
+_SINGLE_MARKS = np.array([mark for mark in _MARKS if float(f"{mark:.6g}") == mark], np.float32)
+_ROUNDING = 1e-6  # Two writings of one number in single precision differ by less than this share.
 # Such a number may be a true one, unless it is beyond all others by this share of their range.
 _APART_IN_HEIGHT = 0.1
 _APART_IN_PLAN = 10.0  # A few points may well span a plan as far as 9999.
@@ -26,8 +29,14 @@ def without_marks(heights: Array, titles: list[str]) -> Array:
     """The heights, with NaN for the usual marks of no data and for any that a title declares."""
     found = (match for title in titles for match in _DECLARED.finditer(title))
     declared = [value(match[1]) for match in found if _declares_mark(match)]
-    heights = np.where(np.isin(heights, declared), np.nan, heights)
+    for mark in declared:
+        heights = without_mark(heights, mark)
     return np.where(_marked(heights, _APART_IN_HEIGHT), np.nan, heights)
+
+
+def without_mark(heights: Array, mark: float) -> Array:
+    """The heights, with NaN for a declared mark, which the cells may round in another way."""
+    return np.where(np.isclose(heights, mark, rtol=_ROUNDING, atol=0), np.nan, heights)
 
 
 def _declares_mark(match: re.Match[str]) -> bool:
@@ -36,7 +45,9 @@ def _declares_mark(match: re.Match[str]) -> bool:
 
 
 def _marked(numbers: Array, apart: float) -> Array:
-    huge, usual = ~(abs(numbers) < _HUGE), np.isin(numbers, _MARKS)
+    huge = ~(abs(numbers) < _HUGE)
+    single = np.where(huge, 0, numbers).astype(np.float32)
+    usual = np.isin(numbers, _MARKS) | np.isin(single, _SINGLE_MARKS)
     if not usual.any() or not (others := numbers[~(huge | usual)]).size:
         return huge | usual
     margin = apart * np.ptp(others)
