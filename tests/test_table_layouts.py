@@ -193,6 +193,18 @@ def test_doubtful_layouts_are_refused_with_their_cause(kind, tmp_path):
         read(tmp_path, text)
 
 
+DOUBTFUL = {
+    "a year for a title": (table("2024", SPACES), "counts 2024 points, but 20"),
+}
+
+
+@pytest.mark.parametrize("kind", DOUBTFUL)
+def test_likely_layouts_give_their_points_and_a_warning(kind, tmp_path):
+    text, message = DOUBTFUL[kind]
+    with pytest.warns(UserWarning, match=message):
+        assert is_grid(read(tmp_path, text).points)
+
+
 @pytest.mark.parametrize("width", range(3, 13))
 def test_a_matrix_of_any_width_needs_axes(width, tmp_path):
     def dome(x, y):
@@ -297,6 +309,8 @@ def test_only_the_count_of_a_pts_file_must_be_exact(tmp_path):
     assert is_grid(read(tmp_path, table("7", SPACES)).points)
     with pytest.raises(ValueError, match="line 9 is beyond the 7 points"):
         read(tmp_path, table("7", SPACES), name="t.pts")
+    with pytest.raises(ValueError, match="counts 2024 points, but 20"):
+        read(tmp_path, table("2024", SPACES), name="t.pts")
 
 
 def outcome(folder, text):

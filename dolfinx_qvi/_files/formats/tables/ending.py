@@ -24,26 +24,27 @@ _STATED_COUNT = re.compile(
 )
 
 
-def without_counts(table: Table, *, exact: bool) -> Table:
-    """The table without the lines that count each block of points, which must all be there.
+def without_counts(table: Table, *, exact: bool) -> tuple[Table, list[str]]:
+    """The table without the lines that count each block of points, and any notice of too few.
 
-    Unless the counts must be ``exact``, a number above more rows than it says is only a title.
+    Unless the counts must be ``exact``, a single number above the rows may be only a title.
     """
     if not (count := next(filter(None, map(_COUNT.fullmatch, reversed(table.titles))), None)):
-        return table
+        return table, []
     keep, start = np.ones(len(table.rows), bool), 0
     while (end := start + int(count[1])) < len(keep):
         if not (following := _COUNT.fullmatch(table.rows[end])):
             if exact or start:
                 raise table.fault(end, f"is beyond the {count[1]} points that its block counts")
-            return table
+            return table, []
         keep[end], start, count = False, end + 1, following
     if end > len(keep):
-        raise ValueError(
-            f"it is cut short: a line counts {count[1]} points, but {len(keep) - start} follow. If "
-            "that number is no count, delete it"
-        )
-    return replace(table, rows=list(compress(table.rows, keep.tolist())), lines=table.lines[keep])
+        sign = f"a line counts {count[1]} points, but {len(keep) - start} follow"
+        if exact or start:
+            raise ValueError(f"it is cut short: {sign}. If that number is no count, delete it")
+        return table, [f"it may be cut short: {sign}. If that number is no count, all is well"]
+    rows = list(compress(table.rows, keep.tolist()))
+    return replace(table, rows=rows, lines=table.lines[keep]), []
 
 
 def refuse_totals(table: Table) -> None:
