@@ -103,6 +103,7 @@ SOUND = {
     "formula": table("# z = f(x, y)", SPACES + " 200"),
     "short header with a label": table("id x y z", "{i} " + SPACES + " 200"),
     "sentence with an axis": table("Height in mm", SPACES),
+    "numbered plan": table("x1,x2,h", COMMAS),
     "remarks": table("x;y;z;note", "{x};{y};{z}").replace("22.25", "22.25;edge"),
     "no last line end": FIXED[:-1],
     "blocks": LEICA,
@@ -182,6 +183,7 @@ REFUSED = {
     "axis out of order": (sheet("y/x", xs=XS[[0, 2, 1, 3]]), "rise or fall"),
     "number in the corner": (sheet("5"), "write y/x"),
     "bare matrix from 0": (matrix(ys=XS, z=lambda x, y: x + y), "write y/x"),
+    "numbered backwards": (table("x2,x1,h", "{y},{x},{z}"), "columns="),
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 
@@ -195,6 +197,10 @@ def test_doubtful_layouts_are_refused_with_their_cause(kind, tmp_path):
 
 DOUBTFUL = {
     "a year for a title": (table("2024", SPACES), "counts 2024 points, but 20"),
+    "phi": (table("x,y,phi", COMMAS), "'phi' is read as z"),
+    "phi first": (table("phi,y,x", "{z},{y},{x}"), "'phi' is read as z"),
+    "numbered plan and phi": (table("x1,x2,phi0", COMMAS), "read as x, y and z"),
+    "sizes": (table("width,depth,height", COMMAS), "read as x, y and z"),
 }
 
 

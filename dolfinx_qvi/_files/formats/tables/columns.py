@@ -18,6 +18,7 @@ from dolfinx_qvi._files.formats.tables.header import (
 from dolfinx_qvi._files.formats.tables.likeness import are_normals, looks_like_heights
 from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
+    is_no_length,
     is_of_second_set,
     is_other_quantity,
     require_one_unit,
@@ -61,15 +62,15 @@ def names_its_plan(table: Table) -> bool:
     return any(header.names_plan for header in headers(table))
 
 
-def chosen_columns(table: Table, columns: Columns | None) -> list[int]:
-    """The places of x, y and z, which must share their unit."""
+def chosen_columns(table: Table, columns: Columns | None) -> tuple[list[int], list[str]]:
+    """The places of x, y and z, which must share their unit, and notices of any doubt."""
     found = headers(table)
-    places = _inferred(table, found) if columns is None else _given(table, found, columns)
+    places, doubts = (_given(table, found, columns), []) if columns else _inferred(table, found)
     named = [header for header in found if not header.is_caption]
     others = set(table.titles) - {header.title for header in named}
     units = [unit_of(header.names[place]) for header in named for place in places]
     require_one_unit([*units, *stated_units(others)])
-    return places
+    return places, [f"{doubt}. If that is wrong, {_SAY}" for doubt in doubts]
 
 
 def _given(table: Table, found: list[Header], columns: Columns) -> list[int]:
@@ -103,16 +104,27 @@ def _listed(header: Header) -> str:
     return ", ".join(map(repr, header.names))[:400]
 
 
-def _inferred(table: Table, found: list[Header]) -> list[int]:
+def _inferred(table: Table, found: list[Header]) -> tuple[list[int], list[str]]:
     if header := next((header for header in found if header.names_plan), None):
-        return _named(table, header)
+        places = _named(table, header)
+        return places, _doubts(header, places)
     places = _by_order(table)
     for title in set(table.titles) - {header.title for header in found}:
         _require_loose_agreement(table, title, places)
     named = (header for header in found if not (header.gives_units or header.is_caption))
-    if (header := next(named, None)) and not _agrees(table, header, places):
+    if not (header := next(named, None)) or _agrees(table, header, places):
+        return places, []
+    if len(table.numeric) > 3 or _contradicts([header.names[place] for place in places]):
         raise _unclear(header)
-    return places
+    return places, [f"its columns ({_listed(header)}) are read as x, y and z"]
+
+
+def _doubts(header: Header, places: list[int]) -> list[str]:
+    """What speaks against the columns that a header has chosen."""
+    doubts = []
+    if _is_extra(z := header.names[places[2]]):
+        doubts.append(f"its column {z!r} is read as z, since it has no other")
+    return doubts
 
 
 def _unclear(header: Header) -> ValueError:
@@ -122,11 +134,9 @@ def _unclear(header: Header) -> ValueError:
 def _named(table: Table, header: Header) -> list[int]:
     """Without a name for z, the height is the only column left that could be one."""
     x, y, z = (_plainest(header, header.places(axis)) for axis in "xyz")
-    z = z or [
-        place
-        for place in table.numeric
-        if (name := header.names[place]) and not axis_of(name) and not _is_extra(name)
-    ]
+    left = {i: header.names[i] for i in table.numeric if i not in x + y}
+    is_unfit = is_no_length if len(left) == 1 else _is_extra
+    z = z or [i for i, name in left.items() if name and not (axis_of(name) or is_unfit(name))]
     if not len(x) == len(y) == len(z) == 1:
         raise _unclear(header)
     return x + y + z
@@ -148,13 +158,33 @@ def _agrees(table: Table, header: Header, places: list[int]) -> bool:
     own = [names[place] for place in places]
     if any(map(is_other_quantity, own)) or "depth" in words(" ".join(own[:2])):
         return False
-    if all(numbers := [re.findall(r"\d{1,9}", without_unit(name)) for name in own]):
-        # A program makes up V1, V2 and V3. Other numbers may be an axis, as in X0, X10 and X20.
-        steps = set(np.diff([int(found[-1]) for found in numbers]))
-        return steps == {1} and len({re.sub(r"\d", "", name) for name in own}) == 1
+    if all(re.search(r"\d", without_unit(name)) for name in own):
+        return _are_numbered(own)  # Other numbers may be an axis, as in X0, X10 and X20.
+    if _are_numbered(own[:2]) and axis_of(own[2]) == "z":  # As in x1, x2 and h.
+        return not _contradicts(own)
     if any(header.places(axis) not in ([], [i]) for axis, i in zip("xyz", places, strict=True)):
         return False
     return all(_is_extra(names[place]) for place in table.numeric if place > places[-1])
+
+
+def _contradicts(names: list[str]) -> bool:
+    """Whether three names, which are all there are, cannot be those of x, y and z in turn."""
+    x, y, z = names
+    if is_other_quantity(x) or is_other_quantity(y) or is_no_length(z):
+        return True
+    if _are_numbered([x, y]):
+        return axis_of(x) == "z" or axis_of(z) in ("x", "y")
+    misplaced = any(
+        axis_of(name) not in (None, own) for name, own in zip(names, "xyz", strict=True)
+    )
+    return misplaced or ("depth" in words(f"{x} {y}") and axis_of(z) != "z")
+
+
+def _are_numbered(names: list[str]) -> bool:
+    """Whether they are one name with numbers in turn, such as V1, V2 and V3."""
+    numbers = [re.findall(r"\d{1,9}", without_unit(name)) for name in names]
+    stems = {re.sub(r"\d", "", without_unit(name)) for name in names}
+    return all(numbers) and len(stems) == 1 and set(np.diff([int(n[-1]) for n in numbers])) == {1}
 
 
 def _require_loose_agreement(table: Table, title: str, places: list[int]) -> None:

@@ -23,12 +23,14 @@ _SYNONYMS = {
     "z": re.compile("heights?|h|elevation|elev|altitude|alt|höhe|hoehe|hauteur|altura"),
 }
 _POSITION = "p|pos|position|points?|coords?|coordinates?|koordinate|location|vertex|axis|value"
+_NO_LENGTH = (
+    r"n[xyz]|normals?|normale|id|ids|index|idx|no|nr|number|time|timestamp|temp|temperature"
+    r"|intensity|quality|confidence|red|green|blue|alpha|rgb|colou?r|angle|pressure|weight"
+)
 _OTHER_QUANTITY = re.compile(
-    r"n[xyz]|d[xyz]|norm|normals?|normale|dir|direction|vector|dev|deviation|delta|diff|err|error"
-    r"|sigma|std|sd|tol|tolerance|residual|uncertainty|velocity|displacement|force|grad|gradient"
-    r"|slope|id|ids|index|idx|no|nr|number|time|timestamp|temp|temperature|intensity|quality"
-    r"|confidence|red|green|blue|alpha|rgb|colou?r|theta|phi|angle|magnitude|pressure|weight"
-    r"|scalar"
+    rf"{_NO_LENGTH}|d[xyz]|norm|dir|direction|vector|dev|deviation|delta|diff|err|error|sigma|std"
+    r"|sd|tol|tolerance|residual|uncertainty|velocity|displacement|force|grad|gradient|slope"
+    r"|theta|phi|magnitude|scalar"
 )
 _INDEXED = re.compile(r"(?:points|position|coordinates)[:_ \[]([012])\]?", re.I)  # ParaView's.
 _SECOND_SET = re.compile(r"meas|measured|act|actual|ist|\d+")
@@ -81,6 +83,11 @@ def is_other_quantity(name: str) -> bool:
     own = words(without_unit(name))
     is_normal = "n" in own and bool(set(own) & set("xyz"))
     return is_normal or any(map(_OTHER_QUANTITY.fullmatch, own))
+
+
+def is_no_length(name: str) -> bool:
+    """Whether the name rules out a height, as that of a colour does, unlike "phi" or "dz"."""
+    return any(re.fullmatch(_NO_LENGTH, word) for word in words(without_unit(name)))
 
 
 def is_of_second_set(name: str) -> bool:

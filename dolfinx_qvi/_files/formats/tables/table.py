@@ -50,11 +50,11 @@ def _surface(path: Path, columns: Columns | None) -> tuple[Surface, list[str]]:
     table, notices = without_counts(
         _below_numbered_header(table), exact=path.suffix.lower() == ".pts"
     )
-    places = chosen_columns(table, columns)
+    places, doubts = chosen_columns(table, columns)
     points = points_in(table, places)
     require_whole_last_number(table, [table.width - 1], is_used=table.width - 1 in places)
     refuse_totals(table)
-    notices += missing_points(table, points)
+    notices += doubts + missing_points(table, points)
     if holed := grid_with_gaps(table, points):
         return holed.surface(), notices + holed.notices()
     return Surface(points, []), notices
