@@ -104,6 +104,8 @@ SOUND = {
     "short header with a label": table("id x y z", "{i} " + SPACES + " 200"),
     "sentence with an axis": table("Height in mm", SPACES),
     "numbered plan": table("x1,x2,h", COMMAS),
+    "savetxt with row numbers": table("", "{i:.18e} {x:.18e} {y:.18e} {z:.18e}"),
+    "row numbers with decimals": table("# y x z", "{i:.3f} {y} {x} {z}"),
     "remarks": table("x;y;z;note", "{x};{y};{z}").replace("22.25", "22.25;edge"),
     "no last line end": FIXED[:-1],
     "blocks": LEICA,
@@ -184,6 +186,7 @@ REFUSED = {
     "number in the corner": (sheet("5"), "write y/x"),
     "bare matrix from 0": (matrix(ys=XS, z=lambda x, y: x + y), "write y/x"),
     "numbered backwards": (table("x2,x1,h", "{y},{x},{z}"), "columns="),
+    "some row numbers with decimals": (table("", "{i}0.0 " + SPACES), "number the points"),
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 

@@ -29,10 +29,12 @@ from dolfinx_qvi._files.formats.tables.names import (
     words,
 )
 from dolfinx_qvi._files.formats.tables.numbers import thousands, values
+from dolfinx_qvi._runtime.parallel import Array
 
 Columns = Sequence[str] | Sequence[int]
 
 _SCANNERS_COLUMNS = 3, 4, 6, 7, 9, 10  # x, y and z, with an intensity, a colour or a normal.
+_MANY_LABELS = 20  # So many x are hardly all whole and all different, unless y is whole too.
 _SPLIT = re.compile(r"(?<!\S)-?[1-9]\d{0,2} \d{3}(?:[.,]\d+)?(?!\S)")
 _SAY = (
     "say which columns hold x, y and z, by name or by position from 0, with columns= or --columns"
@@ -239,8 +241,14 @@ def _without_counter(table: Table) -> list[int]:
     labels = table.column(first)
     if counts_rows(labels):
         return rest
-    distinct = all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
-    if distinct and not all(map(_is_whole, table.column(rest[0]))):
+    numbers, following = values(table.sample, [first, rest[0]]).T
+    if all(map(str.isdecimal, labels)):
+        stands_out = not all(map(_is_whole, table.column(rest[0])))
+    else:
+        stands_out = (
+            len(labels) >= _MANY_LABELS and _all_whole(numbers) and not _all_whole(following)
+        )
+    if stands_out and len(set(labels)) == len(labels):
         raise ValueError(f"its first column may hold x, or may number the points: {_SAY}")
     return table.numeric
 
@@ -261,6 +269,10 @@ def _refuse_split_numbers(table: Table, places: list[int], named: int = 0) -> No
 
 def _is_whole(cell: str) -> bool:
     return cell.lstrip("-").isdecimal()
+
+
+def _all_whole(numbers: Array) -> bool:
+    return bool((numbers == numbers.round()).all())
 
 
 def _refuse_lookalikes(table: Table, numeric: list[int]) -> None:

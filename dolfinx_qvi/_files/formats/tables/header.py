@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.tables.dialect import SEPARATORS, Table, cells, is_number
+from dolfinx_qvi._files.formats.tables.dialect import SAMPLE, SEPARATORS, Table, cells, is_number
 from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
     is_other_quantity,
@@ -14,6 +14,7 @@ from dolfinx_qvi._files.formats.tables.names import (
     without_unit,
     words,
 )
+from dolfinx_qvi._files.formats.tables.numbers import value
 
 _COMMENT = re.compile(r'^\s*+(?:#+|//|%+)|(?<=^")(?:#|//|%)')
 _INTRODUCTION = re.compile(r"^\s*+(?:\w++ ?[:=](?!\d)|FIELDS\b)")  # As in "Columns: x y z".
@@ -82,8 +83,11 @@ def loose_names(title: str) -> list[str]:
 
 
 def counts_rows(column: list[str]) -> bool:
-    """Whether the cells are whole numbers that rise."""
-    return all(map(str.isdecimal, column)) and bool((np.diff(list(map(float, column))) > 0).all())
+    """Whether the cells are whole numbers that rise. With decimals, they must rise by ones."""
+    numbers = np.array(list(map(value, column)))
+    if all(map(str.isdecimal, column)):
+        return bool((np.diff(numbers) > 0).all())
+    return bool(np.array_equal(first := numbers[:SAMPLE], np.arange(len(first)) + (first[:1] == 1)))
 
 
 def _bare(title: str) -> str:
