@@ -187,6 +187,8 @@ REFUSED = {
     "bare matrix from 0": (matrix(ys=XS, z=lambda x, y: x + y), "write y/x"),
     "numbered backwards": (table("x2,x1,h", "{y},{x},{z}"), "columns="),
     "some row numbers with decimals": (table("", "{i}0.0 " + SPACES), "number the points"),
+    "only column numbers": ("0 1 2 3 4\n" + matrix(), "add one with y"),
+    "only a row of x": ("0 2 5 7.5 10\n" + matrix(), "add one with y"),
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 
@@ -263,6 +265,18 @@ def test_columns_overrides_all_inference(text, columns, tmp_path):
 def test_unusable_columns(text, columns, error, message, tmp_path):
     with pytest.raises(error, match=message):
         qvi.read_mould(written(tmp_path / "t.csv", text), columns=columns)
+
+
+def test_axes_that_look_like_indices_are_reported(tmp_path):
+    xs, ys = np.arange(5), np.arange(4)
+    expected = np.array([[x, y, height(x, y)] for y in ys for x in xs])
+    with pytest.warns(UserWarning, match="mere indices"):
+        assert is_grid(read(tmp_path, sheet("", ",", xs, ys)).points, expected)
+    assert is_grid(read(tmp_path, sheet("y/x", ",", xs, ys)).points, expected)
+
+
+def test_a_zero_in_the_corner_may_continue_the_axis(tmp_path):
+    assert is_grid(read(tmp_path, sheet("0", xs=XS[1:])).points, GRID[GRID[:, 0] > 0])
 
 
 def with_gap(text, mark):

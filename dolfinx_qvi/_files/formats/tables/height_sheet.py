@@ -4,7 +4,14 @@ import re
 
 import numpy as np
 
-from dolfinx_qvi._files.formats.tables.dialect import GROUPED, Table, cells, is_missing, is_number
+from dolfinx_qvi._files.formats.tables.dialect import (
+    GROUPED,
+    SAMPLE,
+    Table,
+    cells,
+    is_missing,
+    is_number,
+)
 from dolfinx_qvi._files.formats.tables.ending import require_whole_last_number
 from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
 from dolfinx_qvi._files.formats.tables.likeness import looks_like_heights
@@ -16,14 +23,19 @@ from dolfinx_qvi._runtime.parallel import Array
 _LONG_AXIS = 6  # The numbers of a point hardly ever rise or fall so many times in a row.
 _WIDE = 11  # No scanner gives a point so many numbers.
 _EVEN = 0.02  # The share by which rounding may change the steps of an evenly spaced axis.
+_JUMP = 2  # Heights that go on into the first column change by at most so many of their own steps.
+_ONLY_INDICES = (
+    "its axes look like mere indices, and are read as x across and y down in steps of 1. If that "
+    "is right, write y/x in its first cell, and otherwise put in the true x and y"
+)
 _REMEDY = (
     "If it is a matrix with x across and y down, write y/x in its first cell. If each row is a "
     "point, give columns= or --columns"
 )
 
 
-def read_sheet(table: Table) -> HeightGrid | None:
-    """The heights, or None if the table is no such matrix."""
+def read_sheet(table: Table) -> tuple[HeightGrid, list[str]] | None:
+    """The heights and notices of any doubt, or None if the table is no such matrix."""
     if (top := _top_row(table)) is None:
         return None
     corner, labels, body = top
@@ -38,9 +50,15 @@ def read_sheet(table: Table) -> HeightGrid | None:
     down, heights = numbers[:, 0], without_marks(numbers[:, 1:], table.titles)
     if not (_is_axis(across) and _is_axis(down)):
         raise ValueError("the first row and column of a matrix of heights must each rise or fall")
+    doubts = [_ONLY_INDICES] if _are_indices(across, down) and not _runs_down(corner) else []
     if _runs_down(corner) == "x":
-        return HeightGrid(down, across, heights)
-    return HeightGrid(across, down, heights.T)
+        return HeightGrid(down, across, heights), doubts
+    return HeightGrid(across, down, heights.T), doubts
+
+
+def _are_indices(*axes: Array) -> bool:
+    """Whether all count from 0, or all from 1."""
+    return any(all((axis == i + np.arange(len(axis))).all() for axis in axes) for i in (0, 1))
 
 
 def _columns(table: Table) -> list[int]:
@@ -115,9 +133,8 @@ def _is_matrix_despite_number(corner: float, across: Array, body: Array) -> bool
     """Many programs fill the corner with 0. So may a first point, or a matrix without axes."""
     if len(body) < 2 or not (_is_axis(across) and _is_axis(body[:, 0])):
         return False
-    steps = np.diff(across)
     numbered = body[:2, 0].tolist() == [corner + 1, corner + 2]
-    even = np.ptp(steps) <= _EVEN * abs(steps[0])
+    even = _is_even(across)
     if len(across) == 3:
         likely = even and not numbered
     else:
@@ -128,4 +145,22 @@ def _is_matrix_despite_number(corner: float, across: Array, body: Array) -> bool
     continues = (abs(across - 2 * first + second) <= abs(first - second)).all()
     if corner or continues:
         raise ValueError(f"its first row may be an axis, a point or heights. {_REMEDY}")
+    if _may_lack_first_column(np.append(corner, across), body):
+        raise ValueError(
+            f"its first column may hold y or heights. For heights, add one with y. {_REMEDY}"
+        )
     return True
+
+
+def _may_lack_first_column(top: Array, body: Array) -> bool:
+    """Whether the corner could be a first x, and the numbers below it heights."""
+    if not _is_axis(top):
+        return False
+    steps = np.nan_to_num(abs(np.diff(without_marks(body, []))))
+    goes_on = steps[:, 0].max() <= _JUMP * steps[:, 1:].max()
+    return bool(goes_on or (_is_even(top) and not _is_even(body[:SAMPLE, 0])))
+
+
+def _is_even(axis: Array) -> bool:
+    steps = np.diff(axis)
+    return bool(np.ptp(steps) <= _EVEN * abs(steps[0]))

@@ -46,7 +46,8 @@ def _surface(path: Path, columns: Columns | None) -> tuple[Surface, list[str]]:
         return grid.surface(), grid.notices()
     table = table_of(text)
     if columns is None and not names_its_plan(table) and (sheet := read_sheet(table)):
-        return sheet.surface(), sheet.notices()
+        grid, doubts = sheet
+        return grid.surface(), doubts + grid.notices()
     table, notices = without_counts(
         _below_numbered_header(table), exact=path.suffix.lower() == ".pts"
     )
