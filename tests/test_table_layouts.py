@@ -189,6 +189,8 @@ REFUSED = {
     "some row numbers with decimals": (table("", "{i}0.0 " + SPACES), "number the points"),
     "only column numbers": ("0 1 2 3 4\n" + matrix(), "add one with y"),
     "only a row of x": ("0 2 5 7.5 10\n" + matrix(), "add one with y"),
+    "thousands, only points": ("0;0;500\n500;0;550\n1.000;0;600\n0;500;515\n", "1.000 .*thousands"),
+    "thousands in a sheet": ("y/x;0;5;9\n0;980;990;1.001\n5;970;980;990\n9;1;2;3\n", "thousands"),
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 
@@ -277,6 +279,18 @@ def test_axes_that_look_like_indices_are_reported(tmp_path):
 
 def test_a_zero_in_the_corner_may_continue_the_axis(tmp_path):
     assert is_grid(read(tmp_path, sheet("0", xs=XS[1:])).points, GRID[GRID[:, 0] > 0])
+
+
+@pytest.mark.parametrize("row", ["{x:.3f};{y:.3f};{z:.3f}", "{x:.0f};{y:.0f};{z:.3f}"])
+def test_three_decimals_are_no_thousands(row, tmp_path):
+    points = GRID * [40, 200, 1] + [100, 0, 0]
+    assert is_grid(read(tmp_path, table("", row, points)).points, points)
+
+
+def test_three_decimals_beside_a_bare_zero_are_reported(tmp_path):
+    with pytest.warns(UserWarning, match=r"1\.125 is read as a decimal"):
+        points = read(tmp_path, "0;0;0\n4;0;1.125\n0;4;2.375\n").points
+    assert points[:, 2].tolist() == [0, 1.125, 2.375]
 
 
 def with_gap(text, mark):

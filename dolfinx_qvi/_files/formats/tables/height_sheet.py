@@ -17,7 +17,14 @@ from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
 from dolfinx_qvi._files.formats.tables.likeness import looks_like_heights
 from dolfinx_qvi._files.formats.tables.names import require_one_unit, stated_units, words
 from dolfinx_qvi._files.formats.tables.no_data import without_marks
-from dolfinx_qvi._files.formats.tables.numbers import matrix_in, thousands, value, values
+from dolfinx_qvi._files.formats.tables.numbers import (
+    doubts_of_points,
+    matrix_in,
+    telling_rows,
+    thousands,
+    value,
+    values,
+)
 from dolfinx_qvi._runtime.parallel import Array
 
 _LONG_AXIS = 6  # The numbers of a point hardly ever rise or fall so many times in a row.
@@ -47,10 +54,14 @@ def read_sheet(table: Table) -> tuple[HeightGrid, list[str]] | None:
     require_one_unit(stated_units([*table.titles, corner]))
     require_whole_last_number(body, columns[1:], is_used=True)
     numbers = matrix_in(body, columns)
+    rows = telling_rows(body, numbers)
+    inner = [row[place] for row in rows for place in columns[1:]]
+    doubts = doubts_of_points([labels, [row[columns[0]] for row in rows], inner])
     down, heights = numbers[:, 0], without_marks(numbers[:, 1:], table.titles)
     if not (_is_axis(across) and _is_axis(down)):
         raise ValueError("the first row and column of a matrix of heights must each rise or fall")
-    doubts = [_ONLY_INDICES] if _are_indices(across, down) and not _runs_down(corner) else []
+    if _are_indices(across, down) and not _runs_down(corner):
+        doubts.append(_ONLY_INDICES)
     if _runs_down(corner) == "x":
         return HeightGrid(down, across, heights), doubts
     return HeightGrid(across, down, heights.T), doubts

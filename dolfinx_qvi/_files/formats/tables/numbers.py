@@ -9,6 +9,10 @@ import numpy as np
 from dolfinx_qvi._files.formats.tables.dialect import GROUPED, Table, is_missing, is_number
 from dolfinx_qvi._runtime.parallel import Array
 
+_POINTED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")  # Its point may set off thousands.
+_BARE = re.compile(r"[-+]?\d{1,3}")
+_HUNDREDS = 100  # Beside these, 1.234 is likelier to be thousands than a hundred times smaller.
+
 
 def value(cell: str) -> float:
     """The number in a cell, or NaN."""
@@ -51,6 +55,38 @@ def matrix_in(table: Table, columns: list[int]) -> Array:
         return np.loadtxt(rows, delimiter=separator, usecols=columns, quotechar='"', ndmin=2)
     except ValueError:
         return np.array([_with_gaps(table, row, columns) for row in range(len(rows))])
+
+
+def telling_rows(table: Table, numbers: Array) -> list[list[str]]:
+    """The sample, and the rows in which a rare way of writing these numbers would show."""
+    known = np.nan_to_num(numbers)
+    pointed = next((i for i, row in enumerate(table.rows) if "." in row), 0)
+    rows = {pointed, *known.argmin(axis=0), *known.argmax(axis=0), *(known % 1).argmax(axis=0)}
+    return table.sample + [row for row in map(table.cells, rows) if len(row) == table.width]
+
+
+def doubts_of_points(coordinates: Sequence[Sequence[str]]) -> list[str]:
+    """Refuse or report points that may set off thousands, given the cells of x, y and z.
+
+    They may if no number shows a decimal mark, and if one coordinate is written with and without.
+    """
+    groups = [list(filter(is_number, cells)) for cells in coordinates]
+    finite = (cell for cells in groups for cell in cells if not is_missing(cell))
+    if not all(_POINTED.fullmatch(cell) or _BARE.fullmatch(cell) for cell in finite):
+        return []
+    doubts = []
+    for cells in groups:
+        pointed = list(filter(_POINTED.fullmatch, cells))
+        bare = [abs(int(cell)) for cell in filter(_BARE.fullmatch, cells)]
+        if not (pointed and bare):
+            continue
+        # Whatever writes 5 without decimals would not write the zeros of 1.500.
+        if max(bare) >= _HUNDREDS or (max(bare) and any(cell.endswith("0") for cell in pointed)):
+            raise thousands(pointed[0])
+        doubts.append(
+            f"the point in {pointed[0]} is read as a decimal one, not as one of thousands"
+        )
+    return doubts[:1]
 
 
 def _with_gaps(table: Table, row: int, columns: list[int]) -> Array:

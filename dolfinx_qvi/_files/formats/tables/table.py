@@ -20,7 +20,7 @@ from dolfinx_qvi._files.formats.tables.ending import (
 from dolfinx_qvi._files.formats.tables.esri_grid import is_esri_grid, read_esri_grid
 from dolfinx_qvi._files.formats.tables.height_sheet import read_sheet
 from dolfinx_qvi._files.formats.tables.no_data import grid_with_gaps
-from dolfinx_qvi._files.formats.tables.numbers import points_in
+from dolfinx_qvi._files.formats.tables.numbers import doubts_of_points, points_in, telling_rows
 
 
 def read_table(path: Path, columns: Columns | None = None) -> Surface:
@@ -53,6 +53,8 @@ def _surface(path: Path, columns: Columns | None) -> tuple[Surface, list[str]]:
     )
     places, doubts = chosen_columns(table, columns)
     points = points_in(table, places)
+    rows = telling_rows(table, points)
+    doubts += doubts_of_points([[row[place] for row in rows] for place in places])
     require_whole_last_number(table, [table.width - 1], is_used=table.width - 1 in places)
     refuse_totals(table)
     notices += doubts + missing_points(table, points)
