@@ -106,6 +106,7 @@ SOUND = {
     "numbered plan": table("x1,x2,h", COMMAS),
     "savetxt with row numbers": table("", "{i:.18e} {x:.18e} {y:.18e} {z:.18e}"),
     "row numbers with decimals": table("# y x z", "{i:.3f} {y} {x} {z}"),
+    "vectors": table("x,y,z,ux,uy,uz", COMMAS + ",{u},{v},0"),
     "remarks": table("x;y;z;note", "{x};{y};{z}").replace("22.25", "22.25;edge"),
     "no last line end": FIXED[:-1],
     "blocks": LEICA,
@@ -191,6 +192,10 @@ REFUSED = {
     "only a row of x": ("0 2 5 7.5 10\n" + matrix(), "add one with y"),
     "thousands, only points": ("0;0;500\n500;0;550\n1.000;0;600\n0;500;515\n", "1.000 .*thousands"),
     "thousands in a sheet": ("y/x;0;5;9\n0;980;990;1.001\n5;970;980;990\n9;1;2;3\n", "thousands"),
+    **{
+        f"second set {s}": (table(f"X,Y,Z,X{s},Y{s},Z{s}", "{x},{y},20.0," + COMMAS), "columns=")
+        for s in ("meas", "actual")
+    },
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 
@@ -208,6 +213,7 @@ DOUBTFUL = {
     "phi first": (table("phi,y,x", "{z},{y},{x}"), "'phi' is read as z"),
     "numbered plan and phi": (table("x1,x2,phi0", COMMAS), "read as x, y and z"),
     "sizes": (table("width,depth,height", COMMAS), "read as x, y and z"),
+    "unknown second set": (table("x,y,z,xs,ys,zs", f"{COMMAS},{COMMAS}1"), "'xs', is left out"),
 }
 
 

@@ -15,7 +15,7 @@ from dolfinx_qvi._files.formats.tables.header import (
     is_prose,
     loose_names,
 )
-from dolfinx_qvi._files.formats.tables.likeness import are_normals, looks_like_heights
+from dolfinx_qvi._files.formats.tables.likeness import are_near, are_normals, looks_like_heights
 from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
     is_no_length,
@@ -109,7 +109,7 @@ def _listed(header: Header) -> str:
 def _inferred(table: Table, found: list[Header]) -> tuple[list[int], list[str]]:
     if header := next((header for header in found if header.names_plan), None):
         places = _named(table, header)
-        return places, _doubts(header, places)
+        return places, _doubts(table, header, places)
     places = _by_order(table)
     for title in set(table.titles) - {header.title for header in found}:
         _require_loose_agreement(table, title, places)
@@ -121,11 +121,15 @@ def _inferred(table: Table, found: list[Header]) -> tuple[list[int], list[str]]:
     return places, [f"its columns ({_listed(header)}) are read as x, y and z"]
 
 
-def _doubts(header: Header, places: list[int]) -> list[str]:
+def _doubts(table: Table, header: Header, places: list[int]) -> list[str]:
     """What speaks against the columns that a header has chosen."""
     doubts = []
     if _is_extra(z := header.names[places[2]]):
         doubts.append(f"its column {z!r} is read as z, since it has no other")
+    points = values(table.sample, places)
+    for rival in header.triples():
+        if not set(rival) & set(places) and are_near(points, values(table.sample, rival)):
+            doubts.append(f"its second set of points, with {header.names[rival[0]]!r}, is left out")
     return doubts
 
 

@@ -37,6 +37,15 @@ class Header:
         """The columns that may hold x, y or z."""
         return [place for place, name in enumerate(self.names) if axis_of(name) == axis]
 
+    def triples(self) -> Iterator[list[int]]:
+        """The columns of any three names that differ only in an x, a y and a z."""
+        names = [name.lower() for name in self.names]
+        for name in names:
+            for x in re.finditer("x", name):
+                own = [name[: x.start()] + axis + name[x.end() :] for axis in "xyz"]
+                if set(own) <= set(names):
+                    yield list(map(names.index, own))
+
     @property
     def names_plan(self) -> bool:
         """Whether it has names for both x and y."""

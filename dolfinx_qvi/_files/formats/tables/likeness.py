@@ -12,12 +12,19 @@ _FEWEST_ROWS = 4  # Fewer are often correlated by chance.
 _BEND = 0.5  # Of the range. Three heights in a row bend less, and x, y and z seldom do.
 _BAND = 0.25  # Numbers within this share of their size are of one kind, unlike x and a colour.
 _ALIKE = 0.25  # Columns that each span this share of the range of all have one scale.
+_NEAR = 0.25  # Of the size of a set of points. Two sets for one part differ by less.
 _UNIT_LENGTH = 0.02  # A normal that is written with two decimals has a length this close to 1.
 
 
 def are_normals(vectors: Array) -> bool:
     """Whether each row has the length 1."""
     return bool((abs(np.linalg.norm(vectors, axis=1) - 1) < _UNIT_LENGTH).all())
+
+
+def are_near(points: Array, others: Array) -> bool:
+    """Whether each of the others lies close to its point."""
+    with np.errstate(all="ignore"):
+        return bool(abs(points - others).max() < _NEAR * np.ptp(points, axis=0).max())
 
 
 def looks_like_heights(numbers: Array) -> bool:

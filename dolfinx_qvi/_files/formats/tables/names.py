@@ -33,7 +33,12 @@ _OTHER_QUANTITY = re.compile(
     r"|theta|phi|magnitude|scalar"
 )
 _INDEXED = re.compile(r"(?:points|position|coordinates)[:_ \[]([012])\]?", re.I)  # ParaView's.
-_SECOND_SET = re.compile(r"meas|measured|act|actual|ist|\d+")
+_MEASURED = "meas|measured|act|actual|ist"
+_SETS = f"{_MEASURED}|nom|nominal|soll"
+_SECOND_SET = re.compile(rf"{_MEASURED}|\d+")
+_RUN_TOGETHER = re.compile(
+    rf"\b[xyz](?=(?:{_POSITION}|{_SETS}|[mcun]m)\b)|\b(?:p|pos|coord|{_SETS})(?=[xyz]\b)"
+)
 _BRACKETS = re.compile(r"[\[(][^\[\]()]*+[\])]")
 _STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+([^\W\d_]+)", re.I)
 
@@ -41,9 +46,7 @@ _STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+([^\
 def words(name: str) -> list[str]:
     """Those of a name in any style, such as PosX, x_pos or xpos, in lower case."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub("[µμ]", "u", name)).lower()
-    name = re.sub(
-        rf"\b([xyz])(?=(?:{_POSITION}|[mcun]m)\b)|\b(p|pos|coord)(?=[xyz]\b)", r"\g<0> ", name
-    )
+    name = _RUN_TOGETHER.sub(r"\g<0> ", name.replace("_", " "))
     return re.findall(r"[^\W\d_]+|\d+", name)
 
 
