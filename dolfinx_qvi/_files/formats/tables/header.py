@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
     is_other_quantity,
     unit_of,
+    with_axis_letters,
     without_unit,
     words,
 )
@@ -35,7 +38,17 @@ class Header:
 
     def places(self, axis: str) -> list[int]:
         """The columns that may hold x, y or z."""
-        return [place for place, name in enumerate(self.names) if axis_of(name) == axis]
+        return [place for place, own in enumerate(self._axes) if own == axis]
+
+    @cached_property
+    def _axes(self) -> list[str | None]:
+        """A surveyor's E and N are x and y only side by side, since each may mean much else."""
+        axes = list(map(axis_of, self.names))
+        if not {"x", "y"} & set(axes):
+            for i, pair in enumerate(pairwise(map(without_unit, self.names))):
+                if sorted(map(str.lower, pair)) == ["e", "n"]:
+                    axes[i : i + 2] = with_axis_letters(" ".join(pair)).split()
+        return axes
 
     def triples(self) -> Iterator[list[int]]:
         """The columns of any three names that differ only in an x, a y and a z."""

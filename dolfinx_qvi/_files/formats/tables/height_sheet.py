@@ -15,7 +15,12 @@ from dolfinx_qvi._files.formats.tables.dialect import (
 from dolfinx_qvi._files.formats.tables.ending import require_whole_last_number
 from dolfinx_qvi._files.formats.tables.height_grid import HeightGrid
 from dolfinx_qvi._files.formats.tables.likeness import looks_like_heights
-from dolfinx_qvi._files.formats.tables.names import require_one_unit, stated_units, words
+from dolfinx_qvi._files.formats.tables.names import (
+    require_one_unit,
+    stated_units,
+    with_axis_letters,
+    words,
+)
 from dolfinx_qvi._files.formats.tables.no_data import without_marks
 from dolfinx_qvi._files.formats.tables.numbers import (
     doubts_of_points,
@@ -106,11 +111,12 @@ def _split_top(table: Table) -> tuple[str, list[str]] | None:
 
 def _runs_down(corner: str) -> str | None:
     r"""The axis of the first column. It comes first in "y\x", and is all that pandas names."""
-    if marked := re.search(r"\b([xy])\W{0,3}(?:↓|down)|↓ ?([xy])\b", corner.lower()):
+    corner = with_axis_letters(corner)
+    if marked := re.search(r"\b([xy])\W{0,3}(?:↓|down)|↓ ?([xy])\b", corner):
         return marked[1] or marked[2]
-    if marked := re.search(r"\b([xy]) ?(?:→|->|across)", corner.lower()):
+    if marked := re.search(r"\b([xy]) ?(?:→|->|across)", corner):
         return "y" if marked[1] == "x" else "x"
-    own = words(re.sub(r"\( ?[xy] ?, ?[xy] ?\)", "", corner.lower()))  # z(x, y) says nothing.
+    own = words(re.sub(r"\( ?[xy] ?, ?[xy] ?\)", "", corner))  # z(x, y) says nothing.
     return next((word for word in own if word in ("x", "y")), None)
 
 

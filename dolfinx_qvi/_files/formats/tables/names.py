@@ -39,6 +39,7 @@ _SECOND_SET = re.compile(rf"{_MEASURED}|\d+")
 _RUN_TOGETHER = re.compile(
     rf"\b[xyz](?=(?:{_POSITION}|{_SETS}|[mcun]m)\b)|\b(?:p|pos|coord|{_SETS})(?=[xyz]\b)"
 )
+_WORD = r"[^\W\d_]+"
 _BRACKETS = re.compile(r"[\[(][^\[\]()]*+[\])]")
 _STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+([^\W\d_]+)", re.I)
 
@@ -66,6 +67,15 @@ def axis_of(name: str) -> str | None:
         axis for axis, synonym in _SYNONYMS.items() if own and synonym.fullmatch(own[0])
     }
     return found.pop() if len(found) == 1 else None
+
+
+def with_axis_letters(text: str) -> str:
+    """The text in lower case, with x and y for words such as Easting, and for E beside N."""
+    own = set(re.findall(_WORD, text := text.lower()))
+    letters = {word: axis for axis in "xy" for word in own if _SYNONYMS[axis].fullmatch(word)}
+    if own >= {"e", "n"}:
+        letters |= {"e": "x", "n": "y"}
+    return text if own >= {"x", "y"} else re.sub(_WORD, lambda m: letters.get(m[0], m[0]), text)
 
 
 def vagueness(name: str) -> int:
