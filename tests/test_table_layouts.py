@@ -112,6 +112,13 @@ SOUND = {
     "map, east down": transposed("Easting\\Northing"),
     "map, north down": sheet("Northing\\Easting"),
     "map, letters": transposed("E/N"),
+    "one unknown unit": table("x [px],y [px],z [px]", COMMAS),
+    "one unit in two spellings": table("x [um],y (µm),z [microns]", COMMAS),
+    "descriptions in brackets": table("x (lateral),y (axial),z (up)", COMMAS),
+    "units of settings": table(
+        "Resolution X [um],Resolution Y [um],Resolution Z [nm]\nx,y,z", COMMAS
+    ),
+    "a note in brackets": table("x (mm),y (mm),z (smoothed)", COMMAS),
     "remarks": table("x;y;z;note", "{x};{y};{z}").replace("22.25", "22.25;edge"),
     "no last line end": FIXED[:-1],
     "blocks": LEICA,
@@ -201,6 +208,14 @@ REFUSED = {
         f"second set {s}": (table(f"X,Y,Z,X{s},Y{s},Z{s}", "{x},{y},20.0," + COMMAS), "columns=")
         for s in ("meas", "actual")
     },
+    **{
+        f"units {z} and {x}": (table(f"x {x},y {x},z {z}", COMMAS), "different units")
+        for x, z in [("[in]", "[µin]"), ("[px]", "[mm]"), ("(deg)", "(m)"), ("[mm]", "[Å]")]
+    },
+    "unknown units": (table("x [px],y [px],z [counts]", COMMAS), "different units"),
+    "unit of z in a corner": (sheet("z [um] y\\x [mm]"), "different units"),
+    "unknown unit in a corner": (sheet("z [mm] y\\x [px]"), "different units"),
+    "unknown unit in a title": (table("# x, y [px] and z [mm]", SPACES), "different units"),
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 

@@ -1,7 +1,7 @@
 """Chooses the columns of x, y and z: as the user says, or a header, or else by their order."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -24,6 +24,7 @@ from dolfinx_qvi._files.formats.tables.names import (
     require_one_unit,
     stated_units,
     unit_of,
+    units_of,
     vagueness,
     without_unit,
     words,
@@ -68,11 +69,20 @@ def chosen_columns(table: Table, columns: Columns | None) -> tuple[list[int], li
     """The places of x, y and z, which must share their unit, and notices of any doubt."""
     found = headers(table)
     places, doubts = (_given(table, found, columns), []) if columns else _inferred(table, found)
-    named = [header for header in found if not header.is_caption]
-    others = set(table.titles) - {header.title for header in named}
-    units = [unit_of(header.names[place]) for header in named for place in places]
-    require_one_unit([*units, *stated_units(others)])
+    require_one_unit(_units(table, found, places))
     return places, [f"{doubt}. If that is wrong, {_SAY}" for doubt in doubts]
+
+
+def _units(table: Table, found: list[Header], places: list[int]) -> Iterator[str | None]:
+    """From the last header upwards, until one gives all three. Those above are of other things."""
+    named = [header for header in found if not header.is_caption]
+    for header in named:
+        names = [header.names[place] for place in places]
+        if header.names_plan or not all(map(is_other_quantity, names)):
+            yield from (units := units_of(names))
+            if header.names_plan and all(units):
+                return
+    yield from stated_units(set(table.titles) - {header.title for header in named})
 
 
 def _given(table: Table, found: list[Header], columns: Columns) -> list[int]:

@@ -18,6 +18,7 @@ from dolfinx_qvi._files.formats.tables.likeness import looks_like_heights
 from dolfinx_qvi._files.formats.tables.names import (
     require_one_unit,
     stated_units,
+    units_in,
     with_axis_letters,
     words,
 )
@@ -56,7 +57,7 @@ def read_sheet(table: Table) -> tuple[HeightGrid, list[str]] | None:
     across, columns = np.array(list(map(value, labels))), _columns(body)
     if not _is_matrix(corner, across, values(body.sample, columns)):
         return None
-    require_one_unit(stated_units([*table.titles, corner]))
+    require_one_unit([*stated_units([*table.titles, corner]), *units_in(corner)])
     require_whole_last_number(body, columns[1:], is_used=True)
     numbers = matrix_in(body, columns)
     rows = telling_rows(body, numbers)

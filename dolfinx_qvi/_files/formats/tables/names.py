@@ -1,10 +1,12 @@
 """What the name of a column says: its axis, its unit, or that it holds no coordinate."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 _LENGTHS = {
     "nm": "nm nanometer nanometre",
+    "Å": "å angstrom ångström",
+    "µin": "uin microinch microinches",
     "µm": "µm μm um micron micrometer micrometre",
     "mm": "mm millimeter millimetre",
     "cm": "cm centimeter centimetre",
@@ -23,6 +25,7 @@ _SYNONYMS = {
     "z": re.compile("heights?|h|elevation|elev|altitude|alt|höhe|hoehe|hauteur|altura"),
 }
 _POSITION = "p|pos|position|points?|coords?|coordinates?|koordinate|location|vertex|axis|value"
+_SETTING = "resolution|accuracy|precision|spacing|pitch|noise"  # Of the instrument.
 _NO_LENGTH = (
     r"n[xyz]|normals?|normale|id|ids|index|idx|no|nr|number|time|timestamp|temp|temperature"
     r"|intensity|quality|confidence|red|green|blue|alpha|rgb|colou?r|angle|pressure|weight"
@@ -30,7 +33,7 @@ _NO_LENGTH = (
 _OTHER_QUANTITY = re.compile(
     rf"{_NO_LENGTH}|d[xyz]|norm|dir|direction|vector|dev|deviation|delta|diff|err|error|sigma|std"
     r"|sd|tol|tolerance|residual|uncertainty|velocity|displacement|force|grad|gradient|slope"
-    r"|theta|phi|magnitude|scalar"
+    rf"|theta|phi|magnitude|scalar|{_SETTING}"
 )
 _INDEXED = re.compile(r"(?:points|position|coordinates)[:_ \[]([012])\]?", re.I)  # ParaView's.
 _MEASURED = "meas|measured|act|actual|ist"
@@ -41,7 +44,19 @@ _RUN_TOGETHER = re.compile(
 )
 _WORD = r"[^\W\d_]+"
 _BRACKETS = re.compile(r"[\[(][^\[\]()]*+[\])]")
-_STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+([^\W\d_]+)", re.I)
+_STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+(?=([^\W\d_]+))", re.I)
+_OF_SETTING = re.compile(rf"\b(?:[xyz][ _-])?(?:{_SETTING})[^,;]*+", re.I)
+_DIRECTION = (
+    "up|upwards?|down|downwards?|left|right|forwards?|backwards?|front|back|across|along|vertical"
+    "|horizontal"
+)
+# A longer word in round brackets is more often a note, such as "smoothed".
+_SYMBOL = re.compile(r"[^\s,;]{1,4}|(pixel|voxel|degree|radian|count|step|volt)s?")
+# What brackets may hold in place of a unit.
+_DESCRIPTION = re.compile(
+    rf"[xyz\d]*|{_DIRECTION}|{_SETS}|width|length|depth|mean|avg|raw|abs|rel|"
+    + "|".join(synonym.pattern for synonym in _SYNONYMS.values())
+)
 
 
 def words(name: str) -> list[str]:
@@ -114,10 +129,33 @@ def unit_of(name: str) -> str | None:
     return next((_UNITS[word] for word in reversed(own) if word in _UNITS), None)
 
 
+def units_of(names: Sequence[str]) -> list[str | None]:
+    """Those of the axes. Unknown ones count too, unless each axis has another, as in "x (W)"."""
+    known = list(map(unit_of, names))
+    found = [unit or _bracketed(name) for unit, name in zip(known, names, strict=True)]
+    return found if any(known) or len(set(filter(None, found))) < len(names) else known
+
+
+def units_in(label: str) -> list[str | None]:
+    """Those in all the brackets of a label for several axes."""
+    return units_of(_BRACKETS.findall(label))
+
+
+def _bracketed(name: str) -> str | None:
+    for found in _BRACKETS.findall(name):
+        word = found[1:-1].strip().lower()
+        is_unit = _SYMBOL.fullmatch(word) or (found[0] == "[" and word.isalpha())
+        if is_unit and not _DESCRIPTION.fullmatch(word):
+            return word
+    return None
+
+
 def stated_units(titles: Iterable[str]) -> Iterator[str | None]:
     """Those that titles give to the axes, as in "x and y in mm, z in µm", or in "mm mm µm"."""
     for title in titles:
-        yield from map(unit_of, _STATED_UNIT.findall(title))
+        of_axes = _OF_SETTING.sub("", title)
+        yield from map(unit_of, _STATED_UNIT.findall(of_axes))
+        yield from units_of(re.findall(r"(?i)\b[xyz] ?(\[[^\W\d]{1,20}\])", of_axes))
         if _UNITS.keys() >= set(own := [word for word in words(title) if word != "units"]):
             yield from map(unit_of, own[:3])
 
