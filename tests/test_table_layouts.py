@@ -119,6 +119,11 @@ SOUND = {
         "Resolution X [um],Resolution Y [um],Resolution Z [nm]\nx,y,z", COMMAS
     ),
     "a note in brackets": table("x (mm),y (mm),z (smoothed)", COMMAS),
+    "settings": table(
+        "Resolution X [um],Resolution Y [um],Resolution Z [nm]\n5,5,10\ny [mm],x [mm],z [mm]",
+        "{y},{x},{z}",
+    ),
+    "scales": table("Scale X [um],Scale Y [um],Scale Z [nm]\n5,5,9\nx_m,y_m,z_m", COMMAS),
     "remarks": table("x;y;z;note", "{x};{y};{z}").replace("22.25", "22.25;edge"),
     "no last line end": FIXED[:-1],
     "blocks": LEICA,
@@ -216,6 +221,7 @@ REFUSED = {
     "unit of z in a corner": (sheet("z [um] y\\x [mm]"), "different units"),
     "unknown unit in a corner": (sheet("z [mm] y\\x [px]"), "different units"),
     "unknown unit in a title": (table("# x, y [px] and z [mm]", SPACES), "different units"),
+    "two headers": (table("x,y,z\n9,9,9\nx,y,z", COMMAS), "line 3"),
     "a row for each axis": ("x,0,1,0\ny,0,0,1\nz,5,6,8\n", "a row for each"),
 }
 

@@ -13,6 +13,7 @@ from dolfinx_qvi._files.formats.tables.names import (
     axis_of,
     is_other_quantity,
     unit_of,
+    vagueness,
     with_axis_letters,
     without_unit,
     words,
@@ -84,6 +85,23 @@ def headers(table: Table) -> list[Header]:
     """The titles that have a name for each column, from the last to the first."""
     found = [Header(title, _lined_up(title, table)) for title in reversed(table.titles)]
     return [header for header in [*found, _legend(table)] if sum(map(bool, header.names)) >= 3]
+
+
+def below_settings(table: Table) -> Table:
+    """The table from its header on, if the rows above that are settings, each below its names."""
+    if not table.titles:
+        return table
+    rows = [table.cells(i) for i in range(min(len(table.rows), SAMPLE))]
+    has_numbers = [any(map(is_number, row)) for row in rows]
+    start = next((i for i, pair in enumerate(pairwise(has_numbers)) if all(pair)), 0)
+    later = _least_vagueness([Header("", row) for row in rows[1:start]])
+    return table.below(start) if later < _least_vagueness(headers(table)) else table
+
+
+def _least_vagueness(found: list[Header]) -> float:
+    """That of the plainest name for x, among the headers that name x and y."""
+    plans = (header for header in found if header.names_plan)
+    return min((vagueness(h.names[i]) for h in plans for i in h.places("x")), default=np.inf)
 
 
 def _legend(table: Table) -> Header:

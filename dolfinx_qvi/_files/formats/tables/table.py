@@ -18,6 +18,7 @@ from dolfinx_qvi._files.formats.tables.ending import (
     without_counts,
 )
 from dolfinx_qvi._files.formats.tables.esri_grid import is_esri_grid, read_esri_grid
+from dolfinx_qvi._files.formats.tables.header import below_settings
 from dolfinx_qvi._files.formats.tables.height_sheet import read_sheet
 from dolfinx_qvi._files.formats.tables.no_data import grid_with_gaps
 from dolfinx_qvi._files.formats.tables.numbers import doubts_of_points, points_in, telling_rows
@@ -44,7 +45,7 @@ def _surface(path: Path, columns: Columns | None) -> tuple[Surface, list[str]]:
             raise ValueError("it is an ESRI grid, which has no columns to choose: omit columns")
         grid = read_esri_grid(text)
         return grid.surface(), grid.notices()
-    table = table_of(text)
+    table = below_settings(table_of(text))
     if columns is None and not names_its_plan(table) and (sheet := read_sheet(table)):
         grid, doubts = sheet
         return grid.surface(), doubts + grid.notices()
