@@ -124,6 +124,9 @@ SOUND = {
         "{y},{x},{z}",
     ),
     "scales": table("Scale X [um],Scale Y [um],Scale Z [nm]\n5,5,9\nx_m,y_m,z_m", COMMAS),
+    "order of columns": table("# Column order: Z Y X", "{z} {y} {x}"),
+    "a direction for z": table("y,x,z up", "{y},{x},{z}"),
+    "one direction for all": table("Y left,X left,Z left", "{y},{x},{z}"),
     "remarks": table("x;y;z;note", "{x};{y};{z}").replace("22.25", "22.25;edge"),
     "no last line end": FIXED[:-1],
     "blocks": LEICA,
@@ -240,6 +243,18 @@ DOUBTFUL = {
     "numbered plan and phi": (table("x1,x2,phi0", COMMAS), "read as x, y and z"),
     "sizes": (table("width,depth,height", COMMAS), "read as x, y and z"),
     "unknown second set": (table("x,y,z,xs,ys,zs", f"{COMMAS},{COMMAS}1"), "'xs', is left out"),
+    "unlike names": (table("Y length,X width,Z height", "{y},{x},{z}"), "is taken for a header"),
+    "unknown label": (table("# Sorted by: Z Y X", SPACES), "not taken for a header"),
+    "unknown sentence": (table("# Z shifted slightly", SPACES), "not taken for a header"),
+    "directions in names": (table("Y along,X across,Z up", "{y},{x},{z}"), "is taken for a header"),
+    "directions in brackets": (
+        table("# y (up) x (left) z", "{y} {x} {z}"),
+        "is taken for a header",
+    ),
+    "unknown label, units": (table("# Stage: y [mm], x [mm], z", SPACES), "not taken for a header"),
+    "unknown label, like the rows": (table("# Output: y, x, z", "{y},{x},{z}"), "is taken for a"),
+    "clauses": (table("# Z max 9.9, X max 40, Y max 30", SPACES), "not taken for a header"),
+    "meanings": (table("# Z = height, X = east, Y = north", SPACES), "not taken for a header"),
 }
 
 
@@ -323,6 +338,25 @@ def test_three_decimals_beside_a_bare_zero_are_reported(tmp_path):
     with pytest.warns(UserWarning, match=r"1\.125 is read as a decimal"):
         points = read(tmp_path, "0;0;0\n4;0;1.125\n0;4;2.375\n").points
     assert points[:, 2].tolist() == [0, 1.125, 2.375]
+
+
+@pytest.mark.parametrize("start", ["", "# "])
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "Z up, Y forward, X right",
+        "Z up Y forward X right",
+        "Coordinate system: Y up, X right, Z forward",
+        "Z: 5..9.9, X: 0..40, Y: 0..40",
+        "Z axis up",
+        "Y axis flipped",
+        "Rotation order: Z Y X",
+        "Rotation: Z, Y, X",
+    ],
+)
+def test_a_remark_on_the_axes_is_no_header(start, remark, tmp_path):
+    assert is_grid(read(tmp_path, table(start + remark, SPACES)).points)
+    assert is_grid(read(tmp_path, table(f"% Y X Z\n{start}{remark}", "{y} {x} {z}")).points)
 
 
 def with_gap(text, mark):

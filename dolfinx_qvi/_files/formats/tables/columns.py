@@ -30,6 +30,7 @@ from dolfinx_qvi._files.formats.tables.names import (
     words,
 )
 from dolfinx_qvi._files.formats.tables.numbers import thousands, values
+from dolfinx_qvi._files.formats.tables.remarks import are_unlike, is_doubtful, is_remark
 from dolfinx_qvi._runtime.parallel import Array
 
 Columns = Sequence[str] | Sequence[int]
@@ -117,23 +118,39 @@ def _listed(header: Header) -> str:
 
 
 def _inferred(table: Table, found: list[Header]) -> tuple[list[int], list[str]]:
-    if header := next((header for header in found if header.names_plan), None):
-        places = _named(table, header)
-        return places, _doubts(table, header, places)
+    # Names that are alike are a surer sign of a header than the place among the titles.
+    if plans := [header for header in found if header.names_plan]:
+        surest = min(plans, key=_is_unsure)
+        places = _named(table, surest)
+        return places, _doubts(table, surest, places)
     places = _by_order(table)
     for title in set(table.titles) - {header.title for header in found}:
-        _require_loose_agreement(table, title, places)
+        if not is_remark(title, table.separator):
+            _require_loose_agreement(table, title, places)
+    doubts = list(map(_passed_over, filter(is_doubtful, table.titles)))
     named = (header for header in found if not (header.gives_units or header.is_caption))
     if not (header := next(named, None)) or _agrees(table, header, places):
-        return places, []
+        return places, doubts
+    if header.may_be_sentence:
+        return places, [*doubts, _passed_over(header.title)]
     if len(table.numeric) > 3 or _contradicts([header.names[place] for place in places]):
         raise _unclear(header)
-    return places, [f"its columns ({_listed(header)}) are read as x, y and z"]
+    return places, [*doubts, f"its columns ({_listed(header)}) are read as x, y and z"]
+
+
+def _is_unsure(header: Header) -> bool:
+    return are_unlike(header.names) or is_doubtful(header.title)
+
+
+def _passed_over(title: str) -> str:
+    return f"its title {title[:200]!r} is not taken for a header"
 
 
 def _doubts(table: Table, header: Header, places: list[int]) -> list[str]:
     """What speaks against the columns that a header has chosen."""
     doubts = []
+    if places != table.numeric[:3] and _is_unsure(header):
+        doubts.append(f"its title {header.title[:200]!r} is taken for a header")
     if _is_extra(z := header.names[places[2]]):
         doubts.append(f"its column {z!r} is read as z, since it has no other")
     points = values(table.sample, places)

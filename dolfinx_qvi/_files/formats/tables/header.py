@@ -19,9 +19,11 @@ from dolfinx_qvi._files.formats.tables.names import (
     words,
 )
 from dolfinx_qvi._files.formats.tables.numbers import value
+from dolfinx_qvi._files.formats.tables.remarks import is_remark
 
 _COMMENT = re.compile(r'^\s*+(?:#+|//|%+)|(?<=^")(?:#|//|%)')
-_INTRODUCTION = re.compile(r"^\s*+(?:\w++ ?[:=](?!\d)|FIELDS\b)")  # As in "Columns: x y z".
+# As in "Columns: x y z".
+_INTRODUCTION = re.compile(r"^\s*+(?:(?:\w++ )?\w++ ?[:=](?!\d)|FIELDS\b)")
 _PROSE = re.compile(r"of|the|by|from|to|in|on|at|with|for|and|over|is|are|=|[-+]?\d[\d.,]*")
 _ARGUMENTS = re.compile(r"\( ?[xy] ?[,;] ?[xy] ?\)")  # Those of z(x, y) are no columns.
 _SUBJECT = re.compile(r"scan|export(ed)?|data|file|mou?ld|surface|part|cloud|map|measurement")
@@ -76,6 +78,14 @@ class Header:
         )
 
     @property
+    def may_be_sentence(self) -> bool:
+        """Whether it is a comment of plain words about one axis, such as "# Z shifted slightly"."""
+        others = [name for name in self.names if name.lower() not in ("x", "y", "z")]
+        are_words = all(name[1:].isalpha() and not is_other_quantity(name) for name in others)
+        is_spaced = bool(_COMMENT.match(self.title)) and not re.search("[,;|\t]", self.title)
+        return is_spaced and are_words and len(others) == len(self.names) - 1
+
+    @property
     def gives_units(self) -> bool:
         """Whether it is a row of units, such as follows a row of names."""
         return sum(len(words(name)) == 1 and bool(unit_of(name)) for name in self.names) >= 3
@@ -83,7 +93,8 @@ class Header:
 
 def headers(table: Table) -> list[Header]:
     """The titles that have a name for each column, from the last to the first."""
-    found = [Header(title, _lined_up(title, table)) for title in reversed(table.titles)]
+    titles = (title for title in reversed(table.titles) if not is_remark(title, table.separator))
+    found = [Header(title, _lined_up(title, table)) for title in titles]
     return [header for header in [*found, _legend(table)] if sum(map(bool, header.names)) >= 3]
 
 

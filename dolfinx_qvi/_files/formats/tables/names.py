@@ -33,7 +33,7 @@ _NO_LENGTH = (
 _OTHER_QUANTITY = re.compile(
     rf"{_NO_LENGTH}|d[xyz]|norm|dir|direction|vector|dev|deviation|delta|diff|err|error|sigma|std"
     r"|sd|tol|tolerance|residual|uncertainty|velocity|displacement|force|grad|gradient|slope"
-    rf"|theta|phi|magnitude|scalar|{_SETTING}"
+    rf"|theta|phi|magnitude|scalar|rotation|euler|{_SETTING}"
 )
 _INDEXED = re.compile(r"(?:points|position|coordinates)[:_ \[]([012])\]?", re.I)  # ParaView's.
 _MEASURED = "meas|measured|act|actual|ist"
@@ -46,7 +46,7 @@ _WORD = r"[^\W\d_]+"
 _BRACKETS = re.compile(r"[\[(][^\[\]()]*+[\])]")
 _STATED_UNIT = re.compile(r"\b(?:[xyz]|heights?)(?:[\W_]|units?|in\b){1,12}+(?=([^\W\d_]+))", re.I)
 _OF_SETTING = re.compile(rf"\b(?:[xyz][ _-])?(?:{_SETTING})[^,;]*+", re.I)
-_DIRECTION = (
+DIRECTION = (
     "up|upwards?|down|downwards?|left|right|forwards?|backwards?|front|back|across|along|vertical"
     "|horizontal"
 )
@@ -54,7 +54,7 @@ _DIRECTION = (
 _SYMBOL = re.compile(r"[^\s,;]{1,4}|(pixel|voxel|degree|radian|count|step|volt)s?")
 # What brackets may hold in place of a unit.
 _DESCRIPTION = re.compile(
-    rf"[xyz\d]*|{_DIRECTION}|{_SETS}|width|length|depth|mean|avg|raw|abs|rel|"
+    rf"[xyz\d]*|{DIRECTION}|{_SETS}|width|length|depth|mean|avg|raw|abs|rel|"
     + "|".join(synonym.pattern for synonym in _SYNONYMS.values())
 )
 
@@ -104,6 +104,15 @@ def vagueness(name: str) -> int:
         if all(re.fullmatch(f"{_POSITION}", word) for word in rest) or _INDEXED.fullmatch(name)
         else 2
     )
+
+
+def qualifiers(name: str) -> frozenset[str]:
+    """The words of a name that tell neither its axis nor its unit, nor that it is a position."""
+    own = [] if _INDEXED.fullmatch(name) else words(name)
+    if not set(own) & set("xyz"):
+        own = own[1:]  # The first word is another name for the axis.
+    plain = f"[xyz]|{_POSITION}"
+    return frozenset(word for word in own if word not in _UNITS and not re.fullmatch(plain, word))
 
 
 def is_other_quantity(name: str) -> bool:
