@@ -11,7 +11,7 @@ import ufl
 from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._fem.spaces import bounding_box
 from dolfinx_qvi._fem.types import Expr, Field
-from dolfinx_qvi._files.mould import Mould
+from dolfinx_qvi._files.mould import Mould, field_of
 from dolfinx_qvi._placement import Placement
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.models import Thermoforming
@@ -71,7 +71,8 @@ def forming(
             f"a sheet that is pressed {press} from z = {level:g} cannot enter a mould between "
             f"z = {lowest:g} and {highest:g}: change press or start, or the mould's axis (up)"
         )
-    placement = Placement(mould, low[:2], high[:2], sign, level, depth)
+    heights = field_of(mould)
+    placement = Placement(heights, low[:2], high[:2], sign, level, depth)
     low, high = low[: mesh.topology.dim, None], high[: mesh.topology.dim, None]
     area = float((high - low).min()) ** 2
 
@@ -79,7 +80,7 @@ def forming(
         return depth * np.sin(np.pi * (x[: len(low)] - low) / (high - low)).prod(axis=0)
 
     def room(x: Array) -> Array:
-        gaps = sign * (mould._filled(x)[0] - level)
+        gaps = sign * (heights.filled(x)[0] - level)
         # A flange that is meant to lie at the start may pass it by the file's rounding.
         return np.where((gaps < 0) & (gaps > -FILE_ROUNDING * max(depth, abs(level))), 0.0, gaps)
 

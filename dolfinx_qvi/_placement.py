@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_qvi._files.mould import Mould
+from dolfinx_qvi._files.height_field import HeightField
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
@@ -43,7 +43,7 @@ class Placement:
         depth: The distance from there to the far end of the mould.
     """
 
-    mould: Mould
+    mould: HeightField
     low: Array
     high: Array
     press: float
@@ -54,7 +54,7 @@ class Placement:
         """A message for each, with its remedy. Wrong units would explain all the others."""
         if self._is_in_other_units():
             return [self._about_units()]
-        found = self.mould._pillars(self._survey[1], -self.press)
+        found = self.mould.pillars(self._survey[1], -self.press)
         if self._starts_inside():
             found.append(self._about_inside())
         if self._sees_one_height():
@@ -70,7 +70,7 @@ class Placement:
 
     @cached_property
     def _survey(self) -> tuple[Array, Array]:
-        heights, kinds = self.mould._bridged(self._points.ravel())
+        heights, kinds = self.mould.bridged(self._points.ravel())
         return heights.reshape(self._points.shape), kinds
 
     @cached_property
@@ -98,9 +98,9 @@ class Placement:
         meant to push through the sheet's plane. Neither buries the sheet's rim, or has a pocket
         that the sheet would meet from behind.
         """
-        side, marked = self.mould._sign, _MARKED * self.depth
+        side, marked = self.mould.sign, _MARKED * self.depth
         front = side * self._survey[0]
-        back = side * self.mould._seen(self._points.ravel(), from_behind=True).reshape(front.shape)
+        back = side * self.mould.seen(self._points.ravel(), from_behind=True).reshape(front.shape)
         buried = front - np.maximum(back, side * self.start) > marked
         in_pocket = self.press == side and (buried & (_water_depth(front) > marked)).any()
         line = self.high[1] == self.low[1]
@@ -114,9 +114,9 @@ class Placement:
         if is_plate or not self._is_level(face):
             return False
         # A pocket that is too small for the samples still has triangles of its own.
-        more = self.mould._centroids()
+        more = self.mould.centroids()
         more = np.clip(np.column_stack([more.real, more.imag]), self.low, self.high) @ [1, 1j]
-        return self._is_level(np.append(face, self._on_face(more, self.mould._seen(more))))
+        return self._is_level(np.append(face, self._on_face(more, self.mould.seen(more))))
 
     def _on_face(self, points: Array, heights: Array) -> Array:
         """These heights, but for those on a chamfer, which falls away towards the sheet's rim."""
@@ -128,12 +128,12 @@ class Placement:
         sunken = self.press * (heights - middle) > self._rounding
         near = np.flatnonzero(sunken & (np.abs(way) < _CHAMFER * (self.high - self.low)[side % 2]))
         steps = (way * 1j ** (side % 2))[near] * np.linspace(0, 1, _STEPS)[:, None]
-        path = self.press * self.mould._seen((points[near] + steps).ravel()).reshape(steps.shape)
+        path = self.press * self.mould.seen((points[near] + steps).ravel()).reshape(steps.shape)
         falls = np.fmin.reduce(path) >= path[0] - self._rounding
         return np.delete(heights, near[falls])
 
     def _with_outside(self, heights: Array) -> Array:
-        outside = self.mould._outside
+        outside = self.mould.outside
         return heights if outside is None else np.where(np.isnan(heights), outside, heights)
 
     def _is_level(self, heights: Array) -> bool:
@@ -150,7 +150,7 @@ class Placement:
         mould, sheet = _UNITS[factor][:: 1 if self._ratio > 1 else -1]
         size = (self.high - self.low).max()
         return (
-            f"the sheet is {size:.4g} wide and the mould {self.mould._name} is "
+            f"the sheet is {size:.4g} wide and the mould {self.mould.name} is "
             f"{size / self._ratio:.4g} wide, so they seem to be in different units. If the sheet "
             f"is in {sheet} and the mould in {mould}, scale the mould by "
             f"{factor if self._ratio > 1 else 1 / factor:.4g} (scale, or --scale in the command)."
@@ -159,21 +159,21 @@ class Placement:
     def _about_inside(self) -> str:
         surface, press, other, away = (
             ("top", "down", "bottom", "up")
-            if self.mould._sign > 0
+            if self.mould.sign > 0
             else ("bottom", "up", "top", "down")
         )
         return (
-            f"the sheet starts inside the solid of the mould {self.mould._name}, or behind it, at "
+            f"the sheet starts inside the solid of the mould {self.mould.name}, or behind it, at "
             f"z = {self.start:g}. To form it against the {surface}, use press={press} (--set "
             f"press={press} in the command) with a start at or beyond z = "
-            f"{self.mould.extent[int(self.mould._sign > 0), 2]:g}. For a cavity in the {other}, "
+            f"{self.mould.extent[int(self.mould.sign > 0), 2]:g}. For a cavity in the {other}, "
             f"use surface={other} (--surface {other}) with press={away}."
         )
 
     def _about_flatness(self) -> str:
         height = np.nanmedian(self._with_outside(self._survey[0])) + 0.0
         return (
-            f"the sheet sees only a flat face of the mould {self.mould._name}, at "
+            f"the sheet sees only a flat face of the mould {self.mould.name}, at "
             f"z = {height:.6g}, and no cavity. If the mould lies on its side or upside down, name "
             "its axis (up, or --up in the command, such as y or -z). Otherwise check where the "
             "sheet lies, and the units (scale)."
