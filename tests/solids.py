@@ -1,5 +1,7 @@
 """The triangles of simple moulds, whose heights are known."""
 
+from itertools import pairwise
+
 import numpy as np
 from files import binary_stl, written
 from mapbox_earcut import triangulate_float64
@@ -49,6 +51,19 @@ def block(outline=None, pocket=None, holes=()):
     faces = [face(0, outline, *holes), face(40, outline, lip), face(15, foot, *holes)]
     walls = [wall(outline, 0, outline, 40), wall(foot, 15, lip, 40)]
     return np.concatenate([*faces, *walls, *(wall(hole, 0, hole, 15) for hole in holes)])
+
+
+def bored(*rings, lip=None):
+    """A block with a bore from below, through these outlines and heights.
+
+    It ends in the floor of the pocket if the last height is 15, and is blind otherwise.
+    """
+    (mouth, _), (end, top), outline = rings[0], rings[-1], rectangle(100, 60)
+    lip = rectangle(40, 30) if lip is None else lip
+    floor = [face(15, lip, end)] if top == 15 else [face(15, lip), face(top, end)]
+    faces = [face(0, outline, mouth), face(40, outline, lip), *floor]
+    walls = [wall(outline, 0, outline, 40), wall(lip, 15, lip, 40)]
+    return np.concatenate([*faces, *walls, *(wall(*a, *b) for a, b in pairwise(rings))])
 
 
 def mould_of(triangles, folder, **options):

@@ -7,7 +7,7 @@ import dolfinx
 import files
 import numpy as np
 import pytest
-from solids import block, circle, face, mould_of, rectangle, slab, wall
+from solids import block, bored, circle, face, mould_of, rectangle, slab, wall
 from support import WORLD, cube, from_arrays, integral, square
 
 import dolfinx_qvi as qvi
@@ -21,6 +21,16 @@ CHAMFERED = np.concatenate(
     [face(9, rectangle(57, 47)), wall(rectangle(60, 50), 5, rectangle(57, 47), 9)]
 )
 TRAY = np.concatenate([face(9, rectangle(60, 50), rectangle(59, 49)), face(0, rectangle(59, 49))])
+BORE = circle(0.5, sides=7)
+VENTS = {
+    "faceted": [(BORE, 0), (BORE * np.exp(1j * np.pi / 7), 7), (BORE, 15)],
+    "blind": [(BORE, 0), (BORE, 9)],
+    "slanted": [(BORE, 0), (BORE + 9, 15)],
+    "tapered": [(6 * BORE, 0), (BORE, 15)],
+    "counterbored": [(10 * BORE, 0), (10 * BORE, 12), (BORE, 12), (BORE, 15)],
+}
+VENTED_POCKET = bored(*VENTS["faceted"], lip=circle(2))
+HOLLOW = bored((rectangle(80, 45), 0), (rectangle(80, 45), 9), lip=rectangle(9, 9))
 
 
 def formed(mould, box=None, n=1, **options):
@@ -64,6 +74,13 @@ FAULTS = {
     "y up": (Y_UP, {}, None, DOWN, "flat face.*--up"),
     "upside down": (-block(holes=[circle(1)]), {}, None, DOWN, "flat face.*z = 0,"),
     "round upside down": (-ROUND, {"outside": 0}, None, DOWN, "flat face"),
+    **{
+        f"upside down, {name} vent": (-bored(*rings), {}, None, DOWN, "flat face.*z = 0,")
+        for name, rings in VENTS.items()
+    },
+    "small vented pocket upside down": (-VENTED_POCKET, {}, None, DOWN, "flat face.*z = 0,"),
+    "upside down, low outside": (-ROUND, {"outside": -40}, None, DOWN, "flat face.*z = 0,"),
+    "upside down, high outside": (-ROUND, {"outside": 40}, UNDER, DOWN, "flat face.*z = 0,"),
     "beside the pocket": (BLOCK, {}, [[50, -50], [95, 50]], DOWN, "flat face"),
     "chamfered": (CHAMFERED, {}, None, DOWN, "flat face.*z = 9,"),
     "metres": (BLOCK, {}, np.divide(UNDER, 1000), DOWN, "sheet is in metres.* by 0.001 "),
@@ -83,7 +100,12 @@ SOUND = {
     "turned": (Y_UP, {"up": "y"}, None, DOWN),
     "from below": (-BLOCK, {"surface": "bottom"}, None, {"start": -40}),
     "round": (ROUND, {"outside": 40}, [[-150, -150], [150, 150]], DOWN),
+    "open around": (ROUND, {"outside": -np.inf}, [[-150, -150], [150, 150]], DOWN),
     "small pocket": (SMALL_POCKET, {}, None, DOWN),
+    **{f"{name} vent": (bored(*rings), {}, None, DOWN) for name, rings in VENTS.items()},
+    "small vented pocket": (VENTED_POCKET, {}, None, DOWN),
+    "small pocket, counterbored": (bored(*VENTS["counterbored"], lip=circle(2)), {}, None, DOWN),
+    "hollow behind": (HOLLOW, {}, None, DOWN),
     "one cavity of many": (block(pocket=rectangle(4, 4)), {}, [[-6, -6], [6, 6]], DOWN),
     "pocket by the rim": (block(pocket=rectangle(1, 1, 97)), {}, None, DOWN),
     "steep cavity": (CHAMFERED, {}, None, {"start": 5}),

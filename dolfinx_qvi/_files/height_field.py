@@ -98,6 +98,12 @@ class HeightField:
         side = -1.0 if from_behind else 1.0
         return side * self.sign * self._highest(points - self._origin, side)
 
+    def is_steeper(self, points: Array, slope: float) -> Array:
+        """Whether there is surface over each x + iy, and it rises by more than this slope."""
+        triangles = self._topmost(points - self._origin)[1]
+        (a, b), (p, q) = (np.diff(own[triangles]).T for own in (self._corners, self._heights))
+        return (triangles >= 0) & (np.abs(p * b - q * a) > slope * np.abs((a.conj() * b).imag))
+
     def centroids(self) -> Array:
         """The x + iy of each triangle."""
         return self._corners.mean(axis=1) + self._origin
@@ -112,8 +118,12 @@ class HeightField:
         return Holes(self._corners, complex(*self.extent[1, :2]) - self._origin, self._margin)
 
     def _highest(self, points: Array, side: float = 1.0) -> Array:
-        """NaN where there is no triangle."""
+        return self._topmost(points, side)[0]
+
+    def _topmost(self, points: Array, side: float = 1.0) -> tuple[Array, Array]:
+        """The height and the number of the triangle that counts, or else NaN and -1."""
         best, heights = np.full(len(points), -np.inf), np.full(len(points), np.nan)
+        found = np.full(len(points), -1)
         for numbers, triangles in self._shadows.pairs(points):
             corners = self._corners[triangles] - points[numbers, None]
             pairs, z, distances = _touched(corners, self._heights, triangles, self._margin)
@@ -121,8 +131,8 @@ class HeightField:
             numbers, merits = numbers[pairs], z - _WALL * distances
             np.maximum.at(best, numbers, merits)
             wins = merits == best[numbers]
-            heights[numbers[wins]] = z[wins]
-        return heights
+            heights[numbers[wins]], found[numbers[wins]] = z[wins], triangles[pairs[wins]]
+        return heights, found
 
     def _misfit(self, points: Array, beyond: Array) -> str:
         def box(x: Array, y: Array) -> str:
