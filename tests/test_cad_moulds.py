@@ -40,13 +40,15 @@ def group(number, *uses):
     return f'<object id="{number}"><components>{components}</components></object>'
 
 
-def package(root, other=""):
+def package(root, other="", settings=None):
     data = io.BytesIO()
     with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as archive:
         link = '<Relationship Target="/3D/My%20part.model" Type="http://a/2013/01/3dmodel"/>'
         archive.writestr("_rels/.rels", f"<Relationships>{link}</Relationships>")
         archive.writestr("3D/My part.model", root)
         archive.writestr("3D/Objects/a.model", other)
+        if settings:
+            archive.writestr(*settings)
     return data.getvalue()
 
 
@@ -75,6 +77,50 @@ def test_3mf_with_items_components_and_parts_in_other_files(folder):
     assert (mould([-10 * X[1], 10 * X[0]]) == -9).all()
 
 
+def prusa(role, key="volume_type", last=14):
+    """The pyramid, in one mesh with a triangle above it that has this role."""
+    lid = '<vertex x="0" y="0" z="7"/><vertex x="3" y="0" z="7"/><vertex x="0" y="3" z="7"/>'
+    mesh = PYRAMID.replace("</vertices>", f"{lid}</vertices>")
+    mesh = mesh.replace("</triangles>", '<triangle v1="42" v2="43" v3="44"/></triangles>')
+    config = (
+        '<config><object id="1"><volume firstid="0" lastid="13"/>'
+        f'<volume firstid="14" lastid="{last}"><metadata key="{key}" value="{role}"/></volume>'
+        "</object></config>"
+    )
+    return package(model(mesh), settings=("Metadata/Slic3r_PE_model.config", config))
+
+
+def bambu(role, build='<item objectid="2"/>'):
+    """The pyramid, and a copy that is higher by 7 and has this role."""
+    part = 'p:path="/3D/Objects/a.model" objectid="1"'
+    objects = PYRAMID + group(2, part, f'{part} transform="1 0 0 0 1 0 0 0 1 0 0 7"')
+    parts = f'<part id="1" subtype="normal_part"/><part id="1" subtype="{role}"/>'
+    config = f'<config><object id="2">{parts}</object></config>'
+    return package(
+        model(objects, build), model(build=""), ("Metadata/model_settings.config", config)
+    )
+
+
+SLICED = {
+    "volume": (prusa("ModelPart"), 7 + 0 * X[0]),
+    "part": (bambu("normal_part"), 7 + pyramid(X)),
+    "old modifier": (prusa("1", "modifier"), pyramid(X)),
+    "not built": (bambu("negative_part", '<item objectid="1"/>'), pyramid(X)),
+    **{
+        r: (prusa(r), pyramid(X))
+        for r in ("ParameterModifier", "SupportBlocker", "SupportEnforcer")
+    },
+    **{r: (bambu(r), pyramid(X)) for r in ("modifier_part", "support_blocker", "support_enforcer")},
+}
+
+
+@serial
+@pytest.mark.parametrize("name", SLICED)
+def test_only_the_solid_parts_of_a_slicer_count(name, tmp_path):
+    content, heights = SLICED[name]
+    assert qvi.read_mould(written(tmp_path / "a.3mf", content))(X) == pytest.approx(heights)
+
+
 @serial
 @pytest.mark.parametrize(
     ("content", "message"),
@@ -92,6 +138,9 @@ def test_3mf_with_items_components_and_parts_in_other_files(folder):
         (package(model().replace(' z="1.0"', "")), "lacks 'z'"),
         (package(model().replace('z="1.0"', 'z=""')), "three numbers"),
         (package("<!DOCTYPE model>" + model()), "document type"),
+        (prusa("NegativeVolume"), "negative part.*valid, but unsupported.*Subtract"),
+        (bambu("negative_part"), "object 2 has a slicer's negative part"),
+        (prusa("ParameterModifier", last=15), "a part of its object 1 does not exist"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -8,12 +8,14 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from urllib.parse import unquote
 from xml.parsers import expat
 
 import numpy as np
 
+from dolfinx_qvi._files.formats.slicers import SETTINGS, Roles
 from dolfinx_qvi._files.formats.source import integers, numbers, require_memory
 from dolfinx_qvi._files.formats.surfaces import Surface
 from dolfinx_qvi._runtime.parallel import Array
@@ -104,8 +106,12 @@ class _Package:
         self._members = {_normal(member.filename): member for member in archive.infolist()}
         self._models: dict[str, _Model] = {}
         self._made: dict[tuple[str, str], Array | None] = {}
+        self.root, self._roles = self._root(), Roles()
+        for name in SETTINGS:
+            if name in self._members:
+                self._parse(name, self._roles.start)
 
-    def root(self) -> str:
+    def _root(self) -> str:
         """The name of the model that holds the build."""
         targets = []
 
@@ -121,21 +127,25 @@ class _Package:
         """The corners of all that an object of a model holds."""
         if (name, number) not in self._made:
             self._made[name, number] = None
-            self._made[name, number] = self._assembled(self._model(name), number)
+            self._made[name, number] = self._assembled(name, number)
         if (made := self._made[name, number]) is None:
             raise ValueError(f"it is damaged: its object {number} contains itself")
         return made
 
-    def _assembled(self, model: _Model, number: str) -> Array:
+    def _assembled(self, name: str, number: str) -> Array:
+        model, roles = self._model(name), self._roles if name == self.root else Roles()
         if (found := model.objects.get(number)) is None:
             raise ValueError(f"it is damaged: its object {number} does not exist")
         if not found.is_part:
             return np.empty((0, 3, 3))
-        parts = [self.triangles(use.model, use.number) for use in found.uses]
+        roles.require_supported(number)
+        solid = roles.solid_components(number, [use.number for use in found.uses])
+        uses, own = list(compress(found.uses, solid)), _corners(found)
+        parts = [self.triangles(use.model, use.number) for use in uses]
         kept = [made for made in self._made.values() if made is not None]
         require_memory(_TRIANGLE_BYTES * sum(map(len, parts + kept)))
-        moved = [x @ u.matrix[:3] + u.matrix[3] for x, u in zip(parts, found.uses, strict=True)]
-        return np.concatenate([model.unit * _corners(found), *moved])
+        moved = [x @ u.matrix[:3] + u.matrix[3] for x, u in zip(parts, uses, strict=True)]
+        return np.concatenate([model.unit * own[roles.solid_triangles(number, len(own))], *moved])
 
     def _model(self, name: str) -> _Model:
         if name not in self._models:
@@ -163,7 +173,7 @@ def read_3mf(path: Path) -> Surface:
     with path.open("rb") as file:
         try:
             package = _Package(zipfile.ZipFile(file))
-            points = package.triangles(package.root(), "").reshape(-1, 3)
+            points = package.triangles(package.root, "").reshape(-1, 3)
         except _ZIP_ERRORS as error:
             raise ValueError(f"it is truncated or damaged ({error}). {_REMEDY}") from None
     if not len(points):
