@@ -134,6 +134,39 @@ def test_what_is_left_out_gives_a_notice(card, folder):
     assert size(read(path, "unsupported")) == pytest.approx(4)
 
 
+TOP = "*SURFACE, NAME=LOAD\n1, S3\n"
+LINES = "*ELEMENT, TYPE=T2D2, ELSET=Load\n"
+PINS = "*NSET, NSET=load\n"
+
+
+@pytest.mark.parametrize(
+    ("cards", "notice", "vertices"),
+    [
+        (f"{TOP}{PINS}1, 2, 3", "surface and its node set named LOAD mark different facets", 3),
+        (f"{PINS}6, 7, 8\n{TOP}", "only those of the surface", 3),
+        (f"{TOP}{LINES}9, 1, 2", "surface and its element set", 0),
+        (f"{LINES}9, 6, 7\n{PINS}1, 2", "only those of the element set", 2),
+        (f"*SURFACE, NAME=LOAD, TYPE=NODE\n6\n7\n{LINES}9, 1, 2", "its element set", 2),
+        (f"{TOP}{PINS}7, 6\n{LINES}9, 6, 7", None, 2),
+        (f"{TOP}{PINS}3", None, 1),
+        (f"{TOP}*ELSET, ELSET=LOAD\n3, 4", None, 0),
+    ],
+)
+def test_one_group_owns_the_facets_of_a_shared_name(cards, notice, vertices, folder):
+    tagged = read(written(folder / "m.inp", f"{STRIP}{cards}\n"), notice)
+    tag = max(tagged.tag_names.values())
+    assert [size(tagged, "ds", tag), size(tagged, "ds", tag, lambda x: x[1])] == pytest.approx(
+        [1, 1]
+    )
+    assert (members(tagged.vertex_tags, tag) if tagged.vertex_tags else 0) == vertices
+
+
+def test_a_surface_of_shells_owns_the_cells_of_its_name(folder):
+    text = f"{STRIP.replace('CPS4', 'S4')}*SURFACE, NAME=ALL\n1, SPOS\n"
+    tagged = read(written(folder / "m.inp", text), "different cells")
+    assert [size(tagged), size(tagged, "dx", "ALL")] == pytest.approx([4, 1])
+
+
 def test_a_word_that_is_too_short(folder):
     with pytest.raises(ValueError, match="EL may stand for ELEMENT or ELSET"):
         qvi.read_mesh(written(folder / "m.inp", f"{STRIP}*EL, ELSET=A\n1\n"))

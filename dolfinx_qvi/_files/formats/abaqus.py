@@ -20,6 +20,7 @@ from dolfinx_qvi._files.formats.abaqus_elements import (
     middle_last,
     tagged,
 )
+from dolfinx_qvi._files.formats.abaqus_groups import Group, Namesakes
 from dolfinx_qvi._files.formats.abaqus_keywords import ADJUSTERS, label
 from dolfinx_qvi._files.formats.source import integers
 from dolfinx_qvi._files.raw_mesh import UNTAGGED, Block, Labels, RawMesh, widened
@@ -178,7 +179,7 @@ def read_abaqus(path: Path) -> RawMesh:
         raise ValueError(
             "it has no *ELEMENT of a solid, a plane or a line, so it is no Abaqus mesh"
         )
-    return _mesh(model, [group for i in sorted(groups) for group in groups[i]])
+    return _mesh(model, [(cards[i][0], *group) for i in sorted(groups) for group in groups[i]])
 
 
 def _is_derived(card: Card) -> bool:
@@ -190,7 +191,7 @@ def _stage(card: Card) -> tuple[int, bool]:
     return _STAGES.get(card.keyword, 0), _is_derived(card)
 
 
-def _mesh(model: _Model, groups: list[tuple[str, str, Array]]) -> RawMesh:
+def _mesh(model: _Model, listed: list[tuple[Card, str, str, Array]]) -> RawMesh:
     points = np.concatenate(model.points)
     rows = Labels(np.concatenate(model.labels), points).rows
     lists = [
@@ -200,21 +201,30 @@ def _mesh(model: _Model, groups: list[tuple[str, str, Array]]) -> RawMesh:
     mesh = RawMesh(points, blocks, notices=list(dict.fromkeys(model.notices)))
     known = _union([own.labels for own in lists] + model.lumped)
     numbers: dict[str, int] = {}
-    for name, kind, members in groups:
+    groups, by_tag = [], defaultdict(list)
+    for card, name, kind, members in listed:
         if label(name) not in numbers:
             numbers[label(name)] = len(numbers) + 1
             mesh.names.append((name.strip(' \t"'), -1, len(numbers)))
-        tag, nodes = numbers[label(name)], []
+        group = Group(
+            "surface" if card.keyword == "surface" else kind, numbers[label(name)], [], _NONE
+        )
         if kind == "nset":
-            nodes = [rows(members, f"the set {name}")]
+            group.nodes = rows(members, f"the set {name}")
         elif not np.isin(members, known).all():
             raise ValueError(f"it is truncated or damaged: {name} has elements that do not exist")
         elif not kind:  # A surface without a side is the outside of its elements.
-            nodes = [own.nodes[np.isin(own.labels, members)] for own in lists]
+            group.nodes = _union([own.nodes[np.isin(own.labels, members)] for own in lists])
         else:
-            mesh.blocks += tagged(lists, members, kind, tag)
-        if nodes:
-            mesh.node_sets[tag] = _union([*nodes, mesh.node_sets.get(tag, _NONE)])
+            group.blocks = [b for b in tagged(lists, members, kind, group.tag) if len(b.nodes)]
+        groups.append(group)
+        by_tag[group.tag].append(group)
+    namesakes = Namesakes(lists)
+    for name, _, tag in mesh.names:
+        mesh.notices += namesakes.settle(name, by_tag[tag])
+        if len(nodes := _union([group.nodes for group in by_tag[tag]])):
+            mesh.node_sets[tag] = nodes
+    mesh.blocks += [block for group in groups for block in group.blocks]
     return mesh
 
 
