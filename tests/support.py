@@ -17,6 +17,7 @@ import ufl
 from dolfinx import fem
 from scipy.spatial import Delaunay
 
+from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, cell_points
 
@@ -51,6 +52,14 @@ def from_arrays(cell, cells, x, comm=WORLD):
     )
     cells, x = np.array(cells)[mine], np.array(x, dtype=float)[mine]
     return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner, ANY_NUMBER_OF_CELLS)
+
+
+def one_square(comm=WORLD):
+    """ParMETIS, which conda's DOLFINx uses, cannot partition a single cell."""
+    mine = slice(None if comm.rank == 0 else 0)
+    x = np.array([[[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]]])
+    patch, _ = Patch.balanced(comm, np.arange(4)[None][mine], x[mine])
+    return patch.in_place(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))[0]
 
 
 def jittered(cell, n, comm=WORLD, shift=0.0):

@@ -10,7 +10,7 @@ import pytest
 import ufl
 from bodies import Body, hertz, hertz_peak, hot, pressed, ring
 from dolfinx import fem
-from support import WORLD, assemble, cube, gathered, h1, owned, refined, square, unit
+from support import WORLD, assemble, cube, gathered, h1, one_square, owned, refined, square, unit
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
@@ -388,5 +388,5 @@ def test_a_gap_may_follow_the_body_and_cover_only_some_nodes():
 
 @pytest.mark.parallel
 def test_ranks_without_cells():
-    nested = qvi.solve_nested(lambda mesh: hot(mesh, 2), bodies.curved(square(1)), 2)
+    nested = qvi.solve_nested(lambda mesh: hot(mesh, 2), bodies.curved(one_square()), 2)
     assert h1(nested.u) == pytest.approx(h1(qvi.solve(hot(square(4), 2)).u), rel=1e-8)

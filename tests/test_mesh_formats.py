@@ -159,6 +159,13 @@ def test_curved_mixed_cells_keep_their_outline(folder):
 
 
 @pytest.mark.parallel
+def test_a_single_cell_on_any_number_of_ranks(folder):
+    tagged = read(written(folder / "m.msh", msh(SQUARE, [(3, 1, [0, 1, 2, 3]), (1, 7, [3, 0])])))
+    assert members(tagged.cell_tags, 1) == 1
+    assert size(tagged, "ds", 7, lambda x: 1 + x[0]) == pytest.approx(1)
+
+
+@pytest.mark.parallel
 def test_quadrilaterals_that_share_two_edges(folder):
     quads = [(3, 1, [0, 1, 2, 4]), (3, 2, [0, 4, 2, 3]), (1, 7, [3, 0])]
     tagged = read(written(folder / "m.msh", msh([*SQUARE, [0.4, 0.6]], quads)))

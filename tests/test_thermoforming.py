@@ -14,6 +14,7 @@ from support import (
     h1,
     integral,
     interval,
+    one_square,
     owned,
     residuals,
     scatter_into,
@@ -167,7 +168,7 @@ def test_no_contact_and_full_contact(force, active, obstacle_solver, linear_solv
 
 @BACKENDS
 @LINEAR
-@pytest.mark.parametrize("make", [lambda c: interval(2, comm=c), lambda c: square(1, comm=c)])
+@pytest.mark.parametrize("make", [lambda c: interval(2, comm=c), one_square])
 def test_ranks_without_cells(make, obstacle_solver, linear_solver):
     options = {"obstacle_solver": obstacle_solver, "linear_solver": linear_solver}
     results = [qvi.solve(thermoforming(make(comm)), **options) for comm in (WORLD, MPI.COMM_SELF)]

@@ -29,13 +29,14 @@ class Distribution:
     def __init__(self, comm: MPI.Comm, tidy: TidyMesh) -> None:
         self._comm, self._tidy = comm, tidy
         self._element = basix.ufl.element("Lagrange", tidy.cell, 1, shape=(tidy.points.shape[1],))
-        most, doublets = comm.bcast(self._neighbourhood())
+        most, doublets, apart = comm.bcast(self._neighbourhood())
         if doublets and not knows_meshes():
             raise ValueError(
                 "two cells of the mesh share two facets, which is valid but unsupported here, "
                 f"since {untested()}. Merge those cells, or mesh with triangles or tetrahedra."
             )
-        self.mesh = self._straight = self._bisected() if doublets else self._partitioned(most)
+        bisects = doublets or (apart and comm.size > 1 and knows_meshes())
+        self.mesh = self._straight = self._bisected() if bisects else self._partitioned(most)
         if tidy.curved is not None:
             x = fetch(comm, tidy.curved, self.mesh.topology.original_cell_index)
             self.mesh = bent(self.mesh, lagrange(tidy.cell, tidy.order), x)
@@ -54,15 +55,16 @@ class Distribution:
         kept = count(self._comm, tags.indices < mesh.topology.index_map(dimension).size_local)
         return grouped(mesh, tags, marks.groups), self._comm.bcast(len(attached)) - kept
 
-    def _neighbourhood(self) -> tuple[int, bool]:
-        """The most cells at one facet, and whether two cells share several facets."""
+    def _neighbourhood(self) -> tuple[int, bool, bool]:
+        """The most cells at a facet, and whether two cells share several facets, or none any."""
         cells, facets = self._tidy.cells, basix.topology(self._element.cell_type)[-2]
         keys = mix(cells.astype(np.uint64) + np.uint64(1))[:, facets].sum(axis=2).ravel()
         order = np.argsort(keys, kind="stable")
         keys, owners, pairs = keys[order], order // len(facets), [np.empty(0, int)]
         while (same := keys[len(pairs) :] == keys[: -len(pairs)]).any():
             pairs.append(owners[len(pairs) :][same] * len(cells) + owners[: -len(pairs)][same])
-        return max(len(pairs), 2), not np.diff(np.sort(np.concatenate(pairs))).all()
+        doublets = not np.diff(np.sort(np.concatenate(pairs))).all()
+        return max(len(pairs), 2), doublets, len(pairs) == 1
 
     def _partitioned(self, most: int) -> Mesh:
         ghosts = dolfinx.mesh.GhostMode.shared_facet
@@ -71,7 +73,11 @@ class Distribution:
         return dolfinx.mesh.create_mesh(self._comm, cells, self._element, points, partitioner, most)
 
     def _bisected(self) -> Mesh:
-        """DOLFINx's ``create_mesh`` corrupts the memory if two cells share two facets."""
+        """Without DOLFINx's ``create_mesh``, which two kinds of mesh defeat.
+
+        It corrupts the memory if two cells share two facets, and with ParMETIS it
+        fails if no cell has a neighbour.
+        """
         comm, cells, points = self._comm, self._tidy.cells, self._tidy.points
         corners = widened(points)[cells]
         patch, route = Patch.balanced(comm, cells, corners)
