@@ -344,9 +344,7 @@ def test_three_decimals_beside_a_bare_zero_are_reported(tmp_path):
 @pytest.mark.parametrize(
     "remark",
     [
-        "Z up, Y forward, X right",
-        "Z up Y forward X right",
-        "Coordinate system: Y up, X right, Z forward",
+        "X right, Y forward, Z up",
         "Z: 5..9.9, X: 0..40, Y: 0..40",
         "Z axis up",
         "Y axis flipped",
@@ -357,6 +355,21 @@ def test_three_decimals_beside_a_bare_zero_are_reported(tmp_path):
 def test_a_remark_on_the_axes_is_no_header(start, remark, tmp_path):
     assert is_grid(read(tmp_path, table(start + remark, SPACES)).points)
     assert is_grid(read(tmp_path, table(f"% Y X Z\n{start}{remark}", "{y} {x} {z}")).points)
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "Z up, Y forward, X right",
+        "Z up Y forward X right",
+        "Coordinate system: Y up, X right, Z forward",
+        "Y along, X across, Z up",
+    ],
+)
+def test_directions_in_another_order_are_passed_over_but_not_in_silence(remark, tmp_path):
+    with pytest.warns(UserWarning, match="not taken for a header.*columns="):
+        assert is_grid(read(tmp_path, table(f"# {remark}", SPACES)).points)
+    assert is_grid(read(tmp_path, table(f"% Y X Z\n# {remark}", "{y} {x} {z}")).points)
 
 
 def with_gap(text, mark):

@@ -40,10 +40,12 @@ def is_remark(title: str, separator: str | None) -> bool:
 
 def is_doubtful(title: str) -> bool:
     """Whether it lists the axes in another order, but is neither a plain header nor plain prose."""
-    if _describes(title, directions=True) or is_other_quantity(_other_subject(title) or ""):
+    if _describes(title, directions=False) or is_other_quantity(_other_subject(title) or ""):
         return False
     listed = [axis for name in re.split(r"[\s,;|]+", title) if (axis := axis_of(name))]
-    return {"x", "y"} <= set(listed) and listed != sorted(listed) and _is_unlike_header(title)
+    # Directions may tell how the part lies, or what the columns hold.
+    is_unlike = _is_unlike_header(title) or _describes(title, directions=True)
+    return {"x", "y"} <= set(listed) and listed != sorted(listed) and is_unlike
 
 
 def are_unlike(names: list[str]) -> bool:
