@@ -125,7 +125,10 @@ def test_a_failed_write_leaves_the_last_checkpoint_whole(folder):
     limits, problem = resource.getrlimit(resource.RLIMIT_FSIZE), thermoforming(square(32))
 
     def fill_the_disk(record):
-        if record.iteration == 1 and WORLD.rank == WORLD.size - 1:
+        # Open MPI may have another rank write the last one's data.
+        if record.iteration == 1 and (
+            WORLD.rank == WORLD.size - 1 or "Open" in MPI.get_vendor()[0]
+        ):
             resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
 
     try:
