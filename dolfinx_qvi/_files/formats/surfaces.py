@@ -45,9 +45,9 @@ def read_stl(path: Path) -> Surface:
     if 0 <= size - expected <= _MOST_PADDING:
         points = stl.load_stl_binary(io.BytesIO(path.read_bytes()[:expected])).get("vertices", [])
     elif wide_encoding(start):
-        points = _ascii_stl(as_text(path.read_bytes()))
+        points = _ascii_stl(_without_names(as_text(path.read_bytes())))
     elif b"\0" not in start[: _STL_HEADER + _STL_RECORD] or b"endloop" in start.lower():
-        points = _ascii_stl(path.read_bytes())
+        points = _ascii_stl(as_text(_without_names(path.read_bytes())))
     else:
         raise ValueError(
             f"it is truncated or damaged: a binary STL file of {count} triangles has {expected} "
@@ -58,9 +58,16 @@ def read_stl(path: Path) -> Surface:
     return Surface(points, [np.arange(len(points)).reshape(-1, 3)])
 
 
-def _ascii_stl(data: bytes) -> Array:
+def _without_names(text: bytes) -> bytes:
+    """An STL file in lower case, with no more than two copies of it alive at once."""
+    text = text.lower()
+    between = _SOLID.split(text)
+    del text
+    return b"solid".join(between)
+
+
+def _ascii_stl(text: bytes) -> Array:
     """By NumPy, since trimesh takes twice as long."""
-    text = as_text(_SOLID.sub(b"solid", data.lower()))
     if not re.match(rb"\s*solid", text):
         raise ValueError("it is neither a binary STL file nor one that begins with 'solid'")
     if re.search(rb"solid|loop", text.rpartition(b"endsolid")[2]):
