@@ -224,6 +224,22 @@ def test_the_key_names_the_compiler_the_installation_and_the_target(folder, cc, 
 
 
 @serial
+@pytest.mark.parametrize("command", ["{}", "ccache {}"])
+def test_the_key_names_the_compiler_behind_a_wrapper(command, folder, monkeypatch):
+    links, old, new = places = [folder / name for name in ("links", "old", "new")]
+    for place in places:
+        place.mkdir()
+    wrapper, path = Logged(links, "ccache", '[ -f "$1" ] || shift'), os.environ["PATH"]
+    for name in "one", "two":
+        (links / name).symlink_to(wrapper)
+        Logged(old, name), Logged(new, name)
+    for name, place, total in ("one", old, 1), ("two", old, 2), ("one", new, 3), ("one", old, 3):
+        monkeypatch.setenv("CC", command.format(name))
+        monkeypatch.setenv("PATH", f"{links}:{place}:{path}")
+        assert library() == 7 and len(entries()) == total
+
+
+@serial
 @on_x86
 @each_kind
 def test_the_users_flags_are_obeyed(seven, cc, monkeypatch):

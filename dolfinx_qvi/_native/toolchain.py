@@ -41,6 +41,8 @@ _THIS_PROCESSOR = re.compile(r"(?i)[=x](native|host)\b|^-fast$")
 # Conda's compilers put these into CFLAGS, for packages that run anywhere. No user has chosen them.
 _CONDAS_OWN = re.compile(r"-march=nocona -mtune=haswell .*?-isystem \S+")
 _ANY_LANES = 4  # For a target that only the compiler knows. It splits what is too wide.
+# Each runs the compiler that follows it, or the next in PATH with the name of a link to it.
+_WRAPPERS = "ccache", "sccache", "distcc", "icecc"
 _LIBRARY = "libqvi.so"
 _failures: dict[str, str] = {}  # So that no solve tries again what cannot be built.
 
@@ -55,9 +57,9 @@ class Toolchain:
         self._choices = self._choose_flags()
         words = [*self._command[1:], *self._cflags, *self._choices[0]]
         self._target = processor.instruction_sets() * any(map(_THIS_PROCESSOR.search, words))
-        program = shutil.which(self._command[0])
+        program = _program(self._command)
         # Not its version, which only a call would tell: a job with a full cache makes none.
-        self._identity = program and fingerprint(os.path.realpath(program), self._command[1:])
+        self._identity = program and fingerprint(program, self._command[1:])
         self._cache = Cache(comm, self._options["cache_dir"], self._identity)
 
     def _choose_flags(self) -> list[list[str]]:
@@ -138,6 +140,18 @@ class Toolchain:
             complaint = re.search(r"(?im)\berror\b.*", run.stderr)
             cause = complaint[0] if complaint else run.stderr.strip() or f"status {run.returncode}"
             raise BuildError(f"{self._command[0]} {shlex.join(options[_FLAGS])} failed: {cause}")
+
+
+def _program(command: list[str]) -> str | None:
+    """The real path of the compiler that this runs, behind any wrapper. None if it cannot run."""
+    if not (first := shutil.which(command[0])):
+        return None
+    if Path(program := os.path.realpath(first)).name not in _WRAPPERS:
+        return program
+    name = next((word for word in command if Path(word).name not in _WRAPPERS), first)
+    namesakes = (shutil.which(Path(name).name, path=folder) for folder in os.get_exec_path())
+    found = map(os.path.realpath, filter(None, [shutil.which(name), *namesakes]))
+    return next((path for path in found if Path(path).name not in _WRAPPERS), program)
 
 
 def _words(variable: str) -> list[str]:
