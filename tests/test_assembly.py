@@ -35,15 +35,15 @@ def assert_like_dolfinx(energy, f, u=None):
         matrix = context.own(dolfinx.fem.petsc.assemble_matrix(fem.form(J)))
         matrix.assemble()
         assembler = Assembler(context, Compiler(), u or f)
-        compiled = assembler.compile(F)
-        assert compiled.cells
+        compiled, bilinear = assembler.compile(F), BilinearForm(assembler, J)
         assert assembler.scalar(assembler.compile(energy)) == pytest.approx(assemble(energy), 1e-12)
         expected = vector.array[: len(owned(f))]
         largest = WORLD.allreduce(np.abs(expected).max(initial=0), max)
         assert assembler.vector(compiled, f) == pytest.approx(expected, abs=1e-12 * largest)
         size = matrix.norm()
-        matrix.axpy(-1, BilinearForm(assembler, J).current().mat)
+        matrix.axpy(-1, bilinear.current().mat)
         assert matrix.norm() < 1e-13 * size
+        assert compiled.cells  # Our loop has not given way.
 
 
 @pytest.mark.parallel

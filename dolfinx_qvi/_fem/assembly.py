@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import BuildError
-from dolfinx_qvi._fem import cell_integrals, symbolic, versions
+from dolfinx_qvi._fem import cell_integrals, measures, symbolic, versions
 from dolfinx_qvi._fem.cell_integrals import CellIntegral
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.components import components
@@ -25,6 +25,7 @@ from dolfinx_qvi._fem.spaces import (
     owned_size,
     same_layout,
 )
+from dolfinx_qvi._fem.spot_check import SpotCheck
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
@@ -37,6 +38,7 @@ _GIVING_WAY = (
     "dolfinx_qvi uses the public calls of DOLFINx and PETSc in place of its own faster code, "
     "because {}. The answers are the same, but take longer."
 )
+_DISAGREEMENT = "that code and DOLFINx have assembled a form differently, and DOLFINx's is used"
 
 
 def values_of(datum: Datum) -> Array:
@@ -57,16 +59,27 @@ def digest(arrays: Iterable[Array]) -> bytes:
     return state.digest()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Compiled:
-    """A form, as the integrals that our cell loop takes, and the rest, which DOLFINx assembles."""
+    """A form, as the integrals that our cell loop takes, and the rest, which DOLFINx assembles.
 
+    Attributes:
+        ours: The first, as they were given.
+        cells: The same, compiled.
+        rest: Forms that add up to the others.
+        doubted: Whether DOLFINx must check the next assembly by our loop.
+        check: What does so, once it has been needed.
+    """
+
+    ours: list[ufl.Integral]
     cells: list[CellIntegral]
-    rest: fem.Form | None
+    rest: list[fem.Form]
+    doubted: bool = True
+    check: SpotCheck | None = None
 
 
 class Assembler:
-    """Assembly on the mesh of ``u``."""
+    """Assembly on the mesh of ``u``, by our own loop wherever DOLFINx confirms what it gives."""
 
     def __init__(self, context: Context, compiler: Compiler, u: fem.Function) -> None:
         self.context, self.compiler, self.u = context, compiler, u
@@ -82,52 +95,39 @@ class Assembler:
 
     def compile(self, form: ufl.Form, part: str = "full") -> Compiled:
         """Compile a form, or load it from the cache. Our loop may take only its "diagonal"."""
-        context, integrals = self.context, form.integrals()
+        context, integrals = self.context, measures.with_own_tags(form).integrals()
         with context.meter.phase("compilation"):
-            has_places = part != "full" or len(form.arguments()) < 2 or self._shares_pattern(form)
-            ours = [i for i in integrals if has_places and cell_integrals.suits(i, self.mesh)]
-            cells = self._on_cells(ours, part)
-            others = [i for i in integrals if not (cells and any(i is j for j in ours))]
-            rest = self.compiler.form(ufl.Form(others)) if others else None
+            ours = [i for i in integrals if cell_integrals.suits(i, self.mesh)]
+            cells = self._on_cells(ours, part) if self._takes(form, part) else []
+            ours = ours if cells else []
+            rest = self._public([i for i in integrals if not any(i is j for j in ours)])
         # Only now, since without a working compiler there is an error to tell instead.
         if reason := versions.untested() or context.setback:
             tell_once(context.comm, "public calls", _GIVING_WAY.format(reason))
-        return Compiled(cells, rest)
+        return Compiled(ours, cells, rest)
 
     def scalar(self, form: Compiled) -> float:
         """Assemble a functional."""
         with self.context.meter.phase("assembly"):
-            total = sum(integral.scalar() for integral in form.cells)
-            return self.context.comm.allreduce(
-                total + (fem.assemble_scalar(form.rest) if form.rest else 0.0)
-            )
+            return self.context.comm.allreduce(sum(map(fem.assemble_scalar, form.rest), 0.0))
 
     def vector(self, form: Compiled, like: fem.Function) -> Array:
         """Assemble a linear form whose test space is that of ``like``."""
         with self.context.meter.phase("assembly"):
-            total, size = np.zeros(len(like.x.array)), owned_size(like.function_space)
-            for integral in form.cells:
-                integral.add_to_vector(total)
-            if form.rest:
-                fem.assemble_vector(total, form.rest)
-            if self.context.comm.size > 1:
-                ghosted = like.copy().x
-                ghosted.array[:] = total
-                ghosted.scatter_reverse(la.InsertMode.add)
-                total[:] = ghosted.array
-            return total[:size]
+            total = self._by_our_loop(form, like, SpotCheck.passes_vector)
+            for rest in form.rest:
+                fem.assemble_vector(total, rest)
+            return self._summed(total, like)
 
     def diagonal(self, form: ufl.Form, like: fem.Function) -> Array:
         """That of a bilinear form. Only its facets take the memory of a matrix."""
         compiled = self.compile(form, "diagonal")
-        total = self.vector(Compiled(compiled.cells, None), like)
-        if compiled.rest:
-            rest = Matrix(
-                self.context, dolfinx.fem.petsc.assemble_matrix(compiled.rest, kind="aij")
-            )
-            rest.mat.assemble()
-            total += rest.diagonal
-            rest.release()
+        with self.context.meter.phase("assembly"):
+            total = self._summed(self._by_our_loop(compiled, like, SpotCheck.passes_diagonal), like)
+            for rest in compiled.rest:
+                matrix = self._assembled(rest)
+                total += matrix.diagonal
+                matrix.release()
         return total
 
     def lumped_mass(self, like: fem.Function) -> Array:
@@ -148,12 +148,12 @@ class Assembler:
     def allocate(self, form: ufl.Form, compiled: Compiled) -> Matrix:
         """A zero matrix with room for a bilinear form."""
         with self.context.meter.phase("assembly"):
-            if not self._shares_pattern(form):
-                return Matrix(self.context, dolfinx.fem.petsc.create_matrix(compiled.rest, "aij"))
-            matrix = Matrix(self.context, self._pattern)
-            if compiled.rest:
-                matrix.mat.setLGMap(self._numbering, self._numbering)
-            return matrix
+            if self._shares_pattern(form):
+                return Matrix(self.context, self._pattern)
+            square = len({a.ufl_element() for a in form.arguments()}) == 1
+            if len(compiled.rest) > 1 or (square and not measures.covers_all_cells(form)):
+                return self._assembled(self.compiler.form(symbolic.zero_like(form)))
+            return Matrix(self.context, dolfinx.fem.petsc.create_matrix(compiled.rest[0], "aij"))
 
     def matrix(self, form: Compiled, matrix: Matrix) -> None:
         """Assemble a bilinear form into the matrix allocated for it."""
@@ -166,18 +166,73 @@ class Assembler:
                     for integral in form.cells:
                         integral.add_to_matrix(pattern, parts.own.starts, parts.own.values, aside)
                     pattern.add_aside(parts, aside)
+                if self._gives_way(form, self.u, lambda c: c.passes_matrix(matrix.__matmul__)):
+                    matrix.mat.zeroEntries()
             if form.rest:
-                dolfinx.fem.petsc.assemble_matrix(matrix.mat, form.rest)
+                if matrix.has_shared_pattern:
+                    matrix.mat.setLGMap(self._numbering, self._numbering)
+                for rest in form.rest:
+                    dolfinx.fem.petsc.assemble_matrix(matrix.mat, rest)
                 matrix.mat.assemble()
         matrix.changed()
         self.context.meter.work.matrix_assemblies += 1
+
+    def _by_our_loop(
+        self, form: Compiled, like: fem.Function, passes: Callable[[SpotCheck, Array], bool]
+    ) -> Array:
+        """This rank's share of the local entries, ghosts included."""
+        total = np.zeros(len(like.x.array))
+        for integral in form.cells:
+            integral.add_to_vector(total)
+        if self._gives_way(form, like, lambda check: passes(check, self._summed(total, like))):
+            total[:] = 0.0
+        return total
+
+    def _gives_way(
+        self, form: Compiled, like: fem.Function, passes: Callable[[SpotCheck], bool]
+    ) -> bool:
+        """Check our loop if it is in doubt. Where it fails, DOLFINx takes over for good."""
+        if not (form.cells and form.doubted):
+            return False
+        if form.check is None:
+            with self.context.meter.phase("compilation"):
+                form.check = SpotCheck(form.ours, like, self.compiler)
+        if passes(form.check):
+            form.doubted = form.check.was_empty
+            return False
+        with self.context.meter.phase("compilation"):
+            form.ours, form.cells, form.rest = [], [], form.rest + self._public(form.ours)
+        tell_once(self.context.comm, "two assemblies", _GIVING_WAY.format(_DISAGREEMENT))
+        return True
+
+    def _summed(self, local: Array, like: fem.Function) -> Array:
+        """The owned entries, with what other ranks have added to them."""
+        if self.context.comm.size > 1:
+            ghosted = like.copy().x
+            ghosted.array[:] = local
+            ghosted.scatter_reverse(la.InsertMode.add)
+            local = ghosted.array.copy()
+        return local[: owned_size(like.function_space)]
+
+    def _public(self, integrals: list[ufl.Integral]) -> list[fem.Form]:
+        return [*map(self.compiler.form, measures.apart(integrals, self.mesh))]
+
+    def _assembled(self, form: fem.Form) -> Matrix:
+        matrix = Matrix(self.context, dolfinx.fem.petsc.assemble_matrix(form, kind="aij"))
+        matrix.mat.assemble()
+        return matrix
+
+    def _takes(self, form: ufl.Form, part: str) -> bool:
+        """Whether our loop has a place for the entries. A functional is too rare to need it."""
+        rank = len(form.arguments())
+        return rank == 1 or (rank == 2 and (part != "full" or self._shares_pattern(form)))
 
     def _on_cells(self, integrals: list[ufl.Integral], part: str) -> list[CellIntegral]:
         """All of them in our own loop, or none."""
         context, found = self.context, []
         if not (native := context.native) or versions.untested():
             return []
-        for form, cells in cell_integrals.by_subdomain(integrals):
+        for form, cells in cell_integrals.by_subdomain(integrals, self.mesh):
             try:
                 kernel = self.compiler.kernel(form, context.toolchain, part)
             except BuildError as error:
@@ -225,6 +280,16 @@ class Assembler:
         return self.context.own(PETSc.LGMap().create(numbers, dofmap.bs, self.context.comm))
 
 
+class PublicAssembler(Assembler):
+    """Assembly by the public calls of DOLFINx alone."""
+
+    def _takes(self, form: ufl.Form, part: str) -> bool:
+        return False
+
+    def _shares_pattern(self, form: ufl.Form) -> bool:
+        return False
+
+
 class BilinearForm:
     """A bilinear form with its matrix, which ``finish`` may change after each assembly."""
 
@@ -253,6 +318,10 @@ class BilinearForm:
                 self._finish(self.matrix)
             self._assembled_for = stamp, self.matrix.version
         return self.matrix
+
+    def doubt(self) -> None:
+        """Have DOLFINx check the next assembly."""
+        self._compiled.doubted = True
 
     def outdate(self) -> None:
         """Note that ``finish`` would now give other entries. A matrix without any stays so."""

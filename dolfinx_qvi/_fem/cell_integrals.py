@@ -1,13 +1,14 @@
 """Integrals over cells, assembled by the compiled loop in cells.c."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._fem import measures
 from dolfinx_qvi._fem.kernels import Kernel
 from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.pattern import Pattern
@@ -35,25 +36,23 @@ def suits(integral: ufl.Integral, mesh: Mesh) -> bool:
     )
 
 
-def by_subdomain(integrals: list[ufl.Integral]) -> Iterator[tuple[ufl.Form, Array | None]]:
-    """A form for each subdomain, as if it were the whole mesh, and its cells. ``None`` is all."""
-    groups: dict[tuple[object, int], list[ufl.Integral]] = {}
+def by_subdomain(
+    integrals: list[ufl.Integral], mesh: Mesh
+) -> Iterator[tuple[ufl.Form, Array | None]]:
+    """A form for each subdomain and rule, as if on all cells, and its own cells or ``None``."""
+    groups: dict[tuple[int | None, int, Hashable], list[ufl.Integral]] = {}
     for integral in integrals:
-        for name in np.ravel(integral.subdomain_id()).tolist():
-            tags = None if name == "everywhere" else integral.subdomain_data()
-            groups.setdefault((name, id(tags)), []).append(integral)
-    for (name, _), group in groups.items():
-        cells = None
-        if name != "everywhere":
-            found = fem.forms.get_integration_domains(
-                fem.IntegralType.cell, group[0].subdomain_data(), [name]
-            )
-            cells = np.ascontiguousarray(dict(found).get(name, []), np.int32)
+        for number in measures.subdomains_of(integral):
+            tags = None if number is None else integral.subdomain_data()
+            key = number, id(tags), measures.rule_of(integral, mesh)
+            groups.setdefault(key, []).append(integral)
+    for (number, *_), group in groups.items():
         whole = [
             ufl.Integral(i.integrand(), "cell", i.ufl_domain(), "everywhere", i.metadata(), None)
             for i in group
         ]
-        yield ufl.Form(whole), cells
+        tags = group[0].subdomain_data()
+        yield ufl.Form(whole), None if number is None else measures.cells_of(tags, number, mesh)
 
 
 class CellIntegral:
@@ -65,7 +64,7 @@ class CellIntegral:
         kernel: Its integrand.
         mesh: Its mesh.
         corners: The geometry's nodes, for each cell that this rank owns.
-        cells: Those to integrate over, or ``None`` for all.
+        cells: The owned cells to integrate over, or ``None`` for all.
     """
 
     def __init__(
@@ -106,10 +105,6 @@ class CellIntegral:
             coefficients_at,
         )
         self._pointed_to = form, sources, table, cells, work
-
-    def scalar(self) -> float:
-        """This rank's share of a functional."""
-        return self._native.integrate_scalar(self._current())
 
     def add_to_vector(self, vector: Array) -> None:
         """Add a linear form to the local coefficients, ghosts included."""

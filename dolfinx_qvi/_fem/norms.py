@@ -1,10 +1,12 @@
 """The H¹ norm and the H¹₀ inner product. Integrating them takes no matrix's worth of memory."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import Assembler
+from dolfinx_qvi._fem.assembly import Assembler, Compiled
 from dolfinx_qvi._fem.spaces import bounding_box, load
 from dolfinx_qvi._runtime.parallel import Array, dot
 
@@ -15,7 +17,6 @@ class Norms:
     def __init__(self, assembler: Assembler) -> None:
         self._assembler, self._f = assembler, assembler.u.copy()
         self._weights = fem.Constant(assembler.mesh, np.ones(2))
-        self._form = assembler.compile(symbolic.h1_product(self._f, self._weights))
         self._length, self._measured = 1.0, -1
 
     def refresh(self) -> None:
@@ -36,6 +37,10 @@ class Norms:
     def gradient_inner(self, a: Array, b: Array) -> float:
         """The H¹₀ inner product."""
         return self._product(a, b, 0.0)
+
+    @cached_property
+    def _form(self) -> Compiled:
+        return self._assembler.compile(symbolic.h1_product(self._f, self._weights))
 
     def _in_units_of(self, length: float, x: Array) -> float:
         scale = length ** (2 - self._assembler.mesh.topology.dim)

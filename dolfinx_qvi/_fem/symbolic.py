@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from dolfinx_qvi._fem.components import Part
+from dolfinx_qvi._fem.measures import with_own_tags
 from dolfinx_qvi._fem.types import Datum, Expr
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -64,13 +65,13 @@ def along_constant(
     return None if vanishes else result
 
 
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """Write into the form the quadrature degrees that FFCx would choose for it.
+def with_fixed_measures(form: ufl.Form) -> ufl.Form:
+    """Write into each integral its tags, and the quadrature degree that FFCx would choose for it.
 
-    Its derivatives then use the same rules, and so are those of the discrete residual.
+    The form's derivatives then use the same, and so are those of the discrete residual.
     """
     groups = defaultdict(list)
-    for integral in form.integrals():
+    for integral in with_own_tags(form).integrals():
         key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
         groups[key].append(integral)
     return ufl.Form([fixed for group in groups.values() for fixed in _fix(group)])
@@ -87,6 +88,16 @@ def _fix(group: list[ufl.Integral]) -> Iterator[ufl.Integral]:
         degree = max(estimate_total_polynomial_degree(integrand) for integrand in integrands)
         metadata["quadrature_degree"] = degree + compute_integrand_scaling_factor(group[0])[1]
     return (integral.reconstruct(metadata=metadata) for integral in group)
+
+
+def zero_like(form: ufl.Form) -> ufl.Form:
+    """A bilinear form that is zero, and whose matrix has room for this one's and for a diagonal."""
+    mesh = form.arguments()[0].ufl_function_space().mesh
+    v, w = (a[(0,) * len(a.ufl_shape)] if a.ufl_shape else a for a in form.arguments())
+    product = fem.Constant(mesh, 0.0) * v * w
+    if form.integrals_by_type("interior_facet"):
+        return product * ufl.dx + product("+") * ufl.dS
+    return product * ufl.dx
 
 
 def fitting_measure(mesh: Mesh, degree: int = 1) -> ufl.Measure:

@@ -51,7 +51,7 @@ class Equation:
         self.comm, self.fields = assembler.context.comm, fields_of(unknown.function_space)
         self.inputs = {key: f for key, f in inputs.items() if symbolic.contains(form, f)}
         with assembler.context.meter.phase("compilation"):
-            self.form = symbolic.with_fixed_quadrature(form)
+            self.form = symbolic.with_fixed_measures(form)
             if jacobian is None:
                 jacobian = symbolic.derivative(self.form, unknown)
         if jacobian is None:
@@ -149,6 +149,11 @@ class Equation:
         self.load(x)
         self.assembler.context.meter.work.vector_assemblies += 1
         return self.frame.force(self.assembler.vector(self._residual, self.unknown))
+
+    def doubt_assembly(self) -> None:
+        """Have DOLFINx check the next residual and Jacobian. At a start, terms may be zero."""
+        self._residual.doubted = True
+        self.jacobian.doubt()
 
     def update_jacobian(self, x: Array) -> Matrix:
         """Bring the Jacobian up to date at x. Leaves x in the unknown.

@@ -84,15 +84,6 @@ static int integrate(const Integral *integral, int64_t first, int64_t cells[rest
   return used;
 }
 
-EXPORT double integrate_scalar(const Integral *integral) {
-  double total = 0;
-  for (int64_t first = 0, cells[LANES]; first < integral->cell_count; first += LANES) {
-    const int used = integrate(integral, first, cells);
-    for (int lane = 0; lane < used; lane++) total += integral->work[0][lane];
-  }
-  return total;
-}
-
 EXPORT void integrate_vector(const Integral *integral, const int32_t *nodes, int64_t width,
                              int64_t block, double *restrict vector) {
   const double *tensors = (const double *)integral->work;

@@ -69,6 +69,11 @@ class Matrix:
         sizes = [(len(starts) - 1, PETSc.DETERMINE), (width, PETSc.DETERMINE)]
         return cls(context, PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=context.comm))
 
+    @property
+    def has_shared_pattern(self) -> bool:
+        """Whether it was made from a :class:`Pattern`."""
+        return self._pattern is not None
+
     def like(self) -> "Matrix":
         """A zero matrix with this one's sparsity pattern."""
         return Matrix(self.context, self._pattern or self.mat.duplicate())

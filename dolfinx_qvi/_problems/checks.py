@@ -17,6 +17,7 @@ from ufl.geometry import GeometricFacetQuantity
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part, displacement
+from dolfinx_qvi._fem.measures import check_tags
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._fem.versions import unwrapped
 from dolfinx_qvi._maps.constraints import Bound, Contact, On, clauses, is_list, is_map, leaves
@@ -62,6 +63,7 @@ def check_form(name: str, form: object, unknown: fem.Function) -> None:
         )
     V = unknown.function_space
     check_domain(name, form, V.mesh)
+    check_tags(name, form, V.mesh)
     tests = form.arguments()[0].ufl_function_space()
     if tests.ufl_element() != V.ufl_element():
         raise ValueError(f"the test function of {name} is not in the space of its unknown")

@@ -101,6 +101,7 @@ def _defects(part: SolutionMap, x: Array, rtol: float) -> Array:
         equation.comm, undefined := ~np.isfinite(x) | np.isnan(box.lower) | np.isnan(box.upper)
     ):
         return np.where(undefined, math.inf, 0.0)
+    equation.doubt_assembly()
     r = equation.unchecked_residual(x)
     if count(equation.comm, undefined := ~np.isfinite(r)):
         return np.where(undefined, math.inf, 0.0)

@@ -17,7 +17,6 @@ from dolfinx_qvi._maps.box import Solution
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._maps.newton_system import NewtonSystem
 from dolfinx_qvi._maps.solution_map import SolutionMap
-from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._problems.checks import check_unchanged
 from dolfinx_qvi._problems.problem import Problem
@@ -55,17 +54,17 @@ class QVIMap:
     def __init__(
         self,
         problem: Problem,
-        context: Context,
+        assembler: Assembler,
         obstacle_solver: str,
         linear_solver: str,
         rho: float | None,
         prolongators: Mapping[str, Sequence[PETSc.Mat]],
     ) -> None:
-        self.problem, self.context, self.comm = problem, context, context.comm
+        self.problem, self.assembler = problem, assembler
+        self.context, self.comm = assembler.context, assembler.context.comm
         check_prolongators(prolongators, problem)
         self._parts = problem._parts()
         u, state = problem.u, problem.state
-        self.assembler = assembler = Assembler(context, problem._compiler, u)
         self.norms = Norms(assembler)
         self.norm, self.reported_norm = self.norms.norm, self.norms.reported_norm
         states = {} if state is None else {"state": state.T}

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import require_choice, require_number
+from dolfinx_qvi._fem.assembly import Assembler, PublicAssembler
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._fixed_point.ball import Ball, Localized, check_ball
 from dolfinx_qvi._fixed_point.loop import Loop, Outcome
@@ -86,6 +87,8 @@ class Solver:
             from each coarser space to the next, coarsest first. :func:`solve_nested` makes them.
     """
 
+    _assembler = Assembler
+
     @signals.held()
     def __init__(
         self,
@@ -127,7 +130,8 @@ class Solver:
         rho = self._method.rho if isinstance(self._method, MoreauYosida) else None
         with self._context.meter.phase("other"):
             levels = {} if prolongators is None else prolongators
-            self._H = QVIMap(problem, self._context, obstacle_solver, linear_solver, rho, levels)
+            assembler = self._assembler(self._context, problem._compiler, problem.u)
+            self._H = QVIMap(problem, assembler, obstacle_solver, linear_solver, rho, levels)
 
     @property
     def rtol(self) -> float:
@@ -288,6 +292,12 @@ class Solver:
             )
 
 
+class _PublicSolver(Solver):
+    """One that shares no assembly with the solver whose answer it judges."""
+
+    _assembler = PublicAssembler
+
+
 def _budget(method: Method, max_it: int | None) -> int:
     if max_it is not None:
         return max_it
@@ -312,5 +322,5 @@ def verify(problem: Problem, *, rtol: float = TRUSTED) -> Certificate:
         rtol: The correction that any node may call for, relative to its field's largest value.
     """
     require_number("rtol", rtol)
-    with Solver(problem) as solver, solver.fixed_point_map() as H:
+    with _PublicSolver(problem) as solver, solver.fixed_point_map() as H:
         return certify(H, rtol)

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
+from dolfinx_qvi._fem.measures import check_tags
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._fixed_point.protocol import Point
@@ -95,6 +96,7 @@ def _check(problem: Problem, J: ufl.Form, controls: list[Datum]) -> None:
     if J.arguments():
         raise ValueError("J must be a functional, with no test or trial function")
     check_domain("J", J, problem.mesh)
+    check_tags("J", J, problem.mesh)
     comm = problem.mesh.comm
     for control in controls:
         if not isinstance(control, fem.Constant | fem.Function):

@@ -34,7 +34,7 @@ class Lagrangian:
 
     def __init__(self, H: QVIMap, J: ufl.Form) -> None:
         self._H, self._assembler = H, H.assembler
-        self.forms = [symbolic.with_fixed_quadrature(J)]
+        self.forms = [symbolic.with_fixed_measures(J)]
         self._terms: list[_Term] = []
         self._opaque: list[OpaqueBound] = []
 
