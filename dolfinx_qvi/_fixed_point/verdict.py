@@ -27,24 +27,38 @@ class Certificate:
     """What the judge found, from residuals and bounds that it evaluated at the final iterate.
 
     Attributes:
-        passed: Whether u and the state solve the problem.
-        defect: The largest correction that any node calls for, relative to the largest value of
-            its field. It is infinite where a residual or a bound is NaN.
+        passed: Whether u and the state solve the problem. After a solve that has not converged it
+            is false, whatever the defect.
+        defect: The largest error of any node, relative to the largest value of its field, and at
+            most 1. It is infinite where a residual or a bound is NaN.
         equation: Where it is largest: "obstacle" for the inequality of u, or "state".
         point: The coordinates of that node.
+        tolerance: The largest defect that passes.
+        conclusive: Whether the defect could be measured. If not, it is the size of the errors
+            that rounding could hide.
     """
 
     passed: bool
     defect: float
     equation: str
     point: tuple[float, ...]
+    tolerance: float = TRUSTED
+    conclusive: bool = True
 
     def __str__(self) -> str:
         where = ", ".join(f"{x:.6g}" for x in self.point)
-        return (
-            f"{'passed' if self.passed else 'refused'}: the {self.equation} equation has a "
-            f"relative defect of {self.defect:.2e} at ({where})"
+        if not self.conclusive:
+            size = f"of {self.defect:.2e}" if self.defect < 1 else "of any size"
+            return (
+                f"cannot tell: the {self.equation} equation is so ill-conditioned that rounding "
+                f"could hide a relative error {size} at ({where})"
+            )
+        found = (
+            f"the {self.equation} equation has a relative defect of {self.defect:.2e} at ({where})"
         )
+        if not self.passed and self.defect <= self.tolerance:
+            return f"withheld: the solve has not converged, although {found}"
+        return f"{'passed' if self.passed else 'refused'}: {found}"
 
 
 Judge = Callable[[Point, float], Certificate]
@@ -109,7 +123,7 @@ class Verdict:
         # While the residual is large, a refusal only shows that the two norms differ.
         self._refusals += residual <= TRUSTED * point.size
         if self._refusals >= _REFUSALS or residual == 0:
-            found = str(certificate).removeprefix("refused: ")
+            found = str(certificate).removeprefix("refused: ").replace("cannot tell: ", "")
             raise EquationFailure(
                 "refused", f"the residual is small, but {found}", certificate.equation
             )

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import Assembler, BilinearForm, boundary_values_of
+from dolfinx_qvi._fem.assembly import Assembler, BilinearForm, Compiled, boundary_values_of
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.modes import rigid_motions
 from dolfinx_qvi._fem.spaces import coefficients_of, fields_of, load, owned_size
@@ -168,6 +168,19 @@ class Equation:
             if not count(self.comm, ~np.isfinite(matrix.diagonal)):
                 return matrix
         raise StepFailure("not_finite", f"the {self.name} equation's Jacobian is NaN or infinite")
+
+    def jacobian_times(self, step: Array) -> Array:
+        """The product with the Jacobian at the unknown's present values, by the form itself."""
+        direction, form = self._product
+        load(direction, self.frame.out_of(step))
+        return self.frame.force(self.assembler.vector(form, direction))
+
+    @cached_property
+    def _product(self) -> tuple[fem.Function, Compiled]:
+        direction, trial = self.unknown.copy(), self.jacobian_form.arguments()[1]
+        return direction, self.assembler.compile(
+            ufl.replace(self.jacobian_form, {trial: direction})
+        )
 
     def _aside(self, x: Array) -> Array:
         sizes = self.spread([size or 1.0 for size in self.sizes(x)])

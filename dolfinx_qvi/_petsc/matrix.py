@@ -197,11 +197,18 @@ class Matrix:
 
     def largest_terms(self, weights: Array) -> Array:
         """The largest of the |Aᵢⱼ|·weightsⱼ in each row."""
+        return self._by_row(np.maximum, weights)
+
+    def summed_terms(self, weights: Array) -> Array:
+        """Their sum."""
+        return self._by_row(np.add, weights)
+
+    def _by_row(self, operation: np.ufunc, weights: Array) -> Array:
         scaled = Matrix(self.context, self.mat.copy())
         scaled.lend(scaled.mat.diagonalScale, np.ones(self.shape[0]), weights)
         starts, _, values = scaled.mat.getValuesCSR()
         scaled.release()
-        terms = np.maximum.reduceat(np.append(np.abs(values), 0.0), starts)[:-1]
+        terms = operation.reduceat(np.append(np.abs(values), 0.0), starts)[:-1]
         return np.where(np.diff(starts) > 0, terms, 0.0)
 
     @property

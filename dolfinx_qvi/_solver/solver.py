@@ -30,7 +30,7 @@ from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._runtime.notices import tell_once
 from dolfinx_qvi._runtime.parallel import one_thread_per_rank
-from dolfinx_qvi._solver.judge import certify
+from dolfinx_qvi._solver.judge import certify, examine
 from dolfinx_qvi._solver.ladder import climb
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result, result_of
@@ -275,11 +275,14 @@ class Solver:
         return certify(self._H, rtol, point.data.at)
 
     def _certificate(self, outcome: Outcome) -> Certificate:
-        """That of the verdict. After a failure it refuses, and says where the defect is largest."""
+        """That of the verdict. After a failure it does not pass, and measures what is left."""
         if outcome.certificate:
             return outcome.certificate
-        at = outcome.point.data.at if outcome.point else None
-        return replace(certify(self._H, 0.0, at), passed=False)
+        at, self._context.meter.stoppable = outcome.point.data.at if outcome.point else None, False
+        # Without a tolerance, the first row that is off decides. A job that must stop cannot wait.
+        is_urgent = outcome.reason == "interrupted"
+        found = certify(self._H, 0.0, at) if is_urgent else examine(self._H, TRUSTED, at)
+        return replace(found, passed=False, tolerance=TRUSTED)
 
     def _warn_of_unread_options(self) -> None:
         if not self._warned and (unread := self._context.options.unread()):
@@ -315,12 +318,12 @@ def solve(problem: Problem, **options: Any) -> Result:
 def verify(problem: Problem, *, rtol: float = TRUSTED) -> Certificate:
     """Judge whatever the problem's u and state now hold, whoever computed it. Collective.
 
-    It assembles the residuals and evaluates the bounds there, and changes nothing.
+    It assembles by the public calls of DOLFINx alone, and changes nothing.
 
     Args:
         problem: The problem.
-        rtol: The correction that any node may call for, relative to its field's largest value.
+        rtol: The error that any node may have, relative to its field's largest value.
     """
     require_number("rtol", rtol)
     with _PublicSolver(problem) as solver, solver.fixed_point_map() as H:
-        return certify(H, rtol)
+        return examine(H, rtol)

@@ -1,0 +1,40 @@
+"""The errors of u and of the state, as each passes them on to the other.
+
+Each equation alone may be nearly solved far from the solution, or far from solved very near it.
+"""
+
+from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._solver.looks.rows import reach
+from dolfinx_qvi._solver.qvi_map import QVIMap
+
+STRONGEST = 1e6
+"""The amplification at which feedback is cut off, so that a continuum of solutions has no error."""
+
+
+def with_feedback(H: QVIMap, units: list[Array], accuracy: float) -> float | None:
+    """The largest Newton correction, in these units of each part, or ``None`` if there is none."""
+    unknowns = [part.equation.unknown for part in H.parts()]
+    held = [owned(f).copy() for f in unknowns]
+    try:
+        moves = _newton_correction(H, held, accuracy)
+    except StepFailure:
+        return None
+    except Exception:
+        if all(part.bounds.is_pointwise for part in H.parts()):
+            raise
+        return None  # A user's map need not have a derivative, if the method needs none.
+    finally:
+        for f, values in zip(unknowns, held, strict=True):
+            load(f, values)
+        H.hold(held[-1])
+    pairs = zip(H.parts(), moves, units, strict=True)
+    return min(max(reach(part.equation, move, own) for part, move, own in pairs), 1.0)
+
+
+def _newton_correction(H: QVIMap, held: list[Array], accuracy: float) -> list[Array]:
+    point = H.evaluate(held[-1], accuracy, H.as_it_stands())
+    rhs, state = point.image - point.x, point.data.state
+    du = H.linearize(point).solve(rhs, accuracy, weight=1 - 1 / STRONGEST, corrected=True)
+    return [state.x + point.data.step[1] - held[0], du] if state else [du]
