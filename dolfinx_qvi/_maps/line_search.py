@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.complementarity import Complementarity
-from dolfinx_qvi._runtime.parallel import Array, dot, length
-from dolfinx_qvi._runtime.precision import DECREASE
+from dolfinx_qvi._runtime.parallel import Array, count, dot, length
+from dolfinx_qvi._runtime.precision import DECREASE, ROUNDING
 
 Residual = Callable[[Array], Array]
 # A step length, and the residual there.
@@ -24,6 +24,8 @@ def on_energy(x: Array, lcp: Complementarity, residual: Residual) -> Found:
     slope = dot(lcp.comm, lcp.r0, lcp.d)
     t, low, high, descended = 1.0, 0.0, 1.0, None
     for _ in range(_TRIALS):
+        if t < 1 and _is_lost(x, t, lcp):
+            break
         trial = _unless_undefined(residual, x + t * lcp.d)
         with np.errstate(over="ignore", invalid="ignore"):
             now = np.inf if trial is None else dot(lcp.comm, trial, lcp.d)
@@ -59,15 +61,22 @@ def on_residual(
     contact_after = np.where(lcp.side != 0, lcp.r, 0.0)
     before = merits(lcp.r0 - contact_before)
     for t in (0.5**k for k in range(_TRIALS)):
+        if t < 1 and _is_lost(x, t, lcp):
+            break
         y = x + t * lcp.d
         if (trial := _unless_undefined(residual, y)) is None:
             continue
         on_the_way = trial - (1 - t) * contact_before - t * contact_after
         resting = box.reduced(box.snap(y, lcp.side) if t == 1 else y, trial)
         now = merits(np.minimum(np.abs(on_the_way), np.abs(resting)))
-        if (now <= (1 - DECREASE * t) * before).any():
+        if ((now <= (1 - DECREASE * t) * before) & ((now < before) | (t == 1))).any():
             return t, trial
     return None
+
+
+def _is_lost(x: Array, t: float, lcp: Complementarity) -> bool:
+    """Whether a step of this length would change nothing but the last digits."""
+    return not count(lcp.comm, t * np.abs(lcp.d) > ROUNDING * np.abs(x))
 
 
 def _unless_undefined(residual: Residual, x: Array) -> Array | None:

@@ -5,6 +5,7 @@ Each step solves the linearised obstacle problem, so the iterates stay within th
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dolfinx_qvi._maps import line_search
 from dolfinx_qvi._maps.box import Box, Solution
 from dolfinx_qvi._maps.huber import Huber
 from dolfinx_qvi._maps.linearized import Linearized
+from dolfinx_qvi._maps.stagnation import Stagnation
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -95,19 +97,29 @@ class InnerNewton:
         self, start: Array, box: Box, side: Array | None, accuracy: float, penalty: Huber | None
     ) -> _Iterate:
         now, target = _Iterate(start, self._residual(start, penalty), side), 0.0
-        renew = not self._has_jacobian
+        renew, best = not self._has_jacobian, now
+        watch = Stagnation(self._equation, self._linear, partial(self._residual, penalty=penalty))
         for _ in range(_MAX_STEPS):
             if fresh := renew or self._equation.linear or not self._lags:
                 self._renew(now.x)
             new = self._step(now, box, accuracy, target, penalty)
-            if new is None and fresh:
-                raise self._failure("has no step that its line search accepts")
-            if new is None:
+            if watch.progresses(now.r, new.size):
+                best = replace(now, side=new.side)
+            stuck = new.x is now.x
+            if fresh and (stuck or watch.is_idle):
+                if watch.is_rounding(now.x, now.r, penalty.slope(now.x) if penalty else None):
+                    return best if watch.has_drifted(best.x, now.x) else replace(now, side=new.side)
+                if stuck:
+                    raise self._failure("has no step that its line search accepts")
+            if stuck:
                 renew = True
                 continue
             rounding = _ATTAINABLE * self._steps.floor(new.x)
             target = max(accuracy * self._linear.norm(new.x - start), rounding)
             error = self._error(new, now, rounding)
+            is_wandering = new.on_noise and error == 0 and new.size > rounding
+            if is_wandering and watch.has_drifted(best.x, new.x):
+                return best
             if self._is_solved(new, error, target):
                 straight = now.x is start and error <= _STRAIGHT * new.size
                 self._last = (new.x, start) if fresh and straight else None
@@ -117,8 +129,8 @@ class InnerNewton:
 
     def _step(
         self, now: _Iterate, box: Box, accuracy: float, target: float, penalty: Huber | None
-    ) -> _Iterate | None:
-        """The next iterate, or ``None`` if the line search finds none."""
+    ) -> _Iterate:
+        """The next iterate. It has the same x if the line search finds none."""
         x, r, steps = now.x, now.r, self._steps
         reduction = max(_LINEAR_SHARE * accuracy, _FINEST_STEP)
         shift = None if penalty is None else penalty.slope(x)
@@ -135,7 +147,7 @@ class InnerNewton:
         else:
             found = line_search.on_residual(x, lcp, box, residual, self._units(x, full.x))
         if found is None:
-            return None
+            return replace(full, x=x, full=False)
         t, r = found
         if t == 1:
             return replace(full, r=r)
