@@ -13,7 +13,7 @@ from dolfinx_qvi._maps.floating import STILL, Floating
 from dolfinx_qvi._maps.sweeps import sweep
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, length, seeded, smallest
-from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 MARGIN = 0.7
 """A linear solve aims this far below its target, since it can only estimate its error."""
@@ -215,8 +215,15 @@ def _anchor(lcp: Complementarity, floating: Floating) -> None:
         room = lcp.box.snap(lcp.d, way) - lcp.d
         gap = np.divide(room, fall, out=np.full(len(room), np.inf), where=way != 0)
         nearest = smallest(comm, gap)
-        # So far away that rounding would swallow the load, a bound only stands in for infinity.
-        if not ROUNDING * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
+        if nearest == math.inf:
             raise StepFailure("singular", "no boundary condition or bound resists the force")
-        lcp.side = np.where(gap == nearest, way, lcp.side)
-        lcp.move_to(lcp.d + nearest * fall)
+        # Such a bound is most likely a stand-in for infinity.
+        if not EPSILON * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
+            raise StepFailure(
+                "singular",
+                f"no boundary condition or bound resists the force within {nearest:.3g}, and that "
+                "far away the rounding of u would outweigh it",
+            )
+        # Nodes that land together do so only up to the rounding of the way.
+        lcp.side = np.where(gap <= nearest + ROUNDING * abs(nearest), way, lcp.side)
+        lcp.fall(nearest * fall)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,14 @@ class Box:
     def everything(size: int) -> "Box":
         """No bounds. The arrays are read-only, and take no memory."""
         return Box(np.broadcast_to(-np.inf, size), np.broadcast_to(np.inf, size))
+
+    @property
+    def shut(self) -> Array:
+        """Whether the two bounds of each entry leave it no room beyond their rounding."""
+        with np.errstate(invalid="ignore"):
+            return (self.upper - self.lower < ROUNDING * np.abs(self.upper)) | (
+                self.upper == self.lower
+            )
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside."""

@@ -50,6 +50,21 @@ class Complementarity:
         self.d, self.r, self._relaxed = d, self.linear.matrix @ d, None
         self.r += self.r0
 
+    def fall(self, motion: Array) -> None:
+        """Start from x plus a motion that no stiffness resists.
+
+        As a part of d, its rounding in the product with K could outweigh the load.
+        """
+        self.x, self._relaxed = self.x + motion, None
+        self.box = Box(self.box.lower - motion, self.box.upper - motion)
+
+    def count_from(self, x: Array, r: Array) -> None:
+        """Make the finished step one from this point, which has this residual."""
+        if self.x is not x:
+            shift, self._relaxed = self.x - x, None
+            self.box = Box(self.box.lower + shift, self.box.upper + shift)
+            self.x, self.r0, self.d = x, r, self.d + shift
+
     def size(self) -> float:
         """The norm of the step."""
         return self.linear.norm(self.d, self.r - self.r0)
@@ -66,10 +81,10 @@ class Complementarity:
         The diagonal of a mixed system says little about how far a node would go. So there, as
         without ``leaps``, a node comes free before it may go over to its other bound.
         """
-        wanted, box = self.box.side(self.relaxed()), self.box
+        wanted = self.box.side(self.relaxed())
         if leaps and not self.linear.strategy.mixed:
             return wanted
-        return wanted * ((wanted * self.side >= 0) | (box.lower == box.upper))
+        return wanted * (wanted * self.side >= 0)
 
     @cached_property
     def compliance(self) -> Array:

@@ -96,7 +96,8 @@ class Equation:
         version = self.assembler.geometry_version, self.frame.version
         if self._floating is None or self._floating[0] != version:
             motions = rigid_motions(self.unknown, Part.whole(self.unknown.function_space))
-            self._floating = version, Floating(self.comm, map(self.frame.into, motions), self.fixed)
+            motions, mixed = map(self.frame.into, motions), len(self.fields) > 1
+            self._floating = version, Floating(self.comm, motions, self.fixed, mixed=mixed)
         return self._floating[1]
 
     def shear(self, rows: Array, columns: Array, slopes: Array) -> None:

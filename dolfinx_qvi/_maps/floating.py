@@ -20,8 +20,10 @@ _BALANCED = 1e-9  # A load whose resultant is this share of it was meant to have
 class Floating:
     """The combinations of some ``motions`` that leave the ``fixed`` rows where they are."""
 
-    def __init__(self, comm: MPI.Comm, motions: Iterable[Array], fixed: Array) -> None:
-        self._comm, columns = comm, list(motions)
+    def __init__(
+        self, comm: MPI.Comm, motions: Iterable[Array], fixed: Array, *, mixed: bool
+    ) -> None:
+        self._comm, self._mixed, columns = comm, mixed, list(motions)
         stacked = np.column_stack(columns) if columns else np.empty((len(fixed), 0))
         self._motions = self._still_at(stacked, fixed)
 
@@ -33,12 +35,17 @@ class Floating:
         motions = self._still_at(self._motions, held)
         if not motions.shape[1]:
             return motions
-        stiffness = matrix.stiffness[:, None]
+        stiffness = np.where(matrix.stiffness > 0, matrix.stiffness, matrix.extremes[1] or 1.0)
         forces = np.column_stack([matrix @ np.ascontiguousarray(z) for z in motions.T])
-        forces /= np.where(stiffness > 0, stiffness, matrix.extremes[1] or 1.0)
-        axes = self._axes(forces)
-        free = [not count(self._comm, np.abs(forces @ axis) > _UNRESISTED) for axis in axes]
-        return motions @ axes[free].T
+
+        def is_free(axis: Array) -> bool:
+            # The diagonal of a pressure says nothing of the terms that cancel in its row.
+            terms = matrix.largest_terms(np.abs(motions @ axis)) if self._mixed else 0.0
+            allowed = _UNRESISTED * np.maximum(stiffness, terms)
+            return not count(self._comm, np.abs(forces @ axis) > allowed)
+
+        axes = self._axes(forces / stiffness[:, None])
+        return motions @ axes[[*map(is_free, axes)]].T
 
     def load(self, motions: Array, matrix: Matrix, x: Array, r: Array) -> Array | None:
         """The motion that the residual at x drives, or ``None`` if it is in balance along all."""

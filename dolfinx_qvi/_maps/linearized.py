@@ -10,7 +10,7 @@ from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.complementarity import Complementarity
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 _STORED = 0.2 * EPSILON  # The root mean square of the relative error in storing a number.
@@ -54,13 +54,9 @@ class Linearized:
         ``side`` is a guess at its active set. ``shift`` is a penalty's derivative.
         """
         linear, fixed, floor = self.linear, self._fixed, max(atol, self.floor(x))
-        guess = np.zeros(len(x), np.int8)
         if self.backend is not None:
-            steps = box.around(x, fixed)
-            guess = guess if side is None else steps.possible(side)
-            lcp = Complementarity(linear, x, r, steps, fixed, guess)
-            self.backend.solve(lcp, side is not None, reduction, floor)
-            return lcp
+            return self._within(self.backend, x, r, box, side, reduction, floor)
+        guess = np.zeros(len(x), np.int8)
         free = ~fixed
         if shift is not None:
             free = self.equation.floating.pinned(linear.matrix, free, x, r, shift)
@@ -76,6 +72,30 @@ class Linearized:
                 self._clear_noise(x, lcp)
                 return lcp
         raise stuck(linear)
+
+    def _within(
+        self,
+        backend: ActiveSet,
+        x: Array,
+        r: Array,
+        box: Box,
+        side: Array | None,
+        reduction: float,
+        floor: float,
+    ) -> Complementarity:
+        """The step within bounds. Where those are equal, they act as Dirichlet values."""
+        shut = box.shut & ~self._fixed
+        fixed, any_shut = self._fixed | shut, count(self.equation.comm, shut)
+        lift = np.where(shut, box.upper - x, 0.0) if any_shut else None
+        start, r0 = (x, r) if lift is None else (x + lift, r + self.linear.matrix @ lift)
+        steps = box.around(start, fixed)
+        guess = np.zeros(len(x), np.int8) if side is None else steps.possible(side)
+        lcp = Complementarity(self.linear, start, r0, steps, fixed, guess)
+        backend.solve(lcp, side is not None, reduction, floor)
+        lcp.count_from(x, r)
+        if any_shut:
+            lcp.side = np.where(shut, np.where(lcp.r > 0, -1, 1), lcp.side).astype(np.int8)
+        return lcp
 
     def _clear_noise(self, x: Array, lcp: Complementarity) -> None:
         """Step to exactly zero in each field whose rows that solves, if no other field minds.

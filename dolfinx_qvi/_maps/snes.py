@@ -87,7 +87,8 @@ class NonlinearSnesVI:
 
     def solve(self, x: Array, box: Box, side: Array | None, accuracy: float) -> Solution:
         """Solve from x, which has the boundary values, as accurately as rounding allows."""
-        equation, fixed = self._equation, self._equation.fixed
+        equation, shut = self._equation, box.shut & ~self._equation.fixed
+        x, fixed = np.where(shut, box.upper, x), equation.fixed | shut
         held = Box(np.where(fixed, -np.inf, box.lower), np.where(fixed, np.inf, box.upper))
         x, part = held.clip(x), f"{equation.name}_vi_"
         jacobian = equation.update_jacobian(x).like()
@@ -118,7 +119,8 @@ class NonlinearSnesVI:
         side = ((relaxed >= held.upper) & (r < 0)).astype(np.int8) - (
             (relaxed <= held.lower) & (r > 0)
         )
-        return Solution(held.snap(x, side), r, side, box)
+        x, side = held.snap(x, side), np.where(shut, np.where(r > 0, -1, 1), side)
+        return Solution(x, r, side.astype(np.int8), box)
 
     def linearize(self, x: Array) -> None:
         """Bring the Jacobian up to date at a solution."""

@@ -64,7 +64,9 @@ class Stagnation:
             misfit = self._alone(self._residual(x + probe) - r - predicted)
         except StepFailure:
             return False
-        return length(equation.comm, misfit / units) >= _NOISY * length(equation.comm, probe / units)
+        return length(equation.comm, misfit / units) >= _NOISY * length(
+            equation.comm, probe / units
+        )
 
     def has_drifted(self, x: Array, y: Array) -> bool:
         """Whether steps on rounding have led from x to a y that is really another point."""
