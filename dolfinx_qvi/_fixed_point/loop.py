@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
+    EquationFailure,
     InfeasibleError,
     Interrupted,
     StepFailure,
@@ -78,20 +79,27 @@ class Outcome:
         self.failure = failure
         self.reason = (failure if self.point else self.tried[0][1]).reason
 
-    def refuse_bad_start(self) -> None:
-        """Raise if H is not defined at the start: that is the fault of the data."""
-        if self.point is None and self.reason in ("infeasible", "not_finite"):
-            kind = InfeasibleError if self.reason == "infeasible" else UndefinedError
-            raise kind(str(self.tried[0][1]))
+    def refuse_bad_start(self, is_defined: Callable[[], bool]) -> None:
+        """Raise if H is not defined at the start: that is the fault of the data.
 
-    def error(self, result: object) -> ConvergenceError:
-        """The exception that reports this failure, and all that was tried."""
+        It is not, if an equation that ``is_defined`` for the guess is lost on the way from there.
+        """
+        if self.point is not None or self.reason not in ("infeasible", "not_finite"):
+            return
+        failure = self.tried[0][1]
+        if self.reason == "infeasible":
+            raise InfeasibleError(str(failure))
+        if not (isinstance(failure, EquationFailure) and is_defined()):
+            raise UndefinedError(str(failure))
+
+    def error(self, result: object, advice: str | None = None) -> ConvergenceError:
+        """The exception that reports this failure and all that was tried, with any own advice."""
         failures = [failure for _, failure in self.tried if failure.reason == self.reason]
         lines = [f"\n  {name}: {failure} ({failure.reason})" for name, failure in self.tried]
         return ConvergenceError(
             f"No convergence ({self.reason}) after {self.iterations} iterations: "
             f"{failures[-1 if self.point else 0]}. The last residual is "
-            f"{self.residual_norm:.3e}. {_ADVICE[self.reason]} Tried:{''.join(lines)}",
+            f"{self.residual_norm:.3e}. {advice or _ADVICE[self.reason]} Tried:{''.join(lines)}",
             result,
         )
 

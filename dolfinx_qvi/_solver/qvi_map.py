@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._errors import EquationFailure
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.norms import Norms
 from dolfinx_qvi._fem.spaces import load, owned, owned_size, same_layout
@@ -159,7 +159,7 @@ class QVIMap:
             image = self.obstacle.equation.frame.out_of(obstacle.x)
             residual, size = self.norm(x - image), self.norm(image)
             if not np.isfinite(residual + size):
-                raise StepFailure("not_finite", "the iterates have overflowed")
+                raise EquationFailure("not_finite", "the iterates have overflowed")
             point = Point(x, image, residual, size, Evaluation(at, state, obstacle))
             if state is None:
                 return point

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol, Self, runtime_checkable
 
 from mpi4py import MPI
@@ -30,6 +31,7 @@ from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._runtime.notices import tell_once
 from dolfinx_qvi._runtime.parallel import one_thread_per_rank
+from dolfinx_qvi._solver.diagnosis import is_defined, wrong_sign
 from dolfinx_qvi._solver.judge import certify, examine
 from dolfinx_qvi._solver.ladder import climb
 from dolfinx_qvi._solver.qvi_map import QVIMap
@@ -169,14 +171,17 @@ class Solver:
             outcome = self._iterate(chosen, stopping, local, earlier, save)
             if self._checkpoint is not None:
                 signals.report_stop(outcome.reason == "interrupted")
-            outcome.refuse_bad_start()
+            outcome.refuse_bad_start(partial(is_defined, H))
             if outcome.point or not earlier:
                 save(outcome.history, outcome.reason)
             in_ball = local.contains(owned(self.problem.u)) if local else None
             result = result_of(H, outcome, self._certificate(outcome), in_ball)
+            fault = wrong_sign(H, outcome)
         self._context.meter.take()
         if self._raises and not outcome.converged:
-            raise outcome.error(result)
+            raise outcome.error(result, fault)
+        if fault:
+            warnings.warn(fault, stacklevel=3)
         self._warn_of_unread_options()
         return result
 
