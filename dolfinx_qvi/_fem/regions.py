@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import basix
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodes import Nodes, geometry_element, summed, tabulate
 from dolfinx_qvi._fem.spaces import owned, owned_cells
+from dolfinx_qvi._fem.symbolic import with_fixed_measures
 from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -79,6 +81,14 @@ class Region:
         shares = ((batch, batch.weights()) for batch in self.batches(nodes.part))
         return owned(self._sum(nodes.like, nodes.part, shares))[nodes.rows]
 
+    def integrals(self, nodes: Nodes) -> Array:
+        """That of each node's basis function, by the rule that UFL would choose for it."""
+        f = ufl.Coefficient(ufl.FunctionSpace(self.mesh.ufl_domain(), nodes.part.element))
+        form = with_fixed_measures(f * (ufl.dx if self.dim == self.mesh.topology.dim else ufl.ds))
+        degree = form.integrals()[0].metadata()["quadrature_degree"]
+        shares = ((batch, batch.integrals(degree)) for batch in self.batches(nodes.part))
+        return owned(self._sum(nodes.like, nodes.part, shares))[nodes.rows]
+
     def normals(self, nodes: Nodes) -> Array:
         """For facets: their mean outward normal at each node, of length 1, or 0 if it has none."""
         part = nodes.part
@@ -133,13 +143,14 @@ class Batch:
         """Likewise the vertices."""
         return basix.topology(self._mesh.basix_cell())[self.dim][self.local]
 
-    def rule(self) -> tuple[Array, Array, Array]:
+    def rule(self, degree: int | None = None) -> tuple[Array, Array, Array]:
         """Reference points, and their weights by each basis function and by its square."""
         origin, axes = self.frame()
         points, weights = np.zeros((1, 0)), np.ones(1)
         if self.dim:
             kind = basix.cell.subentity_types(self._mesh.basix_cell())[self.dim][self.local]
-            points, weights = basix.make_quadrature(kind, 2 * max(self.part.element.degree, 1))
+            degree = 2 * max(self.part.element.degree, 1) if degree is None else degree
+            points, weights = basix.make_quadrature(kind, degree)
         points = origin + points @ axes
         values = tabulate(self.part.element.basix_element, points)[:, self.nodes]
         squares = weights[:, None] * values**2
@@ -150,14 +161,18 @@ class Batch:
         return bool((self.rule()[1].sum(axis=0) > _NO_INTEGRAL).all())
 
     def weights(self) -> Array:
-        points, plain, squares = self.rule()
+        plain, squares = self._integrated(*self.rule())
+        return np.maximum(plain, _LEAST * squares) if self.lumps() else squares
+
+    def integrals(self, degree: int) -> Array:
+        return self._integrated(*self.rule(degree)[:2])[0]
+
+    def _integrated(self, points: Array, *tables: Array) -> list[Array]:
         if self._mesh.ufl_domain().is_piecewise_linear_simplex_domain():
-            points, plain, squares = points[:1], plain.sum(axis=0)[None], squares.sum(axis=0)[None]
+            points, tables = points[:1], tuple(table.sum(axis=0)[None] for table in tables)
         tangents = self.frame()[1] @ self.tangents(points)
         density = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
-        if not self.lumps():
-            return density @ squares
-        return np.maximum(density @ plain, _LEAST * density @ squares)
+        return [density @ table for table in tables]
 
     def normals(self) -> Array:
         tangents = self.tangents(self.part.points[self.nodes])

@@ -144,7 +144,7 @@ def source_of(
     return Pointwise(bound, nodes, assembler)
 
 
-def without_views(bound: Scalar, f: fem.Function) -> Scalar:
+def without_views(bound: Scalar | ufl.Form, f: fem.Function) -> Scalar | ufl.Form:
     """UFL cannot see that ``f.sub(i)`` changes with f, so write it as a part of f."""
     for view in symbolic.data_of(bound):
         if view is not f and isinstance(view, fem.Function) and view.x is f.x:

@@ -1,17 +1,28 @@
 """The contact set and the contact pressure, from the forces at the nodes."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._fem.modes import linear_embedding
+from dolfinx_qvi._fem.nodes import Nodes, geometry_element
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.spaces import function_like, owned_size
 from dolfinx_qvi._maps.box import Solution
+from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._maps.piece import Piece
 from dolfinx_qvi._maps.solution_map import SolutionMap
-from dolfinx_qvi._runtime.parallel import Array, largest
+from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.operators import Operator
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 
 _TOUCHING = 1e-9  # Relative to the solution: a gap that is below the error of the solve.
+# Basis functions whose integral is below this share of their nodes' measure cannot carry a force:
+# the pressure would have to be many times its mean.
+_CARRIES = 0.25
 
 
 def contact_fields(
@@ -22,55 +33,109 @@ def contact_fields(
     like = surface.gap.nodes.like if surface else part.equation.unknown
     pressure, active = np.zeros((2, owned_size(like.function_space)))
     if solution is not None:
-        for piece in [surface.piece] if surface else part.bounds.given:
-            density, pressed = _density(part, solution, piece, *_forces(part, solution, piece))
-            pressure[piece.source.nodes.rows] += density if surface else piece.side * density
-            active[piece.source.nodes.rows] += pressed
+        with _contacts(part, solution) as contacts:
+            for own in contacts:
+                nodes, r = own.piece.source.nodes, solution.residual[own.piece.rows]
+                pushes = own.piece.side * r < 0
+                pressure += own.spreading(nodes.spread(own.gain * pushes * r))
+                active[nodes.rows] += own.active
     return function_like(like, pressure, "multiplier"), function_like(like, active > 0, "active")
 
 
-def _forces(part: SolutionMap, solution: Solution, piece: Piece) -> tuple[Array, Array]:
-    """The size of the force on each of the piece's nodes, and whether it is in contact."""
-    side, surface = solution.side, part.bounds.surface
-    if part.is_penalized:
-        side = solution.box.side(solution.x) * ~part.equation.fixed
-    pressed = side[piece.rows] == piece.side
-    if surface and part.bounds.given:
-        pressed &= piece.binds(solution.box)
-    force = pressed * np.maximum(-piece.side * solution.residual[piece.rows], 0)
-    return force * surface.leverage if surface else force, pressed
+def by_residual(part: SolutionMap, solution: Solution, by_pressure: Array) -> Array:
+    """From a derivative by the multiplier's coefficients, that by the residual in its frame."""
+    total = np.zeros(len(solution.x))
+    with _contacts(part, solution) as contacts:
+        for own in contacts:
+            by_force = own.spreading.transposed()(by_pressure)
+            total[own.piece.rows] += own.gain * by_force[own.piece.source.nodes.rows]
+    return total
 
 
-def _density(
-    part: SolutionMap, solution: Solution, piece: Piece, force: Array, pressed: Array
-) -> tuple[Array, Array]:
-    """The force per unit of measure, and the nodes in contact.
+@dataclass(frozen=True)
+class _Contact:
+    """How one piece of the bounds adds to the multiplier.
 
-    On quadratic triangles and tetrahedra, an even pressure puts no force on a vertex, or pulls it
-    off. There the pressure is the mean of the forces under the linear basis functions.
+    Attributes:
+        piece: The piece.
+        gain: For each node, the force of contact over the residual of its row.
+        spreading: Gives a density whose integral is the sum of such forces.
+        active: The nodes in contact.
     """
-    nodes, equation = piece.source.nodes, part.equation
+
+    piece: Piece
+    gain: Array
+    spreading: Operator
+    active: Array
+
+
+@contextmanager
+def _contacts(part: SolutionMap, solution: Solution) -> Iterator[list[_Contact]]:
+    equation, surface, side, found = part.equation, part.bounds.surface, solution.side, []
+    if part.is_penalized:
+        side = solution.box.side(solution.x) * ~equation.fixed
+    with ExitStack() as matrices:
+        for piece in [surface.piece] if surface else part.bounds.given:
+            pressed, nodes = side[piece.rows] == piece.side, piece.source.nodes
+            if surface and part.bounds.given:
+                pressed &= piece.binds(solution.box)
+            gain = -1.0 * pressed * (piece.side * surface.leverage if surface else 1.0)
+            integrals, weights = _measures(equation, piece)
+            if not count(equation.comm, integrals <= _CARRIES * weights):
+                spreading = Operator.of(nodes.spread(1 / integrals))
+            else:
+                linear = linear_embedding(nodes.like, equation.assembler.context)
+                assert linear is not None
+                matrices.callback(linear.release)
+                enclosed = _enclosed(linear, nodes, pressed, equation.fixed[piece.rows])
+                spreading = _over_patches(linear, nodes, pressed | enclosed, integrals, weights)
+                pressed = pressed | (enclosed & _touches(equation, solution, piece))
+            found.append(_Contact(piece, gain, spreading, pressed))
+        yield found
+
+
+def _measures(equation: Equation, piece: Piece) -> tuple[Array, Array]:
+    """The integral of each node's basis function, and the node's positive share of the measure."""
+    nodes, mesh = piece.source.nodes, piece.source.nodes.mesh
+    region = piece.region or Region.whole(mesh)
     weights = piece.region.weights(nodes) if piece.region else equation.mass[piece.rows]
-    if nodes.part.element.degree < 2 or (piece.region or Region.whole(nodes.mesh)).lumps(
-        nodes.part
-    ):
-        return force / weights, pressed
-    linear = linear_embedding(nodes.like, equation.assembler.context)
-    assert linear is not None
+    is_plain = geometry_element(mesh).degree == 1 and mesh.geometry.dim == mesh.topology.dim
+    if piece.region is None and is_plain and region.lumps(nodes.part):
+        return weights, weights
+    return region.integrals(nodes), weights
+
+
+def _enclosed(linear: Matrix, nodes: Nodes, pressed: Array, fixed: Array) -> Array:
+    """The vertices amid nodes in contact. An even pressure puts no force on them, or pulls."""
+
+    def around(flags: Array) -> Array:
+        return (linear @ linear.transposed_times(nodes.spread(flags.astype(float))))[nodes.rows]
+
+    vertex = nodes.places()[1] < nodes.corners
+    return vertex & ~fixed & (around(~vertex & ~pressed & ~fixed) == 0) & (around(pressed) > 0)
+
+
+def _over_patches(
+    linear: Matrix, nodes: Nodes, loaded: Array, integrals: Array, weights: Array
+) -> Operator:
+    """Gathers the forces under each linear basis function, and spreads them in its shape.
+
+    They go to its ``loaded`` nodes alone if those can carry them, and else to all of its nodes.
+    """
 
     def gathered(values: Array) -> Array:
-        return linear.transposed_times(nodes.spread(values.astype(float)))
+        return linear.transposed_times(nodes.spread(values))
 
-    def at_nodes(values: Array) -> Array:
-        return (linear @ values)[nodes.rows]
+    narrow, wide = gathered(integrals * loaded), gathered(integrals)
+    carries = narrow > _CARRIES * gathered(weights * loaded)
+    spreading = Operator()
+    for support, sizes, chosen in (loaded, narrow, carries), (1.0, wide, ~carries & (wide > 0)):
+        shape = nodes.spread(support * np.ones(nodes.size))
+        spreading += Operator.of(shape, linear, 1 / np.where(chosen, sizes, np.inf))
+    return spreading @ Operator.of(linear).transposed()
 
-    fixed, vertex = equation.fixed[piece.rows], nodes.places()[1] < nodes.corners
-    enclosed = vertex & ~fixed & (at_nodes(gathered(~vertex & ~pressed & ~fixed)) == 0)
-    enclosed &= at_nodes(gathered(pressed)) > 0
-    loaded = pressed | enclosed
-    share = gathered(weights * loaded)
-    density = loaded * at_nodes(gathered(force) / np.where(share > 0, share, np.inf))
-    linear.release()
+
+def _touches(equation: Equation, solution: Solution, piece: Piece) -> Array:
     x = solution.x[piece.rows]
     gap = np.abs(x - piece.pick(vars(solution.box)))
-    return density, pressed | (enclosed & (gap <= _TOUCHING * largest(equation.comm, np.abs(x))))
+    return gap <= _TOUCHING * largest(equation.comm, np.abs(x))

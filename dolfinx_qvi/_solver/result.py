@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
@@ -10,8 +11,10 @@ from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fixed_point.loop import Outcome
 from dolfinx_qvi._fixed_point.monitor import Level, Record
 from dolfinx_qvi._fixed_point.verdict import Certificate
-from dolfinx_qvi._maps.piece import SIDES
+from dolfinx_qvi._maps.box import Solution
+from dolfinx_qvi._maps.piece import SIDES, side_name
 from dolfinx_qvi._runtime.work import Work
+from dolfinx_qvi._solver.origin import note_origin
 from dolfinx_qvi._solver.pressure import contact_fields
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
@@ -25,10 +28,10 @@ class Result:
         state: Likewise the problem's own state, or ``None``.
         lower: The lower bound at the nodes for this u, in its space, or ``None``.
         upper: Likewise the upper bound.
-        multiplier: The contact pressure λ, with F(u; v) + ∫λv = 0 under nodal quadrature. It is
-            positive on the upper bound, negative on the lower, and zero elsewhere. The integral is
-            over the entities of any :class:`On`. With a :class:`Contact` it is the scalar pressure
-            on those facets alone.
+        multiplier: The contact pressure, whose integral is the total force of contact. It is
+            positive on the upper bound and negative on the lower. The integral is over the
+            entities of any :class:`On`. With a :class:`Contact` it is the scalar pressure on those
+            facets alone.
         active: 1 at the nodes in contact, and 0 at the others and at Dirichlet nodes. It has the
             space of the multiplier.
         converged: Whether u solves the problem.
@@ -88,29 +91,33 @@ def require_result(result: object) -> None:
 def with_own_fields(result: Result) -> Result:
     """A result that the next solve will not overwrite."""
     u, state = (f and function_like(f, owned(f), f.name) for f in (result.u, result.state))
+    note_origin(result.u, u=u, state=state)
     return replace(result, u=u, state=state)
+
+
+def fields_of_solution(H: QVIMap, solution: Solution | None) -> dict[str, Any]:
+    """The "multiplier", "active", "lower" and "upper" of a result."""
+    bounds, fields = H.obstacle.bounds, dict.fromkeys(SIDES)
+    fields["multiplier"], fields["active"] = contact_fields(H.obstacle, solution)
+    if solution is not None and bounds.given:
+        box = bounds.evaluate(contact=False) if bounds.surface else solution.box
+        for name in sorted({side_name(piece.side) for piece in bounds.given}):
+            fields[name] = function_like(H.problem.u, getattr(box, name), name)
+    return fields
 
 
 def result_of(
     H: QVIMap, outcome: Outcome, certificate: Certificate, in_ball: bool | None
 ) -> Result:
     """The result for the iterate that the problem holds."""
-    problem, u, bounds = H.problem, H.problem.u, H.obstacle.bounds
-    solution = outcome.point.data.obstacle if outcome.point else None
-    multiplier, active = contact_fields(H.obstacle, solution)
-    limits = {}
-    if solution is not None and bounds.given:
-        box = bounds.evaluate(contact=False) if bounds.surface else solution.box
-        sides = {piece.side for piece in bounds.given}
-        limits = {n: function_like(u, getattr(box, n), n) for n, s in SIDES.items() if s in sides}
+    problem = H.problem
+    fields = fields_of_solution(H, outcome.point.data.obstacle if outcome.point else None)
+    note_origin(problem.u, **fields)
     problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
     return Result(
-        u=u,
+        u=problem.u,
         state=problem.state and problem.state.T,
-        lower=limits.get("lower"),
-        upper=limits.get("upper"),
-        multiplier=multiplier,
-        active=active,
+        **fields,
         converged=outcome.converged,
         reason=outcome.reason,
         iterations=outcome.iterations,

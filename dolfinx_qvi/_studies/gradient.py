@@ -30,6 +30,7 @@ from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.solver import Solver
 from dolfinx_qvi._studies.lagrangian import Gradient, Lagrangian
+from dolfinx_qvi._studies.objective import objective
 
 # The adjoint is solved as accurately as the problem, within what rounding allows and what makes
 # a gradient worth the name.
@@ -55,7 +56,8 @@ def gradient(
 
     Args:
         problem: A solved problem. It is left as it was.
-        J: A UFL functional of u, the state and the control.
+        J: A UFL functional of u, the state and the control. It may hold the ``multiplier``,
+            ``lower`` and ``upper`` of the last result, which then follow the control too.
         control: A ``Constant`` or ``Function`` in the forms or bounds, or a list of them.
         solver: The problem's solver, whose matrices and multigrid levels are then reused.
         **options: Without ``solver``, those of a new one.
@@ -75,7 +77,8 @@ def gradient(
         problem._check_guess()
         point = _solution(H)
         try:
-            lagrangian = _lagrangian(H, J, point, min(max(solver.rtol, _FINEST), _LOOSEST))
+            lagrangian = objective(H, J, point.data.obstacle, controls)
+            _add_adjoints(H, lagrangian, point, min(max(solver.rtol, _FINEST), _LOOSEST))
         except StepFailure as failure:
             raise ConvergenceError(f"The adjoint solve failed: {failure}.") from None
         gradients = [lagrangian.derivative(item) for item in controls]
@@ -154,11 +157,11 @@ def _solution(H: QVIMap) -> Point:
     return point
 
 
-def _lagrangian(H: QVIMap, J: ufl.Form, point: Point, rtol: float) -> Lagrangian:
+def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) -> None:
     """Solve the adjoint system, and weight each form and bound by its effect on J."""
-    system, lagrangian = H.linearize(point), Lagrangian(H, J)
-    by_state = lagrangian.of_functional(H.state.equation.unknown) if H.state else None
-    adjoint = system.solve_adjoint(lagrangian.of_functional(H.problem.u), by_state, rtol)
+    by_u, *by_states = map(lagrangian.partial, H.problem._unknowns())
+    system, by_state = H.linearize(point), by_states[0] if by_states else None
+    adjoint = system.solve_adjoint(by_u, by_state, rtol)
 
     def add(name: str, part: SolutionMap, by_solution: Array) -> Array:
         derivative, equation = system.derivatives[name], part.equation
@@ -179,7 +182,6 @@ def _lagrangian(H: QVIMap, J: ufl.Form, point: Point, rtol: float) -> Lagrangian
         if coupling := derivative.coupling.get("state"):
             by_state = by_state - coupling.transposed()(adjoint["obstacle"])
         add("state", H.state, by_state)
-    return lagrangian
 
 
 def _biactive(part: SolutionMap, solution: Solution) -> int:

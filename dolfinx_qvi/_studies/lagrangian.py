@@ -38,9 +38,16 @@ class Lagrangian:
         self._terms: list[_Term] = []
         self._opaque: list[OpaqueBound] = []
 
-    def of_functional(self, f: fem.Function) -> Array:
-        """The derivative of J alone."""
-        return self._by_function(self.forms[:1], [], f)
+    def partial(self, f: fem.Function) -> Array:
+        """The derivative of the sum so far by one function, while all others stay as they are."""
+        total = self._by_function(self.forms, self._terms, f)
+        if f is (problem := self._H.problem).u:
+            total += sum(bound.by_u for bound in self._opaque)
+            if problem._frozen_u is not None:
+                total += self._by_function(self.forms, [], problem._frozen_u)
+        if count(self._H.comm, ~np.isfinite(total)):
+            raise ValueError(f"J has no finite derivative by '{f.name}' at this solution")
+        return total
 
     def add_bound(self, source: Source, weights: Array) -> None:
         """Add a bound, with a weight for each coefficient of its nodes' space."""

@@ -26,6 +26,9 @@ _TRANSPOSED = 1e-8  # An adjoint differs from the transpose only by rounding, or
 class OpaqueBound:
     """The sum of a bound's nodal values, each with a weight.
 
+    Attributes:
+        by_u: Its derivative by the coefficients of u.
+
     Raises:
         ValueError: The map's ``derivative`` or ``adjoint`` does not belong to it.
     """
@@ -36,7 +39,9 @@ class OpaqueBound:
         state = H.problem.state
         if state is not None and self.depends_on(state.T):
             raise ValueError("there is no gradient if an ObstacleMap reads the state")
-        self._check(H.problem.u, source.derivative(H.problem.u))
+        derivative = source.derivative(H.problem.u)
+        self.by_u = derivative.transposed()(weights)
+        self._check(H.problem.u, derivative)
 
     def depends_on(self, datum: Datum) -> bool:
         """Whether the bound changes with a datum."""
@@ -86,7 +91,7 @@ class OpaqueBound:
         direction = size + x * (0.5 + 0.1 * x / size)
         image = np.where(np.isfinite(self._base), derivative(direction), 0.0)
         slope, terms = self._sum(image), self._sum(np.abs(image), absolute=True)
-        back = dot(self._comm, derivative.transposed()(self._weights), direction)
+        back = dot(self._comm, self.by_u, direction)
         if abs(slope - back) > _TRANSPOSED * max(terms, abs(back)):
             raise ValueError("the adjoint of an ObstacleMap is not the transpose of its derivative")
         rounding = EPSILON * self._sum(np.abs(self._base), absolute=True)

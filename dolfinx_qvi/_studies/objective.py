@@ -1,0 +1,92 @@
+"""A functional that holds fields of a result, which follow the control as u does."""
+
+import warnings
+from collections import defaultdict
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.assembly import digest
+from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._fem.types import Datum
+from dolfinx_qvi._maps.box import Solution
+from dolfinx_qvi._maps.piece import SIDES
+from dolfinx_qvi._maps.sources import without_views
+from dolfinx_qvi._runtime.parallel import count, largest
+from dolfinx_qvi._solver.origin import Origin, origin_of
+from dolfinx_qvi._solver.pressure import by_residual
+from dolfinx_qvi._solver.qvi_map import QVIMap
+from dolfinx_qvi._solver.result import fields_of_solution
+from dolfinx_qvi._studies.lagrangian import Lagrangian
+
+_SAME = 1e-6  # Two solves of one problem give fields that agree this well.
+_FIXED = "If it is meant as a fixed datum, use its copy()"
+
+
+def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum]) -> Lagrangian:
+    """J, with the terms by which its multiplier and its bounds change. Collective."""
+    following = _following(H, J, controls)
+    if not following:
+        return Lagrangian(H, J)
+    if "error_shares" in following:
+        raise ValueError(f"J holds result.error_shares, which has no derivative. {_FIXED}.")
+    if following.pop("active", None):
+        warnings.warn(
+            f"J holds result.active, which changes only in jumps and counts as fixed. {_FIXED}.",
+            stacklevel=4,
+        )
+    part, problem = H.obstacle, H.problem
+    present = fields_of_solution(H, solution)
+    present |= {"u": problem.u, "state": problem.state and problem.state.T}
+    for name, (origin, f) in following.items():
+        if not _is_present(H, origin, f, present[name]):
+            raise ValueError(
+                f"J holds the field {name} of a Result for other data or another solution. Write "
+                f"J with the Result of the last solve. {_FIXED}."
+            )
+        J = ufl.replace(without_views(J, f), {f: present[name]})
+    lagrangian = Lagrangian(H, J)
+    derived = [name for name in following if name not in ("u", "state")]
+    slopes = {name: lagrangian.partial(present[name]) for name in derived}
+    if "multiplier" in slopes:
+        weights = part.equation.frame.out_of(by_residual(part, solution, slopes["multiplier"]))
+        tests = function_like(problem.u, weights, "weights")
+        lagrangian.forms.append(ufl.action(part.equation.form, tests))
+    for name in sorted(slopes.keys() & SIDES.keys()):
+        for piece in part.bounds.given:
+            if piece.side == SIDES[name]:
+                lagrangian.add_bound(
+                    piece.source, piece.source.nodes.spread(slopes[name][piece.rows])
+                )
+    return lagrangian
+
+
+def _following(
+    H: QVIMap, J: ufl.Form, controls: list[Datum]
+) -> dict[str, tuple[Origin, fem.Function]]:
+    """Of each name, the latest field in J. Earlier ones are targets, and some are given data."""
+    problem, found = H.problem, defaultdict(list)
+    given = [*symbolic.data_of([*problem._expressions().values()]), *controls]
+    for f in symbolic.data_of(J):
+        origin = origin_of(f)
+        is_given = any(getattr(datum, "x", None) is getattr(f, "x", 0) for datum in given)
+        if origin and origin.unknown() is problem.u and not is_given:
+            if (whole := origin.whole()) is None:
+                raise ValueError(f"J holds a part of result.{origin.name}: index the whole instead")
+            found[origin.name].append((origin, whole))
+    for name, f in zip(("u", "state"), problem._unknowns(), strict=False):
+        if symbolic.contains(J, f):
+            found.pop(name, None)
+    return {name: max(found[name], key=lambda pair: pair[0].serial) for name in sorted(found)}
+
+
+def _is_present(H: QVIMap, origin: Origin, f: fem.Function, present: fem.Function | None) -> bool:
+    if present is None or present.ufl_element() != f.ufl_element():
+        return False
+    if not count(H.comm, origin.solution != digest([owned(H.problem.u)])):
+        return True
+    a, b = owned(f), owned(present)
+    size = largest(H.comm, np.abs(b[np.isfinite(b)]))
+    return not count(H.comm, ~np.isclose(a, b, rtol=0, atol=_SAME * size))
