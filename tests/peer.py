@@ -28,8 +28,8 @@ def highest(comm, values):
     return comm.allreduce(np.nan_to_num(np.abs(values), nan=np.inf).max(initial=0), MPI.MAX)
 
 
-def _stiffness(matrix, x, fields):
-    """The diagonal. A constraint's row has none, and is measured against its own terms."""
+def _stiffness(matrix, x, fields, constraint=None):
+    """The diagonal. A constraint's row has next to none, and is measured against its own terms."""
     diagonal, comm = matrix.getDiagonal(), matrix.comm.tompi4py()
     stiffness = np.abs(diagonal.array_r)
     if len(fields) > 1:
@@ -39,6 +39,8 @@ def _stiffness(matrix, x, fields):
         matrix.diagonalScale(None, diagonal)
         starts, _, values = matrix.getValuesCSR()
         terms = np.maximum.reduceat(np.append(np.abs(values), 0), starts)[:-1]
+        if constraint is not None:
+            stiffness[fields[constraint]] = 0.0
         stiffness = np.where((stiffness == 0) & (sizes > 0), terms / (sizes + 1e-300), stiffness)
     diagonal.destroy()
     return stiffness
@@ -54,7 +56,7 @@ def defect(problem):
         V = f.function_space
         subs = [V.sub(i) for i in range(V.num_sub_spaces * V.ufl_element().is_mixed)]
         fields = [np.intersect1d(W.dofmap.list, range(len(x))) for W in subs] or [slice(None)]
-        stiffness = _stiffness(matrix, x, fields)
+        stiffness = _stiffness(matrix, x, fields, getattr(problem, "constraint", None))
         matrix.destroy()
         with np.errstate(all="ignore"):
             alone = x - np.where(r == 0, 0, r / stiffness)

@@ -1,7 +1,7 @@
 """Solves random problems at default settings, with SNES VI beside: ``make stress``.
 
-It fails if any answer is wrong, any process crashes, any problem is lost that SNES VI solves, or
-fewer than 98% of a family are solved.
+It fails if any answer is wrong, any process crashes, any problem is lost that SNES VI solves, too
+few of a family are solved, or `verify` refuses an answer or passes it with a planted error.
 """
 
 import argparse
@@ -18,21 +18,25 @@ SOLVED = 1e-7  # The largest defect of a solution.
 SAME = 1e-5  # Two solutions of a problem that has only one differ by less.
 SECONDS = 300  # For one problem. A solve that takes longer counts as a crash.
 # Each family's share of the count. The first two are scalar, in degrees 1 and 2.
-SHARES = {"linear": 1, "quadratic": 0.2, "vector": 0.2, "mixed": 0.2}
-FAULTS = "wrong", "crashed", "lost"
+SHARES = {"linear": 1, "quadratic": 0.2, "vector": 0.2, "mixed": 0.2, "bodies": 0.2}
+FAULTS = "wrong", "crashed", "lost", "misjudged"
+PLANTED = 1e-5  # The relative size of the errors that are put into each answer.
 
 
 def draw(family, seed):
+    from random_bodies import random_body
     from random_problems import random_problem
     from random_systems import FAMILIES, random_system
 
+    if family == "bodies":
+        return random_body(seed)
     if family in FAMILIES:
         return random_system(family, seed)
     return random_problem(seed, degree=1 + (family == "quadratic"))
 
 
 def trial(seed, monitor=False, family="linear"):
-    """What happens to one problem. The verdict is "solved", "unsolved", "wrong" or "lost"."""
+    """What happens to one problem. The verdict is "solved", "unsolved" or one of the faults."""
     from peer import defect, snes_vi
     from support import gathered
 
@@ -51,6 +55,10 @@ def trial(seed, monitor=False, family="linear"):
         verdict = "lost" if peer <= SOLVED else "unsolved"
     else:
         verdict = "wrong" if defect(ours) > SOLVED or apart else "solved"
+    ratios, remark = {}, result.reason
+    if verdict == "solved":
+        ratios, mistake = judgements(ours, seed)
+        verdict, remark = ("misjudged", mistake) if mistake else (verdict, remark)
     kinds = "start", "newton", "damped", "fixed_point", "zero"
     rungs = [record.step for record in result.history if record.step not in kinds]
     return {
@@ -59,8 +67,27 @@ def trial(seed, monitor=False, family="linear"):
         "peer": bool(peer <= SOLVED),
         "rung": rungs[-1] if rungs else "first",
         "seconds": round(seconds, 2),
-        "problem": f"{ours.description}: {result.reason}",
+        "problem": f"{ours.description}: {remark}",
+        "steps": result.work.obstacle_steps,
+        "ratios": ratios,
     }
+
+
+def judgements(problem, seed):
+    """The defect over the size of each planted error, and any false verdict."""
+    import planting
+
+    import dolfinx_qvi as qvi
+
+    if not (certificate := qvi.verify(problem)).passed:
+        return {}, f"the answer is {certificate}"
+    ratios = {}
+    for k, kind in enumerate(planting.KINDS):
+        if certificate := planting.judged(problem, kind, 3 * seed + k, PLANTED):
+            if certificate.passed or not certificate.conclusive:
+                return ratios, f"with a {kind} error it is {certificate}"
+            ratios[kind] = certificate.defect / PLANTED
+    return ratios, None
 
 
 def supervised(family, seeds):
@@ -127,6 +154,13 @@ def fails(family, seeds, jobs):
     print(", ".join(f"{verdicts[name]} {name}" for name in ("solved", "unsolved", *FAULTS)))
     print(f"SNES VI with LU solved {sum(report['peer'] for report in reports)}")
     print("Solved on each rung:", dict(Counter(report["rung"] for report in solved).most_common()))
+    ratios = sorted((r, report["seed"]) for report in solved for r in report["ratios"].values())
+    near = sum(1 / 3 <= ratio <= 3 for ratio, _ in ratios)
+    print(f"Of {len(ratios)} planted errors, the defect is within a factor of 3 of {near}")
+    print(
+        "The extreme ratios, and their seeds:",
+        *(f"{r:.2g} ({s})" for r, s in ratios[:3] + ratios[-3:]),
+    )
     slowest = sorted(solved, key=lambda report: -report["seconds"])[:5]
     print("Slowest seeds:", {report["seed"]: report["seconds"] for report in slowest})
     return any(verdicts[name] for name in FAULTS) or len(solved) < 0.98 * len(reports)

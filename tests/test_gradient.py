@@ -84,7 +84,7 @@ def test_controls_in_other_spaces(place, element):
 
 def test_a_functional_that_loads_the_free_nodes_only_through_the_state():
     problem = qvi.cases.thermoforming(square(48))
-    weight = qvi.solve(problem).active
+    weight = qvi.solve(problem).active.copy()
     J = (problem.u * weight + 1e-12 * problem.u) * dx(scheme="vertex", degree=1)
     assert_second_order(problem, J, problem.force)
 

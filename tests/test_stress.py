@@ -33,7 +33,7 @@ def test_switching_without_a_maximum_principle_takes_few_steps():
 @pytest.mark.parametrize(("converged", "verdict"), [(True, "wrong"), (False, "lost")])
 def test_a_solver_that_does_nothing_is_found_out(monkeypatch, converged, verdict):
     class Claim:
-        history, reason = (), "tolerance"
+        history, reason, work = (), "tolerance", qvi.Work()
 
     Claim.converged = converged
     monkeypatch.setattr("dolfinx_qvi.solve", lambda *_, **__: Claim)

@@ -12,13 +12,14 @@ from dolfinx_qvi._fem.nodes import Nodes, tabulate
 from dolfinx_qvi._fem.spaces import bounding_box, function_like, owned_size
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._runtime.parallel import Array, offset
+from dolfinx_qvi._runtime.parallel import Array, offset, reduced
 
 
-def rigid_motions(like: fem.Function, part: Part) -> Iterator[Array]:
+def rigid_motions(like: fem.Function, part: Part, *, deformed: bool = False) -> Iterator[Array]:
     """A constant in each Lagrange component, and the rotations of each displacement.
 
-    Each is an array of all owned coefficients, with entries of at most about 1.
+    Each is an array of all owned coefficients, with entries of at most about 1. The rotations may
+    be those of the body as ``like`` has ``deformed`` it.
     """
     for field in part.fields():
         if not field.is_lagrange:
@@ -27,14 +28,18 @@ def rigid_motions(like: fem.Function, part: Part) -> Iterator[Array]:
         for nodes in axes:
             yield nodes.spread(np.ones(nodes.size))
         if field.is_displacement:
-            low, high = bounding_box(like.function_space.mesh)
-            centre, radius = (low + high) / 2, (high - low).max() / 2
             for i, j in combinations(range(len(axes)), 2):
-                forth, back = (
-                    axes[a].spread((axes[a].coordinate(b) - centre[b]) / radius)
-                    for a, b in ((i, j), (j, i))
-                )
-                yield forth - back
+                yield _arm(axes[i], j, field, deformed) - _arm(axes[j], i, field, deformed)
+
+
+def _arm(nodes: Nodes, axis: int, body: Part, deformed: bool) -> Array:
+    """One coordinate of each node, from the centre of the body and in units of its radius."""
+    comm, (low, high) = nodes.mesh.comm, bounding_box(nodes.mesh)
+    position = nodes.coordinate(axis) - (low[axis] + high[axis]) / 2
+    if deformed:
+        move = nodes.like.x.array[nodes.twins(body.parts[axis])]
+        position = position + (move - reduced(comm, move.sum()) / reduced(comm, len(move)))
+    return nodes.spread(position / ((high - low).max() / 2))
 
 
 def strains(like: fem.Function) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._maps.box import Box
-from dolfinx_qvi._maps.floating import Floating
+from dolfinx_qvi._maps.floating import Floating, along
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import EPSILON
@@ -64,6 +64,13 @@ class Complementarity:
             shift, self._relaxed = self.x - x, None
             self.box = Box(self.box.lower + shift, self.box.upper + shift)
             self.x, self.r0, self.d = x, r, self.d + shift
+
+    def drop_drift(self, floating: Floating) -> None:
+        """Take out of the finished step what it has of free rigid motions, if the box allows."""
+        motions = floating.unheld(self.linear.matrix, self.fixed | (self.side != 0))
+        d = self.d - along(self.comm, motions, self.d)
+        if not count(self.comm, (self.box.side(d) != 0) & (self.side == 0)):
+            self.d, self._relaxed = d, None
 
     def size(self) -> float:
         """The norm of the step."""

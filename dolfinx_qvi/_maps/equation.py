@@ -66,6 +66,7 @@ class Equation:
         if body is not None:
             self.body = coefficients_of(body) if body.path else slice(None)
         self._floating: tuple[tuple[int, int], Floating] | None = None
+        self._turned: tuple[int, Floating] | None = None
         self._residual = assembler.compile(self.form)
         self._bcs = bcs
         self._mass = -1, np.empty(0)
@@ -95,10 +96,22 @@ class Equation:
         """The rigid motions that the Dirichlet conditions allow."""
         version = self.assembler.geometry_version, self.frame.version
         if self._floating is None or self._floating[0] != version:
-            motions = rigid_motions(self.unknown, Part.whole(self.unknown.function_space))
-            motions, mixed = map(self.frame.into, motions), len(self.fields) > 1
-            self._floating = version, Floating(self.comm, motions, self.fixed, mixed=mixed)
-        return self._floating[1]
+            self._floating, self._turned = (version, self._free_motions(deformed=False)), None
+        plain = self._floating[1]
+        if self.linear or self.body is None or not plain or not self.jacobian.matrix.version:
+            return plain
+        matrix = self.jacobian.matrix
+        if self._turned is None or self._turned[0] != matrix.version:
+            self._turned = (
+                matrix.version,
+                plain.or_deformed(self._free_motions(deformed=True), matrix),
+            )
+        return self._turned[1]
+
+    def _free_motions(self, *, deformed: bool) -> Floating:
+        whole, mixed = Part.whole(self.unknown.function_space), len(self.fields) > 1
+        motions = rigid_motions(self.unknown, whole, deformed=deformed)
+        return Floating(self.comm, map(self.frame.into, motions), self.fixed, mixed=mixed)
 
     def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
         """Change the frame."""

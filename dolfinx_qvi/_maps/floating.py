@@ -1,6 +1,7 @@
 """Rigid motions that no Dirichlet condition holds, and that make the Jacobian singular."""
 
 from collections.abc import Iterable
+from copy import copy
 
 from mpi4py import MPI
 
@@ -14,7 +15,17 @@ STILL = 1e-9
 """A node that a motion moves by this share of the most is moved only by the mesh's rounding."""
 
 _UNRESISTED = 1e-13  # Forces this small beside the diagonal are rounding, on bad cells too.
+# Turning a stressed body turns its residual too. Once that is this small, so is the stiffness.
+_NEAR_BALANCE = 1e-8
 _BALANCED = 1e-9  # A load whose resultant is this share of it was meant to have none.
+
+
+def along(comm: MPI.Comm, motions: Array, x: Array) -> Array:
+    """The combination of the motions in these columns that is nearest to x."""
+    if not motions.shape[1]:
+        return np.zeros(len(x))
+    gram, moments = (comm.allreduce(motions.T @ other) for other in (motions, x))
+    return motions @ np.linalg.lstsq(gram, moments)[0]
 
 
 class Floating:
@@ -24,11 +35,19 @@ class Floating:
         self, comm: MPI.Comm, motions: Iterable[Array], fixed: Array, *, mixed: bool
     ) -> None:
         self._comm, self._mixed, columns = comm, mixed, list(motions)
+        self._unresisted = _UNRESISTED
         stacked = np.column_stack(columns) if columns else np.empty((len(fixed), 0))
         self._motions = self._still_at(stacked, fixed)
 
     def __bool__(self) -> bool:
         return bool(self._motions.shape[1])
+
+    def or_deformed(self, deformed: "Floating", matrix: Matrix) -> "Floating":
+        """Those of the deformed body instead, if more of them are free, as at finite strain."""
+        nearly, none = copy(self), np.zeros(len(self._motions), bool)
+        nearly._unresisted = deformed._unresisted = _NEAR_BALANCE
+        own, loosely, turned = (f.unheld(matrix, none).shape[1] for f in (self, nearly, deformed))
+        return deformed if own == loosely < turned else self
 
     def unheld(self, matrix: Matrix, held: Array) -> Array:
         """As columns, those that move no ``held`` row either, and meet no stiffness."""
@@ -38,14 +57,18 @@ class Floating:
         stiffness = np.where(matrix.stiffness > 0, matrix.stiffness, matrix.extremes[1] or 1.0)
         forces = np.column_stack([matrix @ np.ascontiguousarray(z) for z in motions.T])
 
-        def is_free(axis: Array) -> bool:
-            # The diagonal of a pressure says nothing of the terms that cancel in its row.
-            terms = matrix.largest_terms(np.abs(motions @ axis)) if self._mixed else 0.0
-            allowed = _UNRESISTED * np.maximum(stiffness, terms)
-            return not count(self._comm, np.abs(forces @ axis) > allowed)
+        def scale(motion: Array) -> Array:
+            """The diagonal of a pressure says nothing of the terms that cancel in its row."""
+            return np.maximum(stiffness, matrix.largest_terms(motion)) if self._mixed else stiffness
 
-        axes = self._axes(forces / stiffness[:, None])
-        return motions @ axes[[*map(is_free, axes)]].T
+        axes = self._axes(forces / scale(np.abs(motions).max(axis=1, initial=0.0))[:, None])
+        free = [
+            not count(
+                self._comm, np.abs(forces @ axis) > self._unresisted * scale(abs(motions @ axis))
+            )
+            for axis in axes
+        ]
+        return motions @ axes[free].T
 
     def load(self, motions: Array, matrix: Matrix, x: Array, r: Array) -> Array | None:
         """The motion that the residual at x drives, or ``None`` if it is in balance along all."""
@@ -60,7 +83,7 @@ class Floating:
     ) -> Array:
         """The free rows, less one for each motion that is neither held, on ``springs``, nor driven.
 
-        Any amount of such a motion gives a solution. Holding a row picks the one that is nearest.
+        Any amount of such a motion gives a solution. Holding a row picks one.
         """
         if not self:
             return free

@@ -49,6 +49,9 @@ def on_residual(
 
     The residual may fall as it is, or in the ``units`` of its fields. The first alone would
     overlook a small field, and the second alone would magnify the noise in one that is zero.
+
+    A good step leaves a curved constraint, which either would count heavily against it. So in a
+    saddle point it is also enough if the next Newton step would be shorter than this one.
     """
     stiffness = lcp.linear.matrix.stiffness
     weights = ~lcp.fixed / np.where(stiffness > 0, stiffness, np.inf)
@@ -71,7 +74,16 @@ def on_residual(
         now = merits(np.minimum(np.abs(on_the_way), np.abs(resting)))
         if ((now <= (1 - DECREASE * t) * before) & ((now < before) | (t == 1))).any():
             return t, trial
+        if lcp.linear.matrix.has_constraints and _contracts(lcp, t, on_the_way, units):
+            return t, trial
     return None
+
+
+def _contracts(lcp: Complementarity, t: float, r: Array, units: Array) -> bool:
+    """Deuflhard's natural monotonicity test, which no scaling of the rows affects."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        after, before = (length(lcp.comm, d / units) for d in (lcp.linear.solve_roughly(r), lcp.d))
+    return after < (1 - t / 2) * before
 
 
 def _is_lost(x: Array, t: float, lcp: Complementarity) -> bool:

@@ -93,6 +93,8 @@ class Linearized:
         lcp = Complementarity(self.linear, start, r0, steps, fixed, guess)
         backend.solve(lcp, side is not None, reduction, floor)
         lcp.count_from(x, r)
+        if floating := self.equation.floating:
+            lcp.drop_drift(floating)
         if any_shut:
             lcp.side = np.where(shut, np.where(lcp.r > 0, -1, 1), lcp.side).astype(np.int8)
         return lcp

@@ -16,7 +16,7 @@ from dolfinx_qvi._maps.huber import Huber
 from dolfinx_qvi._maps.linearized import Linearized
 from dolfinx_qvi._maps.stagnation import Stagnation
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
-from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._runtime.precision import ROUNDING, VANISHED
 
 _MAX_STEPS = 300  # Far up an exponential, Newton's method comes down by one unit a step.
 # Each linear solve gets half of the error allowed, but no less than the linearisation leaves.
@@ -97,29 +97,22 @@ class InnerNewton:
         self, start: Array, box: Box, side: Array | None, accuracy: float, penalty: Huber | None
     ) -> _Iterate:
         now, target = _Iterate(start, self._residual(start, penalty), side), 0.0
-        renew, best = not self._has_jacobian, now
+        renew = not self._has_jacobian
         watch = Stagnation(self._equation, self._linear, partial(self._residual, penalty=penalty))
         for _ in range(_MAX_STEPS):
             if fresh := renew or self._equation.linear or not self._lags:
                 self._renew(now.x)
-            new = self._step(now, box, accuracy, target, penalty)
-            if watch.progresses(now.r, new.size):
-                best = replace(now, side=new.side)
-            stuck = new.x is now.x
-            if fresh and (stuck or watch.is_idle):
-                if watch.is_rounding(now.x, now.r, penalty.slope(now.x) if penalty else None):
-                    return best if watch.has_drifted(best.x, now.x) else replace(now, side=new.side)
-                if stuck:
-                    raise self._failure("has no step that its line search accepts")
-            if stuck:
+            new = self._step(now, box, accuracy, target, penalty, watch, fresh=fresh)
+            if new is None and fresh:
+                raise self._failure("has no step that its line search accepts")
+            if new is None:
                 renew = True
                 continue
+            if new.x is now.x and new.on_noise:
+                return new
             rounding = _ATTAINABLE * self._steps.floor(new.x)
             target = max(accuracy * self._linear.norm(new.x - start), rounding)
             error = self._error(new, now, rounding)
-            is_wandering = new.on_noise and error == 0 and new.size > rounding
-            if is_wandering and watch.has_drifted(best.x, new.x):
-                return best
             if self._is_solved(new, error, target):
                 straight = now.x is start and error <= _STRAIGHT * new.size
                 self._last = (new.x, start) if fresh and straight else None
@@ -128,18 +121,43 @@ class InnerNewton:
         raise self._failure(f"is unsolved after {_MAX_STEPS} steps")
 
     def _step(
-        self, now: _Iterate, box: Box, accuracy: float, target: float, penalty: Huber | None
-    ) -> _Iterate:
-        """The next iterate. It has the same x if the line search finds none."""
+        self,
+        now: _Iterate,
+        box: Box,
+        accuracy: float,
+        target: float,
+        penalty: Huber | None,
+        watch: Stagnation,
+        *,
+        fresh: bool,
+    ) -> _Iterate | None:
+        """The next iterate, or ``None`` if there is none that this Jacobian can be trusted for.
+
+        If a ``fresh`` one shows that the step is only rounding, x stays.
+        """
         x, r, steps = now.x, now.r, self._steps
         reduction = max(_LINEAR_SHARE * accuracy, _FINEST_STEP)
         shift = None if penalty is None else penalty.slope(x)
-        lcp = steps.solve(x, r, box, now.side, reduction, _LAST_SHARE * target, shift)
+        try:
+            lcp = steps.solve(x, r, box, now.side, reduction, _LAST_SHARE * target, shift)
+        except StepFailure:
+            if fresh and now.side is not None and now.full and watch.rounding(x, r):
+                return replace(now, on_noise=True)
+            raise
         full = _Iterate(steps.inside(x + lcp.d, box, lcp.side), r, lcp.side, lcp.size(), True)
 
         def residual(y: Array) -> Array:
             return self._residual(steps.inside(y, box), penalty)
 
+        def on_rounding() -> _Iterate | None:
+            if not (fresh and (rounding := watch.rounding(x, r))):
+                return None
+            if watch.explains(rounding, x, lcp.d) and self._stays(x, full, box):
+                return replace(full, x=x, on_noise=True)
+            return replace(full, r=residual(full.x), on_noise=True)
+
+        if watch.suspects(x, r, lcp.d) and ((new := on_rounding()) or not fresh):
+            return new
         if self._is_noise(x, r):
             return replace(full, r=residual(full.x), on_noise=True)
         if self._lags and self._linear.matrix.symmetric and dot(self._comm, r, lcp.d) < 0:
@@ -147,11 +165,16 @@ class InnerNewton:
         else:
             found = line_search.on_residual(x, lcp, box, residual, self._units(x, full.x))
         if found is None:
-            return replace(full, x=x, full=False)
+            return on_rounding()
         t, r = found
         if t == 1:
             return replace(full, r=r)
         return replace(full, x=steps.inside(x + t * lcp.d, box), r=r, full=False)
+
+    def _stays(self, x: Array, full: _Iterate, box: Box) -> bool:
+        """Whether the nodes that the step holds are on their bounds already."""
+        gaps = self._equation.sizes(self._steps.inside(x, box, full.side) - x)
+        return all(g <= VANISHED * s for g, s in zip(gaps, self._equation.sizes(x), strict=True))
 
     def _units(self, x: Array, y: Array) -> Array:
         """The size of each entry's field on the way from x to y, beside that of the largest."""

@@ -14,12 +14,12 @@ from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.masked import MaskedSolver
 from dolfinx_qvi._runtime.parallel import Array, length, seeded
 
-_IDLE_STEPS = 2  # After so many without progress, it is worth an assembly to ask why.
-# Progress is a residual or a step below this share of the smallest so far. Steps scatter more.
-_HALVED, _SHRUNK = 0.5, 0.1
-_NOISY = 0.1  # A residual that its derivative predicts no better than this is mostly rounding.
+# It is worth an assembly to ask why, if so many steps have not halved the residual, or if a step
+# is so much longer than any row alone calls for. It may then run along a null space.
+_IDLE_STEPS, _HALVED, _AMPLIFIED = 2, 0.5, 1e9
+_NOISY = 0.1  # What rounding changes by this share is mostly rounding.
+_SAMPLES = 2  # Along a single soft mode, one sample of the rounding is too often small by chance.
 _STRAIGHT = 1e-6  # Over a relative move this small, no curvature can pass for rounding.
-_DRIFT = 1e-9  # Idle steps that move a field further than this wander along a null space.
 
 
 class Stagnation:
@@ -35,46 +35,55 @@ class Stagnation:
         self, equation: Equation, linear: MaskedSolver, residual: Callable[[Array], Array]
     ) -> None:
         self._equation, self._linear, self._residual = equation, linear, residual
-        self._least_residual = self._least_step = math.inf
-        self._idle = 0
+        self._comm, self._least, self._idle = equation.comm, math.inf, 0
+        self._stiffness = -1, np.empty(0)
 
-    def progresses(self, r: Array, step: float) -> bool:
-        """Note the residual of an iterate and the size of the step from it. Is either a gain?"""
-        residual = length(self._equation.comm, self._alone(r))
-        gains = residual < _HALVED * self._least_residual or step < _SHRUNK * self._least_step
-        if gains:
-            self._least_residual = min(residual, self._least_residual)
-        self._least_step, self._idle = min(step, self._least_step), 0 if gains else self._idle + 1
-        return gains
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether the last steps have gained nothing."""
-        return self._idle >= _IDLE_STEPS
-
-    def is_rounding(self, x: Array, r: Array, springs: Array | None) -> bool:
-        """Whether a move as small as the one that r calls for changes r unpredictably."""
-        equation, linear = self._equation, self._linear
-        units = equation.spread([size or 1.0 for size in equation.sizes(x)])
-        probe = np.abs(self._alone(r)) * seeded(equation.comm).choice([-1.0, 1.0], len(x))
-        if not max(equation.sizes(probe / units)) <= _STRAIGHT:
-            return False
-        predicted = linear.matrix @ probe + (0 if springs is None else springs * probe)
-        try:
-            misfit = self._alone(self._residual(x + probe) - r - predicted)
-        except StepFailure:
-            return False
-        return length(equation.comm, misfit / units) >= _NOISY * length(
-            equation.comm, probe / units
-        )
-
-    def has_drifted(self, x: Array, y: Array) -> bool:
-        """Whether steps on rounding have led from x to a y that is really another point."""
-        moves, sizes = self._equation.sizes(y - x), self._equation.sizes(x)
-        return any(move > _DRIFT * size > 0 for move, size in zip(moves, sizes, strict=True))
-
-    def _alone(self, r: Array) -> Array:
-        stiffness = self._linear.matrix.stiffness
-        rows = self._linear.free & (stiffness > 0)
+    def suspects(self, x: Array, r: Array, step: Array) -> bool:
+        """Note an iterate, its residual and its Newton step. Might those be rounding?"""
+        units, self._idle = self._units(x), self._idle + 1
         with np.errstate(over="ignore"):
-            return np.divide(r, stiffness, out=np.zeros(len(r)), where=rows)
+            alone, whole = (length(self._comm, d / units) for d in (self._alone(x, r), step))
+        if alone < _HALVED * self._least:
+            self._least, self._idle = alone, 0
+        return self._idle >= _IDLE_STEPS or whole > _AMPLIFIED * alone
+
+    def rounding(self, x: Array, r: Array) -> list[Array]:
+        """Samples of the rounding of the residual at x, or none if r is well above it.
+
+        Each is the unpredictable part of its change, over a move as small as it calls for.
+        """
+        equation, random, samples = self._equation, seeded(self._comm), []
+        units = self._units(x)
+        reach = np.abs(self._alone(x, r))
+        if not max(equation.sizes(reach / units)) <= _STRAIGHT:
+            return []
+        for _ in range(_SAMPLES):
+            probe = reach * random.choice([-1.0, 1.0], len(x))
+            try:
+                samples.append(self._residual(x + probe) - r - self._linear.operator @ probe)
+            except StepFailure:
+                return []
+            noise = length(self._comm, self._alone(x, samples[0]) / units)
+            if noise < _NOISY * length(self._comm, reach / units):
+                return []
+        return samples
+
+    def explains(self, rounding: list[Array], x: Array, step: Array) -> bool:
+        """Whether that rounding alone would give a step like this one."""
+        units = self._units(x)
+        noise = max(length(self._comm, self._linear.solve_roughly(r) / units) for r in rounding)
+        return noise >= _NOISY * length(self._comm, step * self._linear.free / units)
+
+    def _units(self, x: Array) -> Array:
+        return self._equation.spread([size or 1.0 for size in self._equation.sizes(x)])
+
+    def _alone(self, x: Array, r: Array) -> Array:
+        """How far each free node would move. The diagonal of a pressure says little of that."""
+        matrix = self._linear.matrix
+        if self._stiffness[0] != matrix.version:
+            mixed = self._linear.strategy.mixed
+            stiffness = matrix.full_stiffness(self._units(x)) if mixed else matrix.stiffness
+            self._stiffness = matrix.version, stiffness
+        rows = self._linear.free & (self._stiffness[1] > 0)
+        with np.errstate(over="ignore"):
+            return np.divide(r, self._stiffness[1], out=np.zeros(len(r)), where=rows)

@@ -199,9 +199,25 @@ class Matrix:
         """The largest of the |Aᵢⱼ|·weightsⱼ in each row."""
         return self._by_row(np.maximum, weights)
 
-    def summed_terms(self, weights: Array) -> Array:
-        """Their sum."""
-        return self._by_row(np.add, weights)
+    def full_stiffness(self, units: Array) -> Array:
+        """The force on each row if all its columns move by their units and no terms cancel.
+
+        It is given per unit of the row itself, as a diagonal is.
+        """
+        weights = np.where(units > 0, units, 1.0)
+        return self._by_row(np.add, weights) / weights
+
+    def schur_terms(self, through: Array) -> Array:
+        """The largest |AᵢⱼAⱼᵢ/Aⱼⱼ| of each row in the flagged columns. The pattern is symmetric."""
+        diagonal = np.abs(self.diagonal) * through
+        flipped = self.mat.transpose(PETSc.Mat())
+        starts, columns, values = self.mat.getValuesCSR()
+        products = np.abs(values * flipped.getValuesCSR()[2])
+        flipped.destroy()
+        matrix = Matrix._from_csr(self.context, self.shape[1], starts, columns, products)
+        terms = matrix.largest_terms(1 / np.where(diagonal > 0, diagonal, np.inf))
+        matrix.release()
+        return terms
 
     def _by_row(self, operation: np.ufunc, weights: Array) -> Array:
         scaled = Matrix(self.context, self.mat.copy())

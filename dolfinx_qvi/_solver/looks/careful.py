@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._maps.active_set import ActiveSet
 from dolfinx_qvi._maps.equation import Equation
+from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._maps.linearized import Linearized
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
 from dolfinx_qvi._runtime.precision import ROUNDING
-from dolfinx_qvi._solver.looks.null_space import is_null, rigid_null_space
+from dolfinx_qvi._solver.looks.null_space import is_null, rigid_null_space, sizes_without
 from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 
 # A Krylov method finds a soft mode last, and a rough error may hold all but this share of the norm.
@@ -25,6 +27,8 @@ _CANCELLED = 1e-5
 _SOFT = 1e8
 _HALF = 0.5  # A correction that gets half of a planted error right is within a factor of 2.
 _NOISE_SAMPLES = 2
+_LIFTED = 1e-3  # If an error has lifted a body off its bound by this share, guess that it rests.
+_NEWTON_STEPS, _SETTLED = 5, 0.05  # From near a solution, they leave less than this of the error.
 # This share of the diagonal makes a matrix regular, and hides only modes that are softer still.
 _SHIFT = 1e-10
 _SIFTINGS = 3  # Each leaves a hundredth or less of a mode that is not soft.
@@ -34,24 +38,58 @@ def careful_look(rows: Rows, rtol: float, enough: float) -> Finding:
     """The errors. If single rows show more than ``enough``, those lower bounds are all it finds."""
     equation = rows.equation
     matrix = equation.update_jacobian(rows.x)
-    units = equation.spread(_with_cancellation(equation, equation.sizes(rows.x)))
-    weights = np.where(units > 0, units, 1.0)
-    stiffness = matrix.summed_terms(weights) / weights
+    side = rows.resting(matrix.stiffness, equation.spread(equation.sizes(rows.x)), rtol)
+    rigid = rigid_null_space(rows, (side == 0) & ~equation.fixed)[1]
+    sizes = sizes_without(equation, rows.x, along(equation.comm, rigid, rows.x))
+    units = equation.spread(_with_cancellation(equation, sizes))
     # No errors that are all smaller than this could put so large a force on the row.
-    rough = Finding(equation, relative(rows.alone(stiffness), units), units)
+    rough = Finding(equation, relative(rows.alone(matrix.full_stiffness(units)), units), units)
     if rough.defect > enough or not count(equation.comm, rows.r * ~equation.fixed):
         return rough
-    smooth = _Correction(rows, stiffness, units, rtol).finding()
-    if not smooth.conclusive and rough.defect > rtol:
-        return Finding(equation, rough.errors, units, isolated=False)
-    errors = np.maximum(rough.errors, smooth.errors)
-    return Finding(equation, errors, units, smooth.conclusive, smooth.isolated)
+    correction = _Correction(rows, units, rtol)
+    found = correction.finding()
+    if not equation.linear and (not found.conclusive or rtol < min(found.defect, enough)):
+        found = _with_further_steps(rows, correction, found, rtol) or found
+    if not found.conclusive and rough.defect > rtol:
+        return replace(rough, isolated=False)
+    return replace(found, errors=np.maximum(rough.errors, found.errors))
+
+
+def _with_further_steps(
+    rows: Rows, correction: "_Correction", found: Finding, rtol: float
+) -> Finding | None:
+    """The errors by Newton's method, if it settles.
+
+    One step may be far off in a multiplier. And a symmetry gives a null space only at a solution.
+    """
+    equation, units, y = rows.equation, found.units, rows.x
+    try:
+        for _ in range(_NEWTON_STEPS):
+            y = y + correction.step
+            if count(equation.comm, ~np.isfinite(r := rows.residual(y))):
+                return None
+            equation.update_jacobian(y)
+            correction = _Correction(replace(rows, x=y, r=r, prescribed=y), units, rtol)
+            left, errors = correction.finding(), correction.errors(y + correction.step - rows.x)
+            allowed = _SETTLED * max(rtol, largest(equation.comm, errors))
+            if left.conclusive and left.defect <= allowed:
+                return replace(left, errors=errors)
+    except StepFailure:
+        return None
+    finally:
+        equation.update_jacobian(rows.x)
+    return None
 
 
 class _Correction:
-    """The step to the solution of the linearised inequality, in a matrix that may be singular."""
+    """The step to the solution of the linearised inequality, in a matrix that may be singular.
 
-    def __init__(self, rows: Rows, stiffness: Array, units: Array, rtol: float) -> None:
+    Attributes:
+        step: That of the last finding.
+    """
+
+    def __init__(self, rows: Rows, units: Array, rtol: float) -> None:
+        stiffness, self.step = rows.part.linear.matrix.full_stiffness(units), np.zeros(len(units))
         self._rows, self._stiffness, self._units, self._rtol = rows, stiffness, units, rtol
         self._equation, self._linear = rows.equation, rows.part.linear
         self._springs, self._load = rows.springs, rows.test_load(stiffness, units)
@@ -76,7 +114,8 @@ class _Correction:
 
     def _plain(self) -> tuple[Finding, bool]:
         """The finding, and whether the matrix has a very soft mode."""
-        found = Finding(self._equation, self._errors(self._step()), self._units)
+        self.step = self._step()
+        found = Finding(self._equation, self.errors(self.step), self._units)
         response = self._solve(self._load)
         if not (amplification := self._reach(response)):
             is_held = not count(self._equation.comm, self._load * self._linear.free)
@@ -94,39 +133,47 @@ class _Correction:
 
     def _beside_a_null_space(self) -> Finding | None:
         """The finding by the shifted matrix, if all that the shift hides is a null space."""
-        step = self._step()
+        self.step = step = self._step()
         motion = self._soft_part(self._solve(_SHIFT * self._load))
         if not self._reach(motion) > 0 or not is_null(self._rows, motion, self._stiffness):
             return None
         # Motion within it is excused, unless a force beyond rounding drives it.
         if _SHIFT * self._reach(drift := self._soft_part(step * self._linear.free)) <= ROUNDING:
             step = step - drift
-        return Finding(self._equation, self._errors(step), self._units, isolated=False)
+        drifted = self._soft_part(self._rows.x * self._linear.free)
+        sizes = sizes_without(self._equation, self._rows.x, drifted)
+        units = self._equation.spread(_with_cancellation(self._equation, sizes))
+        self.step, self._units = step, np.minimum(self._units, units)
+        return Finding(self._equation, self.errors(step), self._units, isolated=False)
 
     def _step(self) -> Array:
         """The correction. The linear solver is left with its free rows."""
         rows, equation, linear, x = self._rows, self._equation, self._linear, self._rows.prescribed
         r = rows.r + linear.matrix @ (x - rows.x)
-        side = rows.box.possible(rows.resting(self._stiffness, self._units, self._rtol))
-        d = rows.box.snap(x, side) - x
-        if rows.part.bounds and not rows.penalty:
-            steps = Linearized(equation, linear, ActiveSet(equation, patience=_PATIENCE))
-            with suppress(StepFailure):
-                found = steps.solve(x, r, rows.box, side, _ACCURACY)
-                side, d = found.side, found.d
+        side, d = self._active_set(r)
         free = (side == 0) & ~equation.fixed & (self._stiffness > 0)
         free, self._rigid = rigid_null_space(rows, free)
         linear.restrict(free, self._springs)
         d = d - self._solve(r + linear.matrix @ d)
         return np.where(equation.fixed, x, rows.box.clip(x + d)) - rows.x
 
-    def _errors(self, step: Array) -> Array:
+    def _active_set(self, r: Array) -> tuple[Array, Array]:
+        """That of the linearised inequality, and a step onto it."""
+        rows, equation, x = self._rows, self._equation, self._rows.prescribed
+        near, far = (
+            rows.box.possible(rows.resting(self._stiffness, self._units, way))
+            for way in (self._rtol, _LIFTED)
+        )
+        steps = Linearized(equation, self._linear, ActiveSet(equation, patience=_PATIENCE))
+        for side in (near, far) if rows.part.bounds and not rows.penalty else ():
+            with suppress(StepFailure):
+                found = steps.solve(x, r, rows.box, side, _ACCURACY)
+                return found.side, found.d
+        return near, rows.box.snap(x, near) - x
+
+    def errors(self, step: Array) -> Array:
         """Those that are left once the rigid motions that are free have taken their share."""
-        comm, rigid = self._equation.comm, self._rigid
-        if rigid.shape[1]:
-            weighted = rigid / np.where(self._units > 0, self._units, 1.0)[:, None] ** 2
-            gram, moments = (comm.allreduce(weighted.T @ other) for other in (rigid, step))
-            step = step - rigid @ np.linalg.lstsq(gram, moments)[0]
+        step = step - along(self._equation.comm, self._rigid, step)
         # A field that is zero, solves its rows and has no sources can only be moved by pivoting.
         movable = (self._units > 0) | (self._linear.matrix.diagonal == 0)
         return movable * relative(step, self._units)
@@ -137,7 +184,7 @@ class _Correction:
         jitter = seeded(self._equation.comm).uniform(-1, 1, (sample + 1, len(rows.x)))[-1]
         change = rows.residual(rows.x * (1 + ROUNDING * jitter)) - rows.r
         self._equation.load(rows.x)
-        return self._errors(self._solve(change))
+        return self.errors(self._solve(change))
 
     def _soft_part(self, motion: Array) -> Array:
         """What corrections by the shifted matrix leave of it."""
@@ -167,9 +214,14 @@ def _with_cancellation(equation: Equation, sizes: list[float]) -> list[float]:
         if (coupling := equation.coupling_matrix(name)) is not None:
             by_inputs = np.maximum(by_inputs, coupling.largest_terms(np.abs(owned(f))))
     diagonal, floors = np.abs(matrix.diagonal), []
+    counts = [count(comm, np.ones(len(diagonal))[field]) for field in equation.fields]
     for i, field in enumerate(equation.fields):
         others = equation.spread([0.0 if j == i else size for j, size in enumerate(sizes)])
         sources = np.maximum(by_inputs, matrix.largest_terms(others))[field]
-        stiff = (diagonal[field] > 0) & ~equation.fixed[field]
-        floors.append(_CANCELLED * largest(comm, sources[stiff] / diagonal[field][stiff]))
+        stiff, stiffness = (diagonal[field] > 0) & ~equation.fixed[field], diagonal
+        if counts[i] < max(counts):
+            # A pressure is stiff through the field that it constrains, whatever its own diagonal.
+            larger = equation.spread([many > counts[i] for many in counts])
+            stiffness = np.maximum(diagonal, matrix.schur_terms(larger))
+        floors.append(_CANCELLED * largest(comm, sources[stiff] / stiffness[field][stiff]))
     return list(map(max, sizes, floors))

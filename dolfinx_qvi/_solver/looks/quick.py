@@ -5,9 +5,10 @@ It may pass an equation, but never refuse it. And it passes only where it can tr
 
 import numpy as np
 
+from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
 from dolfinx_qvi._runtime.precision import EPSILON
-from dolfinx_qvi._solver.looks.null_space import rigid_null_space
+from dolfinx_qvi._solver.looks.null_space import rigid_null_space, sizes_without
 from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 
 _PROBE = 1e-7  # A relative difference step, about as far from rounding as from curvature.
@@ -27,12 +28,16 @@ def quick_look(rows: Rows, units: Array, rtol: float) -> Finding | None:
     if not _holds_the_jacobian(rows, units):
         return None
     stiffness = np.abs(linear.matrix.diagonal)
+    side = rows.resting(stiffness, units, rtol)
+    free, rigid = rigid_null_space(rows, (side == 0) & ~equation.fixed & (stiffness > 0))
+    if rigid.shape[1]:
+        units = equation.spread(
+            sizes_without(equation, rows.x, along(equation.comm, rigid, rows.x))
+        )
     rough = relative(rows.alone(stiffness), units)
     if largest(equation.comm, rough) > rtol:
         return None
-    side = rows.resting(stiffness, units, rtol)
-    free = (side == 0) & ~equation.fixed & (stiffness > 0)
-    linear.restrict(rigid_null_space(rows, free)[0], rows.springs)
+    linear.restrict(free, rows.springs)
     goal = rows.box.snap(rows.box.clip(rows.x - linear.solve_roughly(rows.r)), side)
     smooth = relative(goal - rows.x, units)
     if (found := largest(equation.comm, smooth)) > rtol:

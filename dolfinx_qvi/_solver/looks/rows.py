@@ -91,8 +91,8 @@ class Rows:
         # towards a bound within the tolerance, hard enough to get there with its neighbours.
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             way = np.minimum(rtol * units, _TOGETHER * np.abs(r) / stiffness)
-        low = (goal - box.lower <= ROUNDING * units) | ((r > 0) & (x - box.lower <= way))
-        high = (box.upper - goal <= ROUNDING * units) | ((r < 0) & (box.upper - x <= way))
+            low = (goal - box.lower <= ROUNDING * units) | ((r > 0) & (x - box.lower <= way))
+            high = (box.upper - goal <= ROUNDING * units) | ((r < 0) & (box.upper - x <= way))
         high &= ~low | (r < 0)
         return ((high.view(np.int8) - (low & ~high)) * ~self.equation.fixed).astype(np.int8)
 
