@@ -1,7 +1,8 @@
 """Takes a nonlinear body from its guess to within its bounds and boundary values.
 
 Moving only the nodes concerned would crush the cells next to them, or turn them inside out. So the
-linearised equation spreads the move over the body, while any other fields wait.
+linearised equation spreads the move over the body. A pressure goes along, since without it a body
+has no stiffness against swelling. Fields that have bounds of their own, such as a damage, wait.
 """
 
 from dataclasses import replace
@@ -22,7 +23,10 @@ def approach(
     steps: Linearized, x: Array, box: Box, side: Array | None
 ) -> tuple[Array, Array | None]:
     """A start with the boundary values that is near the box, and a guess at its active set."""
-    equation, steps = steps.equation, replace(steps, only=steps.equation.body)
+    equation, others = steps.equation, np.isfinite(box.lower) | np.isfinite(box.upper)
+    others[equation.body] = False
+    if count(equation.comm, others):
+        steps = replace(steps, only=equation.body)
     for _ in range(_STEPS if equation.body is not None and not equation.linear else 0):
         goal = steps.inside(equation.with_boundary_values(x), box)
         move, size = (largest(equation.comm, np.abs(a[equation.body])) for a in (goal - x, goal))

@@ -109,9 +109,9 @@ class Equation:
         return self._turned[1]
 
     def _free_motions(self, *, deformed: bool) -> Floating:
-        whole, mixed = Part.whole(self.unknown.function_space), len(self.fields) > 1
+        whole = Part.whole(self.unknown.function_space)
         motions = rigid_motions(self.unknown, whole, deformed=deformed)
-        return Floating(self.comm, map(self.frame.into, motions), self.fixed, mixed=mixed)
+        return Floating(self.comm, map(self.frame.into, motions), self.fixed, self.fields)
 
     def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
         """Change the frame."""

@@ -1,6 +1,6 @@
 """Rigid motions that no Dirichlet condition holds, and that make the Jacobian singular."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from copy import copy
 
 from mpi4py import MPI
@@ -32,9 +32,13 @@ class Floating:
     """The combinations of some ``motions`` that leave the ``fixed`` rows where they are."""
 
     def __init__(
-        self, comm: MPI.Comm, motions: Iterable[Array], fixed: Array, *, mixed: bool
+        self,
+        comm: MPI.Comm,
+        motions: Iterable[Array],
+        fixed: Array,
+        fields: Sequence[Array | slice],
     ) -> None:
-        self._comm, self._mixed, columns = comm, mixed, list(motions)
+        self._comm, self._fields, columns = comm, fields, list(motions)
         self._unresisted = _UNRESISTED
         stacked = np.column_stack(columns) if columns else np.empty((len(fixed), 0))
         self._motions = self._still_at(stacked, fixed)
@@ -59,16 +63,23 @@ class Floating:
 
         def scale(motion: Array) -> Array:
             """The diagonal of a pressure says nothing of the terms that cancel in its row."""
-            return np.maximum(stiffness, matrix.largest_terms(motion)) if self._mixed else stiffness
+            mixed = len(self._fields) > 1
+            return np.maximum(stiffness, matrix.largest_terms(abs(motion))) if mixed else stiffness
 
         axes = self._axes(forces / scale(np.abs(motions).max(axis=1, initial=0.0))[:, None])
+        candidates = [self._cleaned(motions @ axis) for axis in axes]
         free = [
-            not count(
-                self._comm, np.abs(forces @ axis) > self._unresisted * scale(abs(motions @ axis))
-            )
-            for axis in axes
+            not count(self._comm, np.abs(matrix @ z) > self._unresisted * scale(z))
+            for z in candidates
         ]
-        return motions @ axes[free].T
+        return np.column_stack(candidates)[:, free]
+
+    def _cleaned(self, motion: Array) -> Array:
+        """Without the rounding that it has of other fields, whose units may make that count."""
+        sizes = [largest(self._comm, np.abs(motion[field])) for field in self._fields]
+        for field, size in zip(self._fields, sizes, strict=True):
+            motion[field] *= size > STILL * max(sizes)
+        return motion
 
     def load(self, motions: Array, matrix: Matrix, x: Array, r: Array) -> Array | None:
         """The motion that the residual at x drives, or ``None`` if it is in balance along all."""

@@ -16,7 +16,7 @@ from dolfinx_qvi._maps.huber import Huber
 from dolfinx_qvi._maps.linearized import Linearized
 from dolfinx_qvi._maps.stagnation import Stagnation
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
-from dolfinx_qvi._runtime.precision import ROUNDING, VANISHED
+from dolfinx_qvi._runtime.precision import ROUNDING
 
 _MAX_STEPS = 300  # Far up an exponential, Newton's method comes down by one unit a step.
 # Each linear solve gets half of the error allowed, but no less than the linearisation leaves.
@@ -152,8 +152,11 @@ class InnerNewton:
         def on_rounding() -> _Iterate | None:
             if not (fresh and (rounding := watch.rounding(x, r))):
                 return None
-            if watch.explains(rounding, x, lcp.d) and self._stays(x, full, box):
-                return replace(full, x=x, on_noise=True)
+            if (
+                watch.explains(rounding, x, lcp.d)
+                and (side := watch.resting(x, r, box, lcp.side)) is not None
+            ):
+                return replace(full, x=x, side=side, on_noise=True)
             return replace(full, r=residual(full.x), on_noise=True)
 
         if watch.suspects(x, r, lcp.d) and ((new := on_rounding()) or not fresh):
@@ -170,11 +173,6 @@ class InnerNewton:
         if t == 1:
             return replace(full, r=r)
         return replace(full, x=steps.inside(x + t * lcp.d, box), r=r, full=False)
-
-    def _stays(self, x: Array, full: _Iterate, box: Box) -> bool:
-        """Whether the nodes that the step holds are on their bounds already."""
-        gaps = self._equation.sizes(self._steps.inside(x, box, full.side) - x)
-        return all(g <= VANISHED * s for g, s in zip(gaps, self._equation.sizes(x), strict=True))
 
     def _units(self, x: Array, y: Array) -> Array:
         """The size of each entry's field on the way from x to y, beside that of the largest."""

@@ -10,9 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._runtime.parallel import Array, length, seeded
+from dolfinx_qvi._runtime.parallel import Array, count, length, seeded
+from dolfinx_qvi._runtime.precision import VANISHED
 
 # It is worth an assembly to ask why, if so many steps have not halved the residual, or if a step
 # is so much longer than any row alone calls for. It may then run along a null space.
@@ -73,6 +75,14 @@ class Stagnation:
         units = self._units(x)
         noise = max(length(self._comm, self._linear.solve_roughly(r) / units) for r in rounding)
         return noise >= _NOISY * length(self._comm, step * self._linear.free / units)
+
+    def resting(self, x: Array, r: Array, box: Box, side: Array) -> Array | None:
+        """The part of a step's active set that x is on, unless a force drives it to the rest."""
+        near = VANISHED * self._units(x)
+        away = np.abs(box.snap(x, side) - x) > near
+        if count(self._comm, away & (np.abs(r) > near * self._stiffness[1])):
+            return None
+        return side * ~away
 
     def _units(self, x: Array) -> Array:
         return self._equation.spread([size or 1.0 for size in self._equation.sizes(x)])

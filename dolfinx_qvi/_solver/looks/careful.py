@@ -21,8 +21,9 @@ from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 _ACCURACY = 1e-8
 _PATIENCE = 8  # Active-set steps on an indefinite matrix. Near a solution it needs two or three.
 # A field that its sources cancel to less than this share is measured against this share of them.
-# Its rounding is theirs, and would otherwise be taken for an error.
-_CANCELLED = 1e-5
+# Its rounding is theirs, and would otherwise be taken for an error. A pressure gets the second
+# share, since the rounding of its rows does not add up over the mesh.
+_CANCELLED, _LOCAL = 1e-5, 1e-7
 # From this amplification of a load, rounding can reach a tolerance, or a mode may be a null one.
 _SOFT = 1e8
 _HALF = 0.5  # A correction that gets half of a planted error right is within a factor of 2.
@@ -219,9 +220,11 @@ def _with_cancellation(equation: Equation, sizes: list[float]) -> list[float]:
         others = equation.spread([0.0 if j == i else size for j, size in enumerate(sizes)])
         sources = np.maximum(by_inputs, matrix.largest_terms(others))[field]
         stiff, stiffness = (diagonal[field] > 0) & ~equation.fixed[field], diagonal
+        share = _CANCELLED
         if counts[i] < max(counts):
             # A pressure is stiff through the field that it constrains, whatever its own diagonal.
             larger = equation.spread([many > counts[i] for many in counts])
             stiffness = np.maximum(diagonal, matrix.schur_terms(larger))
-        floors.append(_CANCELLED * largest(comm, sources[stiff] / stiffness[field][stiff]))
+            share = _CANCELLED if not count(comm, (stiffness > diagonal)[field]) else _LOCAL
+        floors.append(share * largest(comm, sources[stiff] / stiffness[field][stiff]))
     return list(map(max, sizes, floors))
