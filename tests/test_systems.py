@@ -108,6 +108,7 @@ def test_the_extremal_solutions_of_switching_are_its_only_one():
 def test_a_bound_may_name_another_part_by_sub():
     m = Mixed(square(8), ("P", 1), ("P", 2))
     first = qvi.solve(m.problem(upper=[m.u.sub(1) + 0.1, None]))
+    assert first.history[1].step == "newton"  # The solver knows that the bound moves.
     assert first.iterations <= 3 and qvi.verify(m.problem(upper=[m.u[1] + 0.1, None])).passed
 
 

@@ -41,6 +41,11 @@ def owned(f: fem.Function) -> Array:
     return f.x.array[: owned_size(f.function_space)]
 
 
+def storage_of(f: fem.Function) -> int:
+    """A number that a function shares with its parts by ``sub``, and with no other that lives."""
+    return id(unwrapped(f.x))
+
+
 def load(f: fem.Function, values: Array | float) -> None:
     """Set the owned coefficients and update the ghosts. Collective."""
     owned(f)[:] = values

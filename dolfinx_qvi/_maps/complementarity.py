@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._maps.box import Box
-from dolfinx_qvi._maps.floating import Floating, along
+from dolfinx_qvi._maps.floating import STILL, Floating, along
 from dolfinx_qvi._petsc.masked import MaskedSolver
-from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._runtime.precision import EPSILON
 
 _UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it could overflow.
@@ -68,9 +68,11 @@ class Complementarity:
     def drop_drift(self, floating: Floating) -> None:
         """Take out of the finished step what it has of free rigid motions, if the box allows."""
         motions = floating.unheld(self.linear.matrix, self.fixed | (self.side != 0))
-        d = self.d - along(self.comm, motions, self.d)
-        if not count(self.comm, (self.box.side(d) != 0) & (self.side == 0)):
-            self.d, self._relaxed = d, None
+        drift = along(self.comm, motions, self.d)
+        inside = self.box.clip(self.d - drift)
+        cut = np.abs(inside - (self.d - drift)) * (drift != 0)
+        if largest(self.comm, cut) <= STILL * largest(self.comm, np.abs(drift)):
+            self.d, self._relaxed = np.where(drift != 0, inside, self.d), None
 
     def size(self) -> float:
         """The norm of the step."""

@@ -109,9 +109,9 @@ class Equation:
         return self._turned[1]
 
     def _free_motions(self, *, deformed: bool) -> Floating:
-        whole = Part.whole(self.unknown.function_space)
-        motions = rigid_motions(self.unknown, whole, deformed=deformed)
-        return Floating(self.comm, map(self.frame.into, motions), self.fixed, self.fields)
+        fields = Part.whole(self.unknown.function_space).fields()
+        motions = (rigid_motions(self.unknown, field, deformed=deformed) for field in fields)
+        return Floating(self.comm, (map(self.frame.into, own) for own in motions), self.fixed)
 
     def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
         """Change the frame."""

@@ -1,6 +1,6 @@
 """Rigid motions that no Dirichlet condition holds, and that make the Jacobian singular."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from copy import copy
 
 from mpi4py import MPI
@@ -29,57 +29,49 @@ def along(comm: MPI.Comm, motions: Array, x: Array) -> Array:
 
 
 class Floating:
-    """The combinations of some ``motions`` that leave the ``fixed`` rows where they are."""
+    """The combinations of some motions that leave the ``fixed`` rows where they are.
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        motions: Iterable[Array],
-        fixed: Array,
-        fields: Sequence[Array | slice],
-    ) -> None:
-        self._comm, self._fields, columns = comm, fields, list(motions)
-        self._unresisted = _UNRESISTED
-        stacked = np.column_stack(columns) if columns else np.empty((len(fixed), 0))
-        self._motions = self._still_at(stacked, fixed)
+    The motions come field by field, since a sum over fields would mix their units.
+    """
+
+    def __init__(self, comm: MPI.Comm, motions: Iterable[Iterable[Array]], fixed: Array) -> None:
+        self._comm, self._size, self._unresisted = comm, len(fixed), _UNRESISTED
+        self._by_field = [self._still_at(self._joined(own), fixed) for own in motions]
 
     def __bool__(self) -> bool:
-        return bool(self._motions.shape[1])
+        return any(motions.shape[1] for motions in self._by_field)
 
     def or_deformed(self, deformed: "Floating", matrix: Matrix) -> "Floating":
         """Those of the deformed body instead, if more of them are free, as at finite strain."""
-        nearly, none = copy(self), np.zeros(len(self._motions), bool)
+        nearly, none = copy(self), np.zeros(self._size, bool)
         nearly._unresisted = deformed._unresisted = _NEAR_BALANCE
         own, loosely, turned = (f.unheld(matrix, none).shape[1] for f in (self, nearly, deformed))
         return deformed if own == loosely < turned else self
 
     def unheld(self, matrix: Matrix, held: Array) -> Array:
         """As columns, those that move no ``held`` row either, and meet no stiffness."""
-        motions = self._still_at(self._motions, held)
+        sorted_out = [self._sorted(matrix, self._still_at(own, held)) for own in self._by_field]
+        free, resisted = zip(*sorted_out, strict=True)
+        if sum(bool(motions.shape[1]) for motions in resisted) > 1:  # They may be free together.
+            free += self._sorted(matrix, self._joined(resisted))[:1]
+        return self._joined(free)
+
+    def _sorted(self, matrix: Matrix, motions: Array) -> tuple[Array, Array]:
+        """The combinations that meet no stiffness, and the others."""
         if not motions.shape[1]:
-            return motions
-        stiffness = np.where(matrix.stiffness > 0, matrix.stiffness, matrix.extremes[1] or 1.0)
+            return motions, motions
+        scale = np.where(matrix.stiffness > 0, matrix.stiffness, matrix.extremes[1] or 1.0)
+        if len(self._by_field) > 1:
+            # The diagonal of another field's row says nothing of the terms that cancel there.
+            terms = matrix.largest_terms(np.abs(motions).max(axis=1, initial=0.0))
+            scale = np.where(terms > 0, terms, scale)
         forces = np.column_stack([matrix @ np.ascontiguousarray(z) for z in motions.T])
+        axes = self._axes(forces := forces / scale[:, None])
+        resisted = [count(self._comm, np.abs(forces @ axis) > self._unresisted) for axis in axes]
+        return motions @ axes[np.equal(resisted, 0)].T, motions @ axes[np.greater(resisted, 0)].T
 
-        def scale(motion: Array) -> Array:
-            """The diagonal of a pressure says nothing of the terms that cancel in its row."""
-            mixed = len(self._fields) > 1
-            return np.maximum(stiffness, matrix.largest_terms(abs(motion))) if mixed else stiffness
-
-        axes = self._axes(forces / scale(np.abs(motions).max(axis=1, initial=0.0))[:, None])
-        candidates = [self._cleaned(motions @ axis) for axis in axes]
-        free = [
-            not count(self._comm, np.abs(matrix @ z) > self._unresisted * scale(z))
-            for z in candidates
-        ]
-        return np.column_stack(candidates)[:, free]
-
-    def _cleaned(self, motion: Array) -> Array:
-        """Without the rounding that it has of other fields, whose units may make that count."""
-        sizes = [largest(self._comm, np.abs(motion[field])) for field in self._fields]
-        for field, size in zip(self._fields, sizes, strict=True):
-            motion[field] *= size > STILL * max(sizes)
-        return motion
+    def _joined(self, columns: Iterable[Array]) -> Array:
+        return np.column_stack([np.empty((self._size, 0)), *columns])
 
     def load(self, motions: Array, matrix: Matrix, x: Array, r: Array) -> Array | None:
         """The motion that the residual at x drives, or ``None`` if it is in balance along all."""

@@ -186,7 +186,8 @@ class SolutionMap:
             sizes = equation.sizes(solution.x)
             if self.bounds:
                 admissible(equation, given, x, sizes)
-            self._peaks = list(map(max, self._peaks, equation.sizes(x), sizes))
+            pressed = equation.sizes(self._pressed(solution))
+            self._peaks = list(map(max, self._peaks, equation.sizes(x), sizes, pressed))
             return self._exactly_zero(solution, sizes) or solution
 
     def _solve(
@@ -211,8 +212,16 @@ class SolutionMap:
                 x = x + lcp.d + lcp.side * penalty.depth(lcp.r)
         return self._penalized.solve(x, box, None, accuracy, penalty)
 
+    def _pressed(self, solution: Solution) -> Array:
+        """How far its load would move each node in contact, but for the bound."""
+        moves, rows = np.zeros(len(solution.x)), np.flatnonzero(solution.side)
+        if self.bounds and self.linear.matrix.version:
+            diagonal = self.linear.matrix.diagonal[rows]
+            moves[rows] = solution.residual[rows] / np.where(diagonal != 0, diagonal, np.inf)
+        return moves
+
     def _exactly_zero(self, solution: Solution, sizes: list[float]) -> Solution | None:
-        """Zero for the fields that have vanished, if it solves their rows exactly.
+        """Zero for the fields that have vanished, if it solves their rows to the last digit.
 
         An iteration only approaches zero, and its error relative to zero never falls.
         """
@@ -226,9 +235,12 @@ class SolutionMap:
             r = equation.residual(x)
         except StepFailure:
             return None
-        if count(equation.comm, rows & ((box.reduced(x, r) != 0) | (box.side(x) != 0))):
+        # Where an even pressure puts no force on a node, it leaves the rounding of one.
+        left, noise = box.reduced(x, r), ROUNDING * equation.spread(equation.sizes(r * rows))
+        if count(equation.comm, rows & ((np.abs(left) > noise) | (box.side(x) != 0))):
             return None
-        return Solution(x, r, np.where(rows, -np.sign(r), solution.side).astype(np.int8), box)
+        side = np.where(rows, -np.sign(r) * (left == 0), solution.side)
+        return Solution(x, r, side.astype(np.int8), box)
 
     def as_it_stands(self) -> Solution:
         """The unknown's present values, with the active set that their residual suggests."""

@@ -14,7 +14,7 @@ from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.nodes import Nodes
-from dolfinx_qvi._fem.spaces import load
+from dolfinx_qvi._fem.spaces import load, storage_of
 from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._maps.constraints import is_map
 from dolfinx_qvi._maps.obstacle_maps import ObstacleMap
@@ -147,7 +147,7 @@ def source_of(
 def without_views(bound: Scalar | ufl.Form, f: fem.Function) -> Scalar | ufl.Form:
     """UFL cannot see that ``f.sub(i)`` changes with f, so write it as a part of f."""
     for view in symbolic.data_of(bound):
-        if view is not f and isinstance(view, fem.Function) and view.x is f.x:
+        if view is not f and isinstance(view, fem.Function) and storage_of(view) == storage_of(f):
             part = Part.whole(f.function_space)
             for i in view.function_space.component():
                 part = part.parts[i]

@@ -7,7 +7,7 @@ from itertools import count
 from dolfinx import fem
 
 from dolfinx_qvi._fem.assembly import digest
-from dolfinx_qvi._fem.spaces import owned
+from dolfinx_qvi._fem.spaces import owned, storage_of
 
 _serials = count()
 
@@ -31,14 +31,18 @@ class Origin:
     serial: int = field(default_factory=lambda: next(_serials))
 
 
+_origins: dict[int, Origin] = {}  # By their storage, for as long as the fields live.
+
+
 def note_origin(u: fem.Function, /, **fields: fem.Function | None) -> None:
     """Note that these are the fields for the present u. A copy of one is a plain function again."""
     solution = digest([owned(u)])
     for name, f in fields.items():
         if f is not None:
-            vars(f.x)["_qvi_origin"] = Origin(name, weakref.ref(f), weakref.ref(u), solution)
+            _origins[storage_of(f)] = Origin(name, weakref.ref(f), weakref.ref(u), solution)
+            weakref.finalize(f, _origins.pop, storage_of(f), None)
 
 
 def origin_of(f: object) -> Origin | None:
     """That of a field, or of a part that ``sub`` has given."""
-    return vars(f.x).get("_qvi_origin") if isinstance(f, fem.Function) else None
+    return _origins.get(storage_of(f)) if isinstance(f, fem.Function) else None

@@ -160,6 +160,7 @@ class Solver:
         stopping = replace(self._stopping, max_it=_budget(chosen, limit))
         with self._running(keep=True) as H, ExitStack() as stack:
             self.problem._check_guess()
+            self.problem._last_fields = []
             local, meter = self._localized(), self._context.meter
             earlier: list[Record] = []
             save: Save = save_nothing

@@ -161,6 +161,7 @@ def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) 
     """Solve the adjoint system, and weight each form and bound by its effect on J."""
     by_u, *by_states = map(lagrangian.partial, H.problem._unknowns())
     system, by_state = H.linearize(point), by_states[0] if by_states else None
+    H.show(point.x, point.data)
     adjoint = system.solve_adjoint(by_u, by_state, rtol)
 
     def add(name: str, part: SolutionMap, by_solution: Array) -> Array:

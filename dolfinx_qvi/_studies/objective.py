@@ -68,14 +68,11 @@ def _following(
 ) -> dict[str, tuple[Origin, fem.Function]]:
     """Of each name, the latest field in J. Earlier ones are targets, and some are given data."""
     problem, found = H.problem, defaultdict(list)
-    given = [*symbolic.data_of([*problem._expressions().values()]), *controls]
-    for f in symbolic.data_of(J):
-        origin = origin_of(f)
-        is_given = any(getattr(datum, "x", None) is getattr(f, "x", 0) for datum in given)
-        if origin and origin.unknown() is problem.u and not is_given:
-            if (whole := origin.whole()) is None:
-                raise ValueError(f"J holds a part of result.{origin.name}: index the whole instead")
-            found[origin.name].append((origin, whole))
+    data = [*symbolic.data_of([*problem._expressions().values()]), *controls]
+    given = [*map(origin_of, data)]
+    for origin in map(origin_of, symbolic.data_of(J)):
+        if origin and origin.unknown() is problem.u and not any(origin is own for own in given):
+            found[origin.name].append((origin, origin.whole()))
     for name, f in zip(("u", "state"), problem._unknowns(), strict=False):
         if symbolic.contains(J, f):
             found.pop(name, None)

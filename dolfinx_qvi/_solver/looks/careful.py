@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._maps.active_set import ActiveSet
-from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._maps.linearized import Linearized
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
@@ -21,8 +20,8 @@ from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 _ACCURACY = 1e-8
 _PATIENCE = 8  # Active-set steps on an indefinite matrix. Near a solution it needs two or three.
 # A field that its sources cancel to less than this share is measured against this share of them.
-# Its rounding is theirs, and would otherwise be taken for an error. A pressure gets the second
-# share, since the rounding of its rows does not add up over the mesh.
+# Its rounding is theirs, and would otherwise be taken for an error. A pressure, and a field that a
+# bound holds against its load, get the second share: their rounding does not add up over the mesh.
 _CANCELLED, _LOCAL = 1e-5, 1e-7
 # From this amplification of a load, rounding can reach a tolerance, or a mode may be a null one.
 _SOFT = 1e8
@@ -42,7 +41,7 @@ def careful_look(rows: Rows, rtol: float, enough: float) -> Finding:
     side = rows.resting(matrix.stiffness, equation.spread(equation.sizes(rows.x)), rtol)
     rigid = rigid_null_space(rows, (side == 0) & ~equation.fixed)[1]
     sizes = sizes_without(equation, rows.x, along(equation.comm, rigid, rows.x))
-    units = equation.spread(_with_cancellation(equation, sizes))
+    units = equation.spread(_with_cancellation(rows, sizes))
     # No errors that are all smaller than this could put so large a force on the row.
     rough = Finding(equation, relative(rows.alone(matrix.full_stiffness(units)), units), units)
     if rough.defect > enough or not count(equation.comm, rows.r * ~equation.fixed):
@@ -143,7 +142,7 @@ class _Correction:
             step = step - drift
         drifted = self._soft_part(self._rows.x * self._linear.free)
         sizes = sizes_without(self._equation, self._rows.x, drifted)
-        units = self._equation.spread(_with_cancellation(self._equation, sizes))
+        units = self._equation.spread(_with_cancellation(self._rows, sizes))
         self.step, self._units = step, np.minimum(self._units, units)
         return Finding(self._equation, self.errors(step), self._units, isolated=False)
 
@@ -207,9 +206,11 @@ class _Correction:
         return Finding(self._equation, errors, self._units, conclusive=False)
 
 
-def _with_cancellation(equation: Equation, sizes: list[float]) -> list[float]:
-    """The sizes of the fields, but none far below what the other fields and inputs could cause."""
+def _with_cancellation(rows: Rows, sizes: list[float]) -> list[float]:
+    """The sizes of the fields, but none far below what other fields, inputs or loads cause."""
+    equation = rows.equation
     matrix, comm = equation.jacobian.matrix, equation.comm
+    contact = np.abs(rows.r - rows.box.reduced(rows.x, rows.r))
     by_inputs = np.zeros(len(equation.fixed))
     for name, f in equation.inputs.items():
         if (coupling := equation.coupling_matrix(name)) is not None:
@@ -226,5 +227,6 @@ def _with_cancellation(equation: Equation, sizes: list[float]) -> list[float]:
             larger = equation.spread([many > counts[i] for many in counts])
             stiffness = np.maximum(diagonal, matrix.schur_terms(larger))
             share = _CANCELLED if not count(comm, (stiffness > diagonal)[field]) else _LOCAL
-        floors.append(share * largest(comm, sources[stiff] / stiffness[field][stiff]))
+        forces = np.maximum(share * sources, _LOCAL * contact[field])
+        floors.append(largest(comm, forces[stiff] / stiffness[field][stiff]))
     return list(map(max, sizes, floors))
