@@ -205,7 +205,10 @@ def check_contact(contact: Contact, unknowns: Sequence[fem.Function]) -> None:
     if all(isinstance(entry, Zero) or (isinstance(entry, Real) and not entry) for entry in entries):
         raise ValueError(f"{name} is zero")
     if any(symbolic.contains(entries, f) for f in unknowns):
-        raise ValueError(f"{name} must not depend on u or the state: put that into the gap")
+        raise ValueError(
+            f"{name} must not depend on u or the state. It belongs to the undeformed mesh, so a body "
+            "may slide far only along a flat obstacle"
+        )
 
 
 def _shape(value: Any) -> tuple[int, ...]:
