@@ -120,6 +120,7 @@ def test_the_users_compiler_flags_reach_the_kernels():
 @pytest.mark.slow
 @pytest.mark.serial
 def test_a_first_run_compiles_few_forms_and_a_second_none(tmp_path):
+    """There are our loops, and six forms, which DOLFINx compiles too for its check."""
     script = (
         "from support import square; import dolfinx_qvi as qvi;"
         "qvi.solve(qvi.cases.thermoforming(square(8)))"
@@ -128,7 +129,7 @@ def test_a_first_run_compiles_few_forms_and_a_second_none(tmp_path):
     for _ in range(2):
         run("-c", script, ranks=2, XDG_CACHE_HOME=str(tmp_path))
         built.append({(path, path.stat().st_mtime_ns) for path in tmp_path.rglob("*.so")})
-    assert 0 < len(built[0]) <= 7 and built[0] == built[1]
+    assert 0 < len(built[0]) <= 13 and built[0] == built[1]
 
 
 @pytest.mark.parallel

@@ -200,3 +200,12 @@ def test_the_certificate_of_a_failure_says_what_its_figures_say():
         assert not certificate.passed and str(certificate).startswith(word)
         found.add(word)
     assert len(found) == 2
+
+
+def test_a_start_whose_residual_hides_its_error_passes_only_a_loose_tolerance():
+    problem = following(1 - 2e-5)
+    for rtol, error in (1e-8, 8e-6), (1.9e-10, 0.0):
+        problem.u.x.array[:] = problem.state.T.x.array[:] = 1 + 8e-6
+        certificate = qvi.solve(problem, rtol=rtol).certificate
+        assert gathered(problem.u) == pytest.approx(1 + error, abs=1e-7)
+        assert certificate.defect == pytest.approx(error, rel=0.3, abs=1e-7)

@@ -1,7 +1,7 @@
 """The one place that says whether an iterate is a solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
@@ -15,6 +15,9 @@ TRUSTED = 1e-7
 
 It is half of the digits: rounding alone rarely leaves more, and no wrong answer has as little.
 """
+
+USUAL_FEEDBACK = 1e3
+"""The factor by which the error may exceed the residual, before a Newton step is spent to look."""
 
 _SLOW = 0.5  # Only a step that leaves this share of the residual can have met rounding.
 _NOISE_MARGIN = 4  # One sample of the noise may be this much smaller than another.
@@ -33,7 +36,7 @@ class Certificate:
             most 1. It is infinite where a residual or a bound is NaN.
         equation: Where it is largest: "obstacle" for the inequality of u, or "state".
         point: The coordinates of that node.
-        tolerance: The largest defect that passes.
+        tolerance: The largest defect that passes. In a solve, feedback raises a loose one.
         conclusive: Whether the defect could be measured. If not, it is the size of the errors
             that rounding could hide.
     """
@@ -117,6 +120,9 @@ class Verdict:
         if self._judge is None:
             return reason
         certificate = self._judge(point, allowed_defect(point, tolerance))
+        # A loose tolerance is for the residual. One as strict as the default is for the error too.
+        if USUAL_FEEDBACK * tolerance <= 2 * TRUSTED * point.size and certificate.defect > TRUSTED:
+            certificate = replace(certificate, passed=False, tolerance=TRUSTED)
         if certificate.passed:
             self.certificate = certificate
             return reason

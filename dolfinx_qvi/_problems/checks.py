@@ -206,8 +206,8 @@ def check_contact(contact: Contact, unknowns: Sequence[fem.Function]) -> None:
         raise ValueError(f"{name} is zero")
     if any(symbolic.contains(entries, f) for f in unknowns):
         raise ValueError(
-            f"{name} must not depend on u or the state. It belongs to the undeformed mesh, so a body "
-            "may slide far only along a flat obstacle"
+            f"{name} must not depend on u or the state. It belongs to the undeformed mesh, so a "
+            "body may slide far only along a flat obstacle"
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned, position
-from dolfinx_qvi._fixed_point.verdict import TRUSTED, Certificate
+from dolfinx_qvi._fixed_point.verdict import USUAL_FEEDBACK, Certificate
 from dolfinx_qvi._maps.box import Box
 from dolfinx_qvi._maps.feasibility import admissible
 from dolfinx_qvi._maps.solution_map import SolutionMap
@@ -26,26 +26,22 @@ from dolfinx_qvi._solver.looks.rows import Finding, Rows
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 _FAR = 0.5  # No defect is above 1, so from here on a closer look could at most double it.
-# A solve has met its tolerance of 1e-10 before it is judged. Only a feedback that amplifies more
-# than this could then make an error that counts, and it would cost a Newton step to find out.
-_USUAL_FEEDBACK = 1e3
-# A loose tolerance is one for the residual of u. Feedback may make the error this much larger.
-_LEEWAY = 10
 _TWO_DIGITS, _SIX_DIGITS = 1e-2, 1e-6  # Of the Newton correction: to decide, and to measure.
 
 _Look = Callable[[Rows, Array], Finding]  # It gets the size of each row's field too.
 
 
 def certify(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
-    """Decide on what the problem holds. A refusal may understate the defect.
+    """Decide whether each equation holds to this tolerance. A refusal may understate the defect.
 
-    In a ball, ``at`` is the projection that u depends on.
+    Feedback then raises the defect and the tolerance alike. In a ball, ``at`` is the projection
+    that u depends on.
     """
     with H.context.meter.phase("judge", whole=True):
         found = _each_alone(H, at, lambda rows, units: _decided(rows, units, rtol))
-        is_near = rtol / _USUAL_FEEDBACK < _worst(found).defect <= rtol
+        is_near = rtol / USUAL_FEEDBACK < _worst(found).defect <= rtol
         if is_near and (together := _together(H, at, found, _TWO_DIGITS)):
-            return _certificate(together, rtol * (_LEEWAY if rtol > TRUSTED else 1))
+            return _certificate(together, rtol * max(together.defect / _worst(found).defect, 1))
         return _certificate(_worst(found), rtol)
 
 
