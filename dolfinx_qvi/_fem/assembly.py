@@ -196,7 +196,7 @@ class Assembler:
             return False
         if form.check is None:
             with self.context.meter.phase("compilation"):
-                form.check = SpotCheck(form.ours, like, self.compiler)
+                form.check = SpotCheck(form.ours, like, self.compiler, self.context.shared)
         if passes(form.check):
             form.doubted = form.check.was_empty
             return False
@@ -278,6 +278,15 @@ class Assembler:
         dofmap = self.u.function_space.dofmap
         numbers = global_numbers(dofmap.index_map).astype(PETSc.IntType)
         return self.context.own(PETSc.LGMap().create(numbers, dofmap.bs, self.context.comm))
+
+
+class UncheckedAssembler(Assembler):
+    """Assembly for answers that only propose a start, which need not wait for the check."""
+
+    def _gives_way(
+        self, form: Compiled, like: fem.Function, passes: Callable[[SpotCheck], bool]
+    ) -> bool:
+        return False
 
 
 class PublicAssembler(Assembler):

@@ -1,6 +1,7 @@
 """Checks what our own loop has assembled against DOLFINx, in all rows or in a sample of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 import ufl
@@ -28,18 +29,26 @@ class SpotCheck:
         integrals: Those of a linear or a bilinear form.
         like: A function of the space of its arguments.
         compiler: That of the problem.
+        shared: Keeps the sample of the whole mesh for other forms.
 
     Attributes:
         was_empty: Whether the last check has seen nothing but zeros, and so shows little.
     """
 
     def __init__(
-        self, integrals: list[ufl.Integral], like: fem.Function, compiler: Compiler
+        self,
+        integrals: list[ufl.Integral],
+        like: fem.Function,
+        compiler: Compiler,
+        shared: dict[Hashable, Any],
     ) -> None:
         self._mesh, self._like, self.was_empty = like.function_space.mesh, like, True
         terms = [(i, number) for i in integrals for number in measures.subdomains_of(i)]
         domains = {_domain(*term): self._cells(*term) for term in terms}
-        self._rows, self._near = self._around(np.concatenate([*map(_spots, domains.values())]))
+        V, samples = like.function_space, shared if [*domains] == [None] else {}
+        if (key := (SpotCheck, id(V))) not in samples:
+            samples[key] = V, *self._around(np.concatenate([*map(_spots, domains.values())]))
+        _, self._rows, self._near = samples[key]
         tags = [(k, cells[self._near[cells]]) for k, cells in enumerate(domains.values())]
         numbers = {domain: k for k, domain in enumerate(domains)}
         form = ufl.Form(

@@ -45,6 +45,13 @@ def certify(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
         return _certificate(_worst(found), rtol)
 
 
+def each_equation(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
+    """The same decision, with a defect that leaves out any feedback."""
+    with H.context.meter.phase("judge", whole=True):
+        found = _each_alone(H, at, lambda rows, units: _decided(rows, units, rtol))
+        return _certificate(_worst(found), rtol)
+
+
 def examine(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
     """Measure its defect, with no shortcut. That costs about as much as a Newton step."""
     with H.context.meter.phase("judge", whole=True):

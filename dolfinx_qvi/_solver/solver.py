@@ -13,7 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import require_choice, require_number
-from dolfinx_qvi._fem.assembly import Assembler, PublicAssembler
+from dolfinx_qvi._fem.assembly import Assembler, PublicAssembler, UncheckedAssembler
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._fixed_point.ball import Ball, Localized, check_ball
 from dolfinx_qvi._fixed_point.loop import Loop, Outcome
@@ -32,7 +32,7 @@ from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._runtime.notices import tell_once
 from dolfinx_qvi._runtime.parallel import one_thread_per_rank
 from dolfinx_qvi._solver.diagnosis import is_defined, wrong_sign
-from dolfinx_qvi._solver.judge import certify, examine
+from dolfinx_qvi._solver.judge import certify, each_equation, examine
 from dolfinx_qvi._solver.ladder import climb
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result, result_of
@@ -287,7 +287,7 @@ class Solver:
         at, self._context.meter.stoppable = outcome.point.data.at if outcome.point else None, False
         # Without a tolerance, the first row that is off decides. A job that must stop cannot wait.
         is_urgent = outcome.reason == "interrupted"
-        found = certify(self._H, 0.0, at) if is_urgent else examine(self._H, TRUSTED, at)
+        found = each_equation(self._H, 0.0, at) if is_urgent else examine(self._H, TRUSTED, at)
         return replace(found, passed=False, tolerance=TRUSTED)
 
     def _warn_of_unread_options(self) -> None:
@@ -299,6 +299,16 @@ class Solver:
                 UnreadOptionsWarning,
                 stacklevel=4,
             )
+
+
+class CoarseSolver(Solver):
+    """One for a level of a study whose answer is only the start on the next."""
+
+    _assembler = UncheckedAssembler
+
+    def _judge(self, point: Point, rtol: float) -> Certificate:
+        self._H.show(point.x, point.data)
+        return each_equation(self._H, rtol, point.data.at)
 
 
 class _PublicSolver(Solver):

@@ -33,7 +33,7 @@ from dolfinx_qvi._runtime.failures import heed_signals
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import Save, Solver, Store, save_nothing
+from dolfinx_qvi._solver.solver import CoarseSolver, Save, Solver, Store, save_nothing
 from dolfinx_qvi._studies.remaking import (
     check_ball_suits_any_mesh,
     is_for_coarseness,
@@ -165,7 +165,7 @@ class _Level:
         require_number("rtol", asked := options.get("rtol", 0.0))
         options = options | {"rtol": max(asked, rtol), "monitor": False, "raise_on_failure": False}
         try:
-            with self._solver(options) as solver, on_a_coarse_mesh():
+            with self._solver(CoarseSolver, options) as solver, on_a_coarse_mesh():
                 if self._has_guess and self.nodes > _CHEAP and (self._step or not self._tested):
                     self._has_guess = self._improve(solver)
                 else:
@@ -230,7 +230,7 @@ class _Level:
         strong = self._tested and self._step is not _fixed_point_step
         if strong and options.get("method", "auto") == "auto":
             options = options | {"method": Watchdog(least_forcing=_STRONG_FORCING)}
-        with self._solver(options) as solver:
+        with self._solver(Solver, options) as solver:
             try:
                 result = solver.solve()
             except ConvergenceError as error:
@@ -238,8 +238,8 @@ class _Level:
                 raise
         return replace(result, work=earlier + result.work)
 
-    def _solver(self, options: dict[str, Any]) -> Solver:
-        return Solver(self._problem, **options, prolongators=self._prolongators)
+    def _solver(self, kind: type[Solver], options: dict[str, Any]) -> Solver:
+        return kind(self._problem, **options, prolongators=self._prolongators)
 
     def _make(self, mesh: Mesh) -> None:
         with self._context.meter.phase("problem"):
