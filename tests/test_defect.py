@@ -209,3 +209,13 @@ def test_a_start_whose_residual_hides_its_error_passes_only_a_loose_tolerance():
         certificate = qvi.solve(problem, rtol=rtol).certificate
         assert gathered(problem.u) == pytest.approx(1 + error, abs=1e-7)
         assert certificate.defect == pytest.approx(error, rel=0.3, abs=1e-7)
+
+
+def test_a_refusal_beyond_all_precision_claims_only_a_lower_bound():
+    s = Sheet(interval(40))
+    k = ufl.conditional(abs(s.x[0] - 0.5) < 0.25, 1e20, 1)
+    problem = s.problem((k * inner(grad(s.u), grad(s.v)) - s.v) * dx, upper=1.0)
+    s.u.interpolate(lambda x: 1.01 * np.minimum(x[0] * (1 - x[0]) / 2, 3 / 32))
+    certificate = qvi.verify(problem)
+    assert certificate.conclusive and not certificate.measured and certificate.defect < 0.01
+    assert str(certificate).startswith("refused") and "at least" in str(certificate)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
 from dolfinx_qvi._runtime.parallel import seeded
-from dolfinx_qvi._runtime.precision import EPSILON
+from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 CONVERGED = ("tolerance", "round-off")
 
@@ -37,8 +37,10 @@ class Certificate:
         equation: Where it is largest: "obstacle" for the inequality of u, or "state".
         point: The coordinates of that node.
         tolerance: The largest defect that passes. In a solve, feedback raises a loose one.
-        conclusive: Whether the defect could be measured. If not, it is the size of the errors
-            that rounding could hide.
+        conclusive: Whether the judge could tell. If not, it has not passed, and the defect is the
+            size of the errors that rounding could hide.
+        measured: Whether the defect is the error itself, to within a factor of about 3. A refusal
+            may rest on a lower bound instead.
     """
 
     passed: bool
@@ -47,20 +49,20 @@ class Certificate:
     point: tuple[float, ...]
     tolerance: float = TRUSTED
     conclusive: bool = True
+    measured: bool = True
 
     def __str__(self) -> str:
         where = ", ".join(f"{x:.6g}" for x in self.point)
         if not self.conclusive:
-            size = f"of {self.defect:.2e}" if self.defect < 1 else "of any size"
+            size = f"of {self.defect:.2e}" if self.defect < 1 - ROUNDING else "of any size"
             return (
                 f"cannot tell: the {self.equation} equation is so ill-conditioned that rounding "
                 f"could hide a relative error {size} at ({where})"
             )
-        found = (
-            f"the {self.equation} equation has a relative defect of {self.defect:.2e} at ({where})"
-        )
+        size = f"{'' if self.measured else 'at least '}{self.defect:.2e}"
+        found = f"the {self.equation} equation has a relative defect of {size} at ({where})"
         if not self.passed and self.defect <= self.tolerance:
-            return f"withheld: the solve has not converged, although {found}"
+            return f"withheld: the solve has not converged, and {found}"
         return f"{'passed' if self.passed else 'refused'}: {found}"
 
 

@@ -30,6 +30,7 @@ class Complementarity:
         d: The current step.
         r: Its residual.
         side: Its active set.
+        offset: A move from x that comes before d, and that ``r0`` and the box allow for.
     """
 
     linear: MaskedSolver
@@ -38,6 +39,7 @@ class Complementarity:
     box: Box
     fixed: Array
     side: Array
+    offset: Array | None = None
 
     def __post_init__(self) -> None:
         self.comm = self.linear.matrix.context.comm
@@ -51,19 +53,18 @@ class Complementarity:
         self.r += self.r0
 
     def fall(self, motion: Array) -> None:
-        """Start from x plus a motion that no stiffness resists.
+        """Count d from the end of a motion that no stiffness resists.
 
         As a part of d, its rounding in the product with K could outweigh the load.
         """
-        self.x, self._relaxed = self.x + motion, None
-        self.box = Box(self.box.lower - motion, self.box.upper - motion)
+        self.offset = motion if self.offset is None else self.offset + motion
+        self.box, self._relaxed = Box(self.box.lower - motion, self.box.upper - motion), None
 
-    def count_from(self, x: Array, r: Array) -> None:
-        """Make the finished step one from this point, which has this residual."""
-        if self.x is not x:
-            shift, self._relaxed = self.x - x, None
-            self.box = Box(self.box.lower + shift, self.box.upper + shift)
-            self.x, self.r0, self.d = x, r, self.d + shift
+    def finish(self, r0: Array) -> None:
+        """Count d from x again, which has this residual."""
+        if (offset := self.offset) is not None:
+            self.box = Box(self.box.lower + offset, self.box.upper + offset)
+            self.d, self.r0, self.offset, self._relaxed = self.d + offset, r0, None, None
 
     def drop_drift(self, floating: Floating) -> None:
         """Take out of the finished step what it has of free rigid motions, if the box allows."""

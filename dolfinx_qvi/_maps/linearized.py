@@ -90,9 +90,9 @@ class Linearized:
         start, r0 = (x, r) if lift is None else (x + lift, r + self.linear.matrix @ lift)
         steps = box.around(start, fixed)
         guess = np.zeros(len(x), np.int8) if side is None else steps.possible(side)
-        lcp = Complementarity(self.linear, start, r0, steps, fixed, guess)
+        lcp = Complementarity(self.linear, x, r0, steps, fixed, guess, lift)
         backend.solve(lcp, side is not None, reduction, floor)
-        lcp.count_from(x, r)
+        lcp.finish(r)
         if floating := self.equation.floating:
             lcp.drop_drift(floating)
         if any_shut:

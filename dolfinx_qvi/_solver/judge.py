@@ -25,7 +25,7 @@ from dolfinx_qvi._solver.looks.quick import quick_look
 from dolfinx_qvi._solver.looks.rows import Finding, Rows
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
-_FAR = 0.5  # No defect is above 1, so from here on a closer look could at most double it.
+_NEAR = 0.5  # Further from a solution, finding the feedback would take a whole solve.
 _TWO_DIGITS, _SIX_DIGITS = 1e-2, 1e-6  # Of the Newton correction: to decide, and to measure.
 
 _Look = Callable[[Rows, Array], Finding]  # It gets the size of each row's field too.
@@ -55,9 +55,9 @@ def each_equation(H: QVIMap, rtol: float, at: Array | None = None) -> Certificat
 def examine(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
     """Measure its defect, with no shortcut. That costs about as much as a Newton step."""
     with H.context.meter.phase("judge", whole=True):
-        found = _each_alone(H, at, lambda rows, _: careful_look(rows, rtol, _FAR))
+        found = _each_alone(H, at, lambda rows, _: careful_look(rows, rtol, measure=True))
         worst = _worst(found)
-        if rtol / STRONGEST < worst.defect <= _FAR:
+        if rtol / STRONGEST < worst.defect <= _NEAR:
             together = _together(H, at, found, _SIX_DIGITS)
             # The whole problem passes only if each of its equations does too.
             if together and not together.defect <= rtol < worst.defect:
@@ -69,7 +69,7 @@ def _decided(rows: Rows, units: Array, rtol: float) -> Finding:
     with suppress(StepFailure):
         if found := quick_look(rows, units, rtol):
             return found
-    return careful_look(rows, rtol, rtol)
+    return careful_look(rows, rtol, measure=False)
 
 
 def _each_alone(H: QVIMap, at: Array | None, look: _Look) -> list[Finding]:
@@ -128,4 +128,6 @@ def _certificate(found: Finding, rtol: float) -> Certificate:
     owner = int(np.argmax(worst))
     point = comm.bcast(position(V, int(found.errors.argmax())) if comm.rank == owner else (), owner)
     passed = found.conclusive and worst[owner] <= rtol
-    return Certificate(passed, worst[owner], found.equation.name, point, rtol, found.conclusive)
+    return Certificate(
+        passed, worst[owner], found.equation.name, point, rtol, found.conclusive, found.measured
+    )

@@ -18,6 +18,7 @@ from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 
 # A Krylov method finds a soft mode last, and a rough error may hold all but this share of the norm.
 _ACCURACY = 1e-8
+_FAR = 0.5  # No defect is above 1, so from here on a closer look could at most double it.
 _PATIENCE = 8  # Active-set steps on an indefinite matrix. Near a solution it needs two or three.
 # A field that its sources cancel to less than this share is measured against this share of them.
 # Its rounding is theirs, and would otherwise be taken for an error. A pressure, and a field that a
@@ -34,8 +35,8 @@ _SHIFT = 1e-10
 _SIFTINGS = 3  # Each leaves a hundredth or less of a mode that is not soft.
 
 
-def careful_look(rows: Rows, rtol: float, enough: float) -> Finding:
-    """The errors. If single rows show more than ``enough``, those lower bounds are all it finds."""
+def careful_look(rows: Rows, rtol: float, *, measure: bool) -> Finding:
+    """The errors. Unless it must ``measure`` them, it stops as soon as it can refuse."""
     equation = rows.equation
     matrix = equation.update_jacobian(rows.x)
     side = rows.resting(matrix.stiffness, equation.spread(equation.sizes(rows.x)), rtol)
@@ -44,14 +45,16 @@ def careful_look(rows: Rows, rtol: float, enough: float) -> Finding:
     units = equation.spread(_with_cancellation(rows, sizes))
     # No errors that are all smaller than this could put so large a force on the row.
     rough = Finding(equation, relative(rows.alone(matrix.full_stiffness(units)), units), units)
-    if rough.defect > enough or not count(equation.comm, rows.r * ~equation.fixed):
+    if rough.defect > _FAR or not count(equation.comm, rows.r * ~equation.fixed):
         return rough
+    if rough.defect > rtol and not measure:
+        return replace(rough, measured=False)
     correction = _Correction(rows, units, rtol)
     found = correction.finding()
-    if not equation.linear and (not found.conclusive or rtol < min(found.defect, enough)):
+    if not equation.linear and (not found.conclusive or (measure and found.defect > rtol)):
         found = _with_further_steps(rows, correction, found, rtol) or found
     if not found.conclusive and rough.defect > rtol:
-        return replace(rough, isolated=False)
+        return replace(rough, measured=False, isolated=False)
     return replace(found, errors=np.maximum(rough.errors, found.errors))
 
 
@@ -203,7 +206,7 @@ class _Correction:
         return reach(self._equation, move, self._units)
 
     def _unknown(self, errors: Array) -> Finding:
-        return Finding(self._equation, errors, self._units, conclusive=False)
+        return Finding(self._equation, errors, self._units, conclusive=False, measured=False)
 
 
 def _with_cancellation(rows: Rows, sizes: list[float]) -> list[float]:

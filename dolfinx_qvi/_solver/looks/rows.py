@@ -24,7 +24,8 @@ class Finding:
         equation: The equation.
         errors: Those errors.
         units: What they are relative to.
-        conclusive: Whether they were measured. If not, rounding could hide errors of this size.
+        conclusive: Whether they decide. If not, rounding could hide errors of this size.
+        measured: Whether they are the errors themselves, and not only a bound on them.
         isolated: Whether the correction is the only one, but for rigid motions.
     """
 
@@ -32,6 +33,7 @@ class Finding:
     errors: Array
     units: Array
     conclusive: bool = True
+    measured: bool = True
     isolated: bool = True
 
     @property
