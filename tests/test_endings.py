@@ -23,7 +23,7 @@ def first_rung(result):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("n", [60, 1500])
+@pytest.mark.parametrize("n", [60, 1500, 8000])
 def test_an_arc_of_a_great_circle_is_found_without_steps_on_rounding(n):
     mesh, angle = interval(n), 2.0
     parts = [basix.ufl.element("Lagrange", "interval", 1, shape=shape) for shape in ((3,), None)]

@@ -160,8 +160,7 @@ class Loop:
             try:
                 step = next(steps)
             except StepFailure:
-                # A method may be stuck because only rounding is left.
-                if reason := verdict.on(previous, run.tolerance, previous):
+                if reason := verdict.on_last(previous, run.tolerance):
                     return reason
                 raise
 

@@ -137,6 +137,20 @@ class Verdict:
             )
         return None
 
+    def on_last(self, point: Point, tolerance: float) -> str | None:
+        """The same for the point at which a method is stuck, perhaps since only rounding is left.
+
+        In H¹, that of a multiplier can be far above the defect that passes. So with a judge, which
+        no jump in H deceives, any residual may be rounding.
+        """
+        if self._judge is not None and point.residual_norm > TRUSTED * point.size:
+            certificate = self._judge(point, TRUSTED)
+            if certificate.passed and certificate.defect <= TRUSTED:
+                self.certificate = certificate
+                return "round-off"
+            return None
+        return self.on(point, tolerance, point)
+
     def _is_noise(self, point: Point) -> bool:
         """Whether the residual changes by as much when x changes in its last bits."""
         H = self._H

@@ -208,7 +208,7 @@ def _anchor(lcp: Complementarity, floating: Floating) -> None:
     """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
     comm, matrix = lcp.comm, lcp.linear.matrix
     while floating and (motions := floating.unheld(matrix, lcp.fixed | (lcp.side != 0))).shape[1]:
-        if (fall := floating.load(motions, matrix, lcp.x, lcp.r)) is None:
+        if (fall := floating.load(motions, matrix, lcp.x, lcp.drive)) is None:
             return
         fall /= largest(comm, np.abs(fall))
         way = (np.sign(fall) * (np.abs(fall) > 2 * STILL)).astype(np.int8)

@@ -52,6 +52,11 @@ class Complementarity:
         self.d, self.r, self._relaxed = d, self.linear.matrix @ d, None
         self.r += self.r0
 
+    @property
+    def drive(self) -> Array:
+        """What may drive a free rigid motion. A symmetric K adds only its rounding to that."""
+        return self.r0 if self.linear.matrix.symmetric else self.r
+
     def fall(self, motion: Array) -> None:
         """Count d from the end of a motion that no stiffness resists.
 
@@ -111,7 +116,7 @@ class Complementarity:
             self.move_to(snapped)
         idle = (self.linear.matrix.stiffness == 0) & (self.r == 0)
         free = (self.side == 0) & ~self.fixed & ~idle
-        self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.r))
+        self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.drive))
         self.move_to(self.d - self.linear.solve(self.r, rtol, atol))
 
     def make_feasible(self) -> None:

@@ -65,7 +65,7 @@ class InnerNewton:
     def __init__(self, steps: Linearized, *, lags: bool = True) -> None:
         self._steps, self._equation, self._linear = steps, steps.equation, steps.linear
         self._lags, self._comm = lags, steps.equation.comm
-        self._has_jacobian = False
+        self._has_jacobian = self._has_stalled = False
         self._last: tuple[Array, Array] | None = None  # A solution, and where it last assembled.
 
     def solve(
@@ -97,8 +97,10 @@ class InnerNewton:
         self, start: Array, box: Box, side: Array | None, accuracy: float, penalty: Huber | None
     ) -> _Iterate:
         now, target = _Iterate(start, self._residual(start, penalty), side), 0.0
-        renew = not self._has_jacobian
-        watch = Stagnation(self._equation, self._linear, partial(self._residual, penalty=penalty))
+        renew = self._has_stalled or not self._has_jacobian
+        residual = partial(self._residual, penalty=penalty)
+        watch = Stagnation(self._equation, self._linear, residual, wary=self._has_stalled)
+        self._has_stalled = False
         for _ in range(_MAX_STEPS):
             if fresh := renew or self._equation.linear or not self._lags:
                 self._renew(now.x)
@@ -109,6 +111,7 @@ class InnerNewton:
                 renew = True
                 continue
             if new.x is now.x and new.on_noise:
+                self._has_stalled = True
                 return new
             rounding = _ATTAINABLE * self._steps.floor(new.x)
             target = max(accuracy * self._linear.norm(new.x - start), rounding)

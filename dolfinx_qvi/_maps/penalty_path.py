@@ -70,7 +70,7 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
         springs, shifted = weight * (side != 0), lcp.d + multiplier / weight
         force = springs * (shifted - lcp.box.snap(shifted, side))
         matrix, floating = lcp.linear.matrix, equation.floating
-        free = floating.pinned(matrix, movable, lcp.x, lcp.r, springs)
+        free = floating.pinned(matrix, movable, lcp.x, lcp.drive, springs)
         if floating and floating.unheld(matrix, ~free | (side != 0)).shape[1]:
             break
         lcp.linear.restrict(free, springs)

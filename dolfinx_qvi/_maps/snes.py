@@ -49,7 +49,7 @@ class SnesVI(ActiveSet):
         unit = largest(lcp.comm, np.abs(lcp.d))
         stiffness = largest(lcp.comm, np.abs(matrix.diagonal))
         free = ~lcp.fixed & (lcp.side == 0)
-        pinned = free & ~self._equation.floating.pinned(matrix, free, lcp.x, lcp.r)
+        pinned = free & ~self._equation.floating.pinned(matrix, free, lcp.x, lcp.drive)
         fixed, held = lcp.fixed | pinned, pinned * lcp.d
         _copy_free_rows(matrix, jacobian, fixed, 1 / stiffness)
         load = np.where(fixed, -held * stiffness, lcp.r0 + matrix @ held) / (unit * stiffness)

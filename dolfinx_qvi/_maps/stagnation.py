@@ -31,11 +31,18 @@ class Stagnation:
         equation: The equation.
         linear: Holds its Jacobian and its free rows.
         residual: That of the equation, with any penalty.
+        wary: Whether to suspect the first step too, since the last solve has ended on rounding.
     """
 
     def __init__(
-        self, equation: Equation, linear: MaskedSolver, residual: Callable[[Array], Array]
+        self,
+        equation: Equation,
+        linear: MaskedSolver,
+        residual: Callable[[Array], Array],
+        *,
+        wary: bool,
     ) -> None:
+        self._wary = wary
         self._equation, self._linear, self._residual = equation, linear, residual
         self._comm, self._least, self._idle = equation.comm, math.inf, 0
         self._stiffness = -1, np.empty(0)
@@ -47,7 +54,8 @@ class Stagnation:
             alone, whole = (length(self._comm, d / units) for d in (self._alone(x, r), step))
         if alone < _HALVED * self._least:
             self._least, self._idle = alone, 0
-        return self._idle >= _IDLE_STEPS or whole > _AMPLIFIED * alone
+        wary, self._wary = self._wary, False
+        return wary or self._idle >= _IDLE_STEPS or whole > _AMPLIFIED * alone
 
     def rounding(self, x: Array, r: Array) -> list[Array]:
         """Samples of the rounding of the residual at x, or none if r is well above it.

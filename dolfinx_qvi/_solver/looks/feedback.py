@@ -21,7 +21,7 @@ def with_feedback(H: QVIMap, units: list[Array], accuracy: float) -> float | Non
         moves = _newton_correction(H, held, accuracy)
     except StepFailure:
         return None
-    except Exception:
+    except (NotImplementedError, TypeError):
         if all(part.bounds.is_pointwise for part in H.parts()):
             raise
         return None  # A user's map need not have a derivative, if the method needs none.
