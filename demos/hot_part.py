@@ -1,7 +1,7 @@
-"""A hot elastic part, pressed into a mould that it heats and that then expands against it.
+"""A hot elastic part, pressed into a mould that expands against it.
 
-Heat flows only where the two nearly touch. The mould is a thin layer, which is cooled from behind
-and swells with the temperature of the contact.
+The part loses heat fastest where the gap is small. The mould has no temperature of its own: its
+surface rises with that of the part above it.
 """
 
 from mpi4py import MPI

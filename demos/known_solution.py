@@ -11,7 +11,7 @@ import dolfinx_qvi as qvi
 mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 2000)
 exact = ufl.sin(ufl.pi * ufl.SpatialCoordinate(mesh)[0])
 
-# H is a contraction, if only just. Both methods converge, but only one superlinearly.
+# H is a contraction. Both methods converge, but only one superlinearly.
 results, errors = {}, {}
 for method in ("fixed_point", "globalized"):
     problem = qvi.cases.known_solution(mesh)

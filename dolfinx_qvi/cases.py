@@ -1,4 +1,4 @@
-"""The paper's test problems. Each takes a mesh of the unit interval, square or cube."""
+"""The paper's test problems, and ``steep``. Each takes a unit interval, square or cube."""
 
 from functools import reduce
 

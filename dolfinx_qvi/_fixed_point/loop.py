@@ -26,10 +26,10 @@ _ADVICE = {
     "better initial guess, or changing the data in small steps.",
     "stalled": "There may be no solution near this iterate. Try another initial guess, or change "
     "the data in small steps.",
-    "singular": "Check the boundary conditions, or try method='auto' or another initial guess.",
+    "singular": "Check the boundary conditions, or try another initial guess.",
     "not_finite": "Check the data for roots, logarithms and divisions that an iterate can break, "
-    "or try method='auto', which rejects such steps.",
-    "infeasible": "Try another initial guess, or method='auto', which rejects such steps.",
+    "or change them in small steps.",
+    "infeasible": "Try another initial guess, or change the data in small steps.",
     "inner_solver": "Check that the equation has a solution, and any petsc_options.",
     "refused": "Check the data near that point, and that the problem has only one solution.",
     "interrupted": "Resume from the checkpoint.",
@@ -92,14 +92,15 @@ class Outcome:
         if not (isinstance(failure, EquationFailure) and is_defined()):
             raise UndefinedError(str(failure))
 
-    def error(self, result: object, advice: str | None = None) -> ConvergenceError:
-        """The exception that reports this failure and all that was tried, with any own advice."""
+    def error(self, result: object, hint: str | None = None) -> ConvergenceError:
+        """The exception that reports this failure and all that was tried, after any hint."""
+        advice = " ".join(filter(None, [hint, _ADVICE[self.reason]]))
         failures = [failure for _, failure in self.tried if failure.reason == self.reason]
         lines = [f"\n  {name}: {failure} ({failure.reason})" for name, failure in self.tried]
         return ConvergenceError(
             f"No convergence ({self.reason}) after {self.iterations} iterations: "
             f"{failures[-1 if self.point else 0]}. The last residual is "
-            f"{self.residual_norm:.3e}. {advice or _ADVICE[self.reason]} Tried:{''.join(lines)}",
+            f"{self.residual_norm:.3e}. {advice} Tried:{''.join(lines)}",
             result,
         )
 

@@ -58,7 +58,7 @@ class Watchdog(Method):
     """Full Newton steps, which may raise the residual for a while. This is ``"auto"``.
 
     When they fail, the method returns to the best iterate and takes a fixed-point or damped
-    step. For a contraction that step lowers the best residual, so convergence is global.
+    step. For a contraction, and a fine enough ``accuracy``, that step lowers the best residual.
 
     Attributes:
         patience: Newton steps in a row that may go by without a clearly better residual.

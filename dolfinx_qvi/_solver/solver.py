@@ -180,7 +180,9 @@ class Solver:
             fault = wrong_sign(H, outcome)
         self._context.meter.take()
         if self._raises and not outcome.converged:
-            raise outcome.error(result, fault)
+            is_bare = not (isinstance(chosen, Watchdog) or H.is_constant)
+            hint = "method='auto' has more remedies." if is_bare else None
+            raise outcome.error(result, fault or hint)
         if fault:
             warnings.warn(fault, stacklevel=3)
         self._warn_of_unread_options()
