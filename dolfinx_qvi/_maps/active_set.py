@@ -138,8 +138,9 @@ class ActiveSet:
             lcp.side = lcp.wanted()
 
     def _step(self, lcp: Complementarity, rtol: float, atol: float) -> None:
-        _anchor(lcp, self._equation.floating)
-        lcp.solve_on_free_nodes(self._equation.floating, rtol, atol)
+        floating = self._equation.floating
+        _anchor(lcp, floating if floating.undeformed is None else floating.undeformed)
+        lcp.solve_on_free_nodes(floating, rtol, atol)
 
     def _change_sides(
         self, lcp: Complementarity, search: _Search, wanted: Array, changes: int

@@ -32,10 +32,14 @@ class Floating:
     """The combinations of some motions that leave the ``fixed`` rows where they are.
 
     The motions come field by field, since a sum over fields would mix their units.
+
+    Attributes:
+        undeformed: For those of a deformed body, which are only nearly free, the others.
     """
 
     def __init__(self, comm: MPI.Comm, motions: Iterable[Iterable[Array]], fixed: Array) -> None:
         self._comm, self._size, self._unresisted = comm, len(fixed), _UNRESISTED
+        self.undeformed: Floating | None = None
         self._by_field = [self._still_at(self._joined(own), fixed) for own in motions]
 
     def __bool__(self) -> bool:
@@ -46,6 +50,7 @@ class Floating:
         nearly, none = copy(self), np.zeros(self._size, bool)
         nearly._unresisted = deformed._unresisted = _NEAR_BALANCE
         own, loosely, turned = (f.unheld(matrix, none).shape[1] for f in (self, nearly, deformed))
+        deformed.undeformed = self
         return deformed if own == loosely < turned else self
 
     def unheld(self, matrix: Matrix, held: Array) -> Array:

@@ -144,7 +144,9 @@ class InnerNewton:
         try:
             lcp = steps.solve(x, r, box, now.side, reduction, _LAST_SHARE * target, shift)
         except StepFailure:
-            if fresh and now.side is not None and now.full and watch.rounding(x, r):
+            if not fresh:
+                return None
+            if now.side is not None and now.full and watch.rounding(x, r):
                 return replace(now, on_noise=True)
             raise
         full = _Iterate(steps.inside(x + lcp.d, box, lcp.side), r, lcp.side, lcp.size(), True)
