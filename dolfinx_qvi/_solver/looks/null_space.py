@@ -6,7 +6,6 @@ cancels first and is then squared, which shows a stiffness that is smaller by ma
 
 import numpy as np
 
-from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._runtime.parallel import Array, dot, seeded
 from dolfinx_qvi._solver.looks.rows import Rows
 
@@ -14,9 +13,6 @@ _NO_STIFFNESS = 1e-24  # Beside the diagonal. It is the square of a rounding, wi
 # A stiffness is real if it comes out alike for these multiples of the motion, which round
 # differently, and at points as near to x as a solution's last digits.
 _MULTIPLES, _ALIKE, _NEARBY = (1.0, 0.7, 1.3), 1e-2, 1e-12
-# A field counts with at most this many times its size beside its free motions, but with at least
-# this share of its whole size, or its own rounding would not pass.
-_DRIFT, _STORED = 30, 1e-7
 
 
 def is_null(rows: Rows, motion: Array, stiffness: Array) -> bool:
@@ -48,9 +44,3 @@ def rigid_null_space(rows: Rows, free: Array) -> tuple[Array, Array]:
     if not is_null(rows, mixture, matrix.stiffness):
         return free, none
     return floating.pinned(matrix, free, rows.x, rows.r, springs), motions
-
-
-def sizes_without(equation: Equation, x: Array, drift: Array) -> list[float]:
-    """The size of each field, but for a long drift in a null space, which would dwarf any error."""
-    pairs = zip(equation.sizes(x), equation.sizes(x - drift), strict=True)
-    return [min(whole, max(_DRIFT * rest, _STORED * whole)) for whole, rest in pairs]

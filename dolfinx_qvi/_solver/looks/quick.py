@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
 from dolfinx_qvi._runtime.precision import EPSILON
-from dolfinx_qvi._solver.looks.null_space import rigid_null_space, sizes_without
+from dolfinx_qvi._solver.looks.null_space import rigid_null_space
 from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
+from dolfinx_qvi._solver.looks.units import sizes_without
 
 _PROBE = 1e-7  # A relative difference step, about as far from rounding as from curvature.
 _AGREEMENT = 1e-2  # A Jacobian this near the true one in each row gives a defect to two digits.
