@@ -5,13 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._accuracy.richer import RicherPart
+from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.modes import strains
 from dolfinx_qvi._fem.spaces import is_lagrange
 from dolfinx_qvi._maps.box import Box
-from dolfinx_qvi._maps.solution_map import SolutionMap, Tactic
 from dolfinx_qvi._runtime.parallel import Array, count, dot
 from dolfinx_qvi._runtime.precision import ROUNDING
-from dolfinx_qvi._solver.strategy import choose_strategy
 
 _REDUCTION = 0.05  # What is left of the residual then hides a few percent of the error.
 # What outlasts the first number of steps may be smooth, and is left to the plain space. What
@@ -19,47 +18,32 @@ _REDUCTION = 0.05  # What is left of the residual then hides a few percent of th
 _FIRST_STEPS, _MOST_STEPS = 10, 40
 _FIRST_STEP = 0.4  # The Jacobi weight that is safe for any elliptic equation of these degrees.
 _GAIN = 0.3  # A Newton step that leaves more of the true residual has met a degenerate Jacobian.
-_TWO_DIGITS = 1e-2  # For a solve outright, which then hides less than relaxation does.
 
 
 class Relaxation:
     """Takes projected Jacobi steps of Barzilai and Borwein's lengths, which need no matrix.
 
-    Where they get nowhere, as on a saddle point, or unless it ``relaxes``, it solves the equation.
-
-    Attributes:
-        x: The coefficients so far.
-        left: Their residual on the free nodes, or ``None`` if the equation was solved.
-        done: Whether that residual is small.
+    It is an :class:`Unknown` of the two-grid method. An error along a weak direction leaves hardly
+    any residual, and escapes it. Where the steps get nowhere, as on a saddle point, it fails.
     """
 
-    def __init__(self, part: RicherPart, *, relaxes: bool) -> None:
+    def __init__(self, part: RicherPart) -> None:
+        if not is_lagrange(part.embedding.plain.function_space):
+            raise StepFailure("stalled", "only values at nodes can be relaxed")
         self.part, self._equation, self.x = part, part.equation, part.start
         self.left: Array | None = None
         self.done = False
-        self._relaxes = relaxes and is_lagrange(part.embedding.plain.function_space)
         self._known: tuple[Array, Array] | None = None  # A point, and its residual.
-        self._solver: SolutionMap | None = None
         self._first = np.zeros(len(part.equation.fields))  # The size of the first residual.
 
     def improve(self, closer: float, *, insist: bool) -> None:
-        """Improve x for the present inputs, and leave it in the unknown. Collective.
-
-        Args:
-            closer: Aim at this share of the residual that counts as small.
-            insist: Do not end before it is small.
-        """
         equation = self._equation
         box = self.part.bounds.evaluate()
         x = box.clip(equation.frame.into(self.x))
         steps = _MOST_STEPS if insist and not self.done else _FIRST_STEPS
-        relaxed = self._relax(x, box, steps, closer) if self._relaxes else None
-        if relaxed and (self.done or not insist):
-            x, self.left = relaxed
-        else:
-            # Steps that have failed may have led far astray.
-            start, self._relaxes = self.x if self._solver else self.part.start, False
-            x, self.left, self.done = self._solve(start), None, True
+        if not (relaxed := self._relax(x, box, steps, closer)) or (insist and not self.done):
+            raise StepFailure("stalled", "relaxation gets nowhere")
+        x, self.left = relaxed
         self.x = equation.frame.out_of(x)
         equation.load(x)
 
@@ -130,11 +114,3 @@ class Relaxation:
     def _sizes(self, values: Array, weights: Array) -> Array:
         equation, weighted = self._equation, weights * values
         return np.sqrt([dot(equation.comm, values[f], weighted[f]) for f in equation.fields])
-
-    def _solve(self, start: Array) -> Array:
-        equation, part = self._equation, self.part
-        if self._solver is None:
-            self._solver = SolutionMap(equation, part.bounds, choose_strategy(equation, "auto", ()))
-            self._solver.refresh(Tactic.FRESH_JACOBIANS)
-        with equation.assembler.context.options.active():
-            return self._solver.solve(start, None, _TWO_DIGITS).x

@@ -1,7 +1,7 @@
 """A problem once more, with elements of one degree more and with its data to match."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
@@ -15,6 +15,7 @@ from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler, Compiled
 from dolfinx_qvi._fem.components import Part, components
 from dolfinx_qvi._fem.embedding import Embedding, richer_element
+from dolfinx_qvi._fem.integrands import Translator
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.recovery import recover
 from dolfinx_qvi._fem.regions import Region
@@ -32,22 +33,34 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
+MakeEquation = Callable[[str, Sequence[ufl.Form], fem.Function, Assembler, Translator], Equation]
+
+
+def sampled_equation(
+    name: str, forms: Sequence[ufl.Form], unknown: fem.Function, assembler: Assembler, _: Translator
+) -> Equation:
+    """That of a residual and its Jacobian, which see the data at the points of their rules."""
+    return Equation(name, forms[0], unknown, (), {}, assembler, forms[1])
+
 
 class RicherProblem:
     """The equations of H in the richer spaces. Creating it is collective, and takes no matrix.
 
     Attributes:
         assembler: That of the richer u.
+        translator: For expressions in the richer functions.
         parts: One for each of ``H.parts()``.
     """
 
-    def __init__(self, H: QVIMap, context: Context) -> None:
+    def __init__(self, H: QVIMap, context: Context, make_equation: MakeEquation) -> None:
         self._problem = problem = H.problem
         self._blanks: dict[Any, fem.Function] = {}
         self._richer = {f: self.blank(f) for f in (*problem._unknowns(), problem._frozen_u) if f}
         self.assembler = Assembler(context, problem._compiler, self._richer[problem.u])
+        self.translator = Translator(problem.mesh, problem._compiler, [*self._richer.values()])
+        self._sources: dict[fem.Function, Expr] = {}
         self._add_data([clause.bound for part in H.parts() for clause, _ in part.bounds.clauses()])
-        self.parts = [RicherPart(self, part) for part in H.parts()]
+        self.parts = [RicherPart(self, part, make_equation) for part in H.parts()]
 
     def __getitem__(self, f: fem.Function) -> fem.Function:
         return self._richer[f]
@@ -91,6 +104,10 @@ class RicherProblem:
             return bound
         return ufl.replace(reduce(without_views, self._problem._unknowns(), bound), self._richer)
 
+    def exact(self, bound: Expr) -> Expr:
+        """A richer bound, with the expressions that a model has interpolated in it."""
+        return ufl.replace(bound, self._sources)
+
     def recovered(self, f: fem.Function) -> fem.Function:
         """A datum that may well interpolate a smooth one, with what it lacks of that."""
         if len(f.function_space.component()):
@@ -119,7 +136,8 @@ class RicherProblem:
             if isinstance(f, fem.Function) and not any(f.x is known.x for known in self._richer):
                 self._richer[f] = self.recovered(f)
         for f, expression in interpolants.items():
-            self._interpolate(f, self.bound(expression))
+            self._interpolate(f, source := self.bound(expression))
+            self._sources[self._richer[f]] = ufl.as_ufl(source)
 
     def _interpolate(self, f: fem.Function, source: Any) -> None:
         self._richer[f] = richer = self.blank(f)
@@ -138,7 +156,9 @@ class RicherPart:
         start: The same with better Dirichlet values.
     """
 
-    def __init__(self, richer: RicherProblem, plain: SolutionMap) -> None:
+    def __init__(
+        self, richer: RicherProblem, plain: SolutionMap, make_equation: MakeEquation
+    ) -> None:
         given, unknown = plain.equation, richer[plain.equation.unknown]
         self.plain, self.embedding = plain, Embedding(given.unknown, unknown)
         V, self._direction = unknown.function_space, unknown.copy()
@@ -146,15 +166,11 @@ class RicherPart:
         # The residual must see the data, but a step needs no more than products of two functions.
         form = _with_rules(given.form, 2 * (degree - is_simplicial(V.mesh)), math.inf)
         jacobian = _with_rules(given.jacobian_form, 2 * degree, 2 * degree)
-        self.equation = Equation(
-            given.name,
-            richer.form(form, v),
-            unknown,
-            (),
-            {},
-            richer.assembler,
-            richer.form(jacobian, v, ufl.TrialFunction(V)),
+        forms = richer.form(form, v), richer.form(jacobian, v, ufl.TrialFunction(V))
+        self.equation = make_equation(
+            given.name, forms, unknown, richer.assembler, richer.translator
         )
+        self.translator, self.exact = richer.translator, richer.exact
         self._action = richer.form(jacobian, v, self._direction)
         self.origin = self.embedding.up(owned(given.unknown))
         self.equation.fixed, self.start = richer_conditions(self.embedding, given.fixed)
@@ -190,14 +206,23 @@ class _RicherBounds(Bounds):
         contact: Contact | None,
     ) -> None:
         self._clauses = clauses
+        self._tighter: tuple[Box, Box] | None = None
         super().__init__(None, None, equation, inputs, contact)
 
     def clauses(self) -> list[tuple[Clause, int]]:
         return self._clauses
 
+    def tighten(self, limits: Box) -> None:
+        """Keep these limits too, and move them as the bounds move from now on."""
+        self._tighter = limits, super().evaluate()
+
     def evaluate(self, **which: bool) -> Box:
         box, fixed = super().evaluate(**which), self._equation.fixed
         lower, upper = box.lower, box.upper
+        if self._tighter:
+            limits, then = self._tighter
+            lower = np.maximum(lower, limits.lower + np.nan_to_num(lower - then.lower))
+            upper = np.minimum(upper, limits.upper + np.nan_to_num(upper - then.upper))
         if "lower" in self.names:
             lower = np.where(fixed, -np.inf, np.minimum(lower, upper))
         return Box(lower, np.where(fixed, np.inf, upper) if "upper" in self.names else upper)

@@ -1,13 +1,17 @@
 """The square of a function's H¹ norm, cell by cell."""
 
+from itertools import chain
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.spaces import function_like, load, owned_cell_count
+from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._runtime.parallel import Array
 
 
@@ -57,6 +61,16 @@ def cell_function(like: fem.Function, values: Array, name: str) -> fem.Function:
     ordered = values.copy()
     ordered[_places(like)] = values
     return function_like(like, ordered, name)
+
+
+def where_largest(mesh: Mesh, values: Array) -> str:
+    """The centre of the owned cell with the largest of these values, on any rank. Collective."""
+    own = []
+    if len(values):
+        corners = mesh.geometry.x[cell_points(mesh.geometry)[values.argmax()], : mesh.geometry.dim]
+        own = [(float(values.max()), corners.mean(axis=0).tolist())]
+    _, centre = max(chain.from_iterable(mesh.comm.allgather(own)))
+    return "(" + ", ".join(f"{c:.6g}" for c in centre) + ")"
 
 
 def _places(f: fem.Function) -> Array:

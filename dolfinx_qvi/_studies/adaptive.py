@@ -3,7 +3,7 @@
 import gc
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
@@ -14,8 +14,9 @@ import dolfinx
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_qvi._accuracy.estimator import Estimate, estimate
+from dolfinx_qvi._accuracy.estimator import Estimate, careful_estimate, quick_estimate
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
+from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.spaces import cell_count, global_size
 from dolfinx_qvi._fem.tags import Tags, checked_tags
 from dolfinx_qvi._fixed_point.monitor import Level, LevelTable
@@ -24,9 +25,11 @@ from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.work import Meter
+from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import Solver, Store
 from dolfinx_qvi._studies.planning import Goal, Planner, Step
+from dolfinx_qvi._studies.probe import probed
 from dolfinx_qvi._studies.remaking import (
     MakeProblem,
     check_ball_suits_any_mesh,
@@ -34,7 +37,7 @@ from dolfinx_qvi._studies.remaking import (
     on_a_coarse_mesh,
 )
 from dolfinx_qvi._studies.stage import Stage
-from dolfinx_qvi._studies.survey import survey
+from dolfinx_qvi._studies.survey import Features, survey
 
 _USEFUL = 0.01  # Of the last estimate. A solver's error of this size does not change the next one.
 _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
@@ -43,10 +46,10 @@ _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
 _SECOND_CHANCES = 3
 _WORTH_COLLECTING = 50_000  # From so many unknowns, a collection is quick beside the solve.
 _ADVICE = {
-    "max_dofs": "Raise max_dofs or the tolerance, or use degree 2.",
-    "memory": "Raise the tolerance, use degree 2, or use more machines.",
+    "max_dofs": "Raise max_dofs or the tolerance{}.",
+    "memory": "Use more machines or raise the tolerance{}.",
     "accuracy": "Check the bounds and the Dirichlet values for a jump, which no function in H¹ "
-    "can follow, or raise the tolerance.",
+    "can follow, and the loads for a pole, or raise the tolerance.",
     "no_estimate": "Check that the forms are stable in that degree, and defined between the nodes.",
 }
 
@@ -85,11 +88,13 @@ def solve_adaptive(
 ) -> Result:
     """Refine where the error is, until its estimate is at most ``tolerance``. Collective.
 
-    Intervals, triangles and tetrahedra are refined locally, and other cells uniformly.
+    Intervals, triangles and tetrahedra are refined locally, and other cells uniformly. A quick
+    estimate may mark the cells, but only the careful one of :func:`discretization_error` ends the
+    solve, with the error of any data that ``make_problem`` interpolates.
 
     Args:
         make_problem: Called with each mesh, and with any tags as keyword arguments of the same
-            names. Two further calls come first, to look for narrow features of the data.
+            names. It is also called with other meshes, to see how the data change with them.
         mesh: The first mesh, which may be very coarse.
         tolerance: For :func:`discretization_error`, an absolute error of u in H¹.
         max_dofs: The most unknowns of u on any level. Without a ``tolerance``, the solve ends
@@ -148,22 +153,22 @@ class _Run:
         self._levels: list[Level] = []
         self._tags: Tags = {}  # Of the last mesh that was tried.
         self._best: Result | None = None
+        self._quiet: dict[str, Any] = self._options | {"monitor": False, "checkpoint": None}
+        self._features, self._memory = Features(), MemoryGauge(comm)
         self._started = time.perf_counter()
 
     def to(self, mesh: Mesh, tags: Tags, goal: Goal) -> tuple[Result, str | None]:
         """The result, and the message if it is not what was asked for."""
-        memory = MemoryGauge(mesh.comm)
-        quiet = {"monitor": False} | ({"checkpoint": None} if self._journal else {})
         self._table.begin("looking for narrow features of the data")
         with self._meter.phase("survey"):
-            suspects = survey(self._make_problem, mesh, tags, self._options | quiet, memory)
+            self._features = survey(self._make_problem, mesh, tags, self._memory)
         if self._journal and self._journal.saved:
             mesh, tags, self._levels = self._journal.saved
             self._started -= self._levels[-1].seconds if self._levels else 0.0
         try:
             # One rank alone may run out of memory.
             with collective(mesh.comm), signals.held():
-                self._loop(mesh, tags, Planner(goal, suspects, memory))
+                self._loop(mesh, tags, Planner(goal, self._memory))
         except ConvergenceError as error:
             self._meter.work += error.result.work
             message = f"Level {len(self._levels)} was not solved. {error}"
@@ -181,30 +186,44 @@ class _Run:
     def _loop(self, mesh: Mesh, tags: Tags, planner: Planner) -> None:
         stage = Stage(self._make_problem, mesh, tags, self._meter)
         planner.check_first(stage.problem)
-        atol, chances = 0.0, _SECOND_CHANCES
+        atol, chances, careful = 0.0, _SECOND_CHANCES, False
+        unconfirmed: Stage | None = None  # The last that was solved, if its estimate is quick.
         while True:
             try:
-                found = self._solve(stage, atol)
+                found = self._solve(stage, atol, careful=careful)
             except (ConvergenceError, ValueError) as error:
-                if not (chances and _may_be_too_coarse(error) and planner.may_retry(stage.problem)):
-                    raise
-                stage, chances = stage.afresh(), (chances - 1) * isinstance(error, ValueError)
-                continue
-            with self._meter.phase("refinement"):
-                step = planner.after(stage.problem, found, self._levels)
-            if not isinstance(step, Step) and atol:  # It is the last after all.
-                self._levels, atol = self._levels[:-1], 0.0
-                continue
+                if _may_be_too_coarse(error):
+                    if chances and planner.may_retry(stage.problem):
+                        stage = stage.afresh()
+                        chances = (chances - 1) * isinstance(error, ValueError)
+                        continue
+                    if unconfirmed and planner.affords_care(unconfirmed.problem):
+                        self._confirm(unconfirmed)
+                raise
+            step = self._plan(planner, stage, found)
+            if not isinstance(step, Step):  # It is the last after all, unless care finds more.
+                careful = careful or planner.affords_care(stage.problem)
+                if atol:
+                    self._levels, atol = self._levels[:-1], 0.0
+                    continue
+                if careful and not found.is_careful:
+                    step = self._plan(planner, stage, found := self._confirm(stage))
             self._table.add(self._levels)
             if isinstance(step, StepFailure):
                 raise step
             if step is None:
                 return
             atol = 0.0 if step.is_last else min(_USEFUL * found.total, _ROUGHEST * found.size)
+            unconfirmed = None if found.is_careful else stage
             stage = stage.refined(step.refinement)
+            careful = careful or (step.is_last and planner.affords_care(stage.problem))
             del found, step
 
-    def _solve(self, stage: Stage, atol: float) -> Estimate:
+    def _plan(self, planner: Planner, stage: Stage, found: Estimate) -> Step | StepFailure | None:
+        with self._meter.phase("refinement"):
+            return planner.after(stage.problem, found, self._levels)
+
+    def _solve(self, stage: Stage, atol: float, *, careful: bool) -> Estimate:
         """Solve to this tolerance or, if it is zero, to the user's. Then estimate the error."""
         problem, options, self._tags = stage.problem, dict(self._options), stage.tags
         if atol:  # A relative one would pass an iterate that has run away.
@@ -220,13 +239,34 @@ class _Run:
         ):
             stage.put_into_contact(solver)
             result = solver.solve()
-            with solver.fixed_point_map() as H:
-                found = estimate(H)
-                stage.note_contact(found.sides)
-            self._meter.work += result.work + H.context.meter.take()
-        seconds = problem.mesh.comm.bcast(time.perf_counter() - self._started)
-        level = Level(dofs, cell_count(problem.mesh), found.total, result.iterations, seconds)
-        self._levels = [*self._levels, level]
+            self._meter.work += result.work
+            found = self._estimate(stage, solver, careful_estimate if careful else quick_estimate)
+        return self._note(stage, result, found, self._levels)
+
+    def _confirm(self, stage: Stage) -> Estimate:
+        """Replace the estimate of the last level that was solved by the careful one."""
+        assert self._best is not None
+        with Solver(stage.problem, **self._quiet) as solver, on_a_coarse_mesh():
+            found = self._estimate(stage, solver, careful_estimate)
+        return self._note(stage, self._best, found, self._levels[:-1])
+
+    def _estimate(
+        self, stage: Stage, solver: Solver, estimate: Callable[[QVIMap], Estimate]
+    ) -> Estimate:
+        with solver.fixed_point_map() as H:
+            found = estimate(H)
+            stage.note_contact(found.sides)
+        self._meter.work += H.context.meter.take()
+        return replace(found, is_careful=estimate is careful_estimate)
+
+    def _note(self, stage: Stage, result: Result, found: Estimate, before: list[Level]) -> Estimate:
+        """Make this the answer so far, with the error of any sampled data if care is taken."""
+        mesh, dofs = stage.problem.mesh, global_size(result.u.function_space)
+        if found.is_careful:
+            found = probed(stage, found, self._features, self._memory, self._quiet)
+        seconds = mesh.comm.bcast(time.perf_counter() - self._started)
+        level = Level(dofs, cell_count(mesh), found.total, result.iterations, seconds)
+        self._levels = [*before, level]
         self._best = replace(
             result,
             discretization_error=found.total,
@@ -247,10 +287,12 @@ class _Run:
     def _short_of(self, goal: Goal, failure: StepFailure) -> tuple[Result, str]:
         result = self._result(failure.reason)
         last, asked = result.levels[-1], f" instead of {goal.tolerance or 0:.3e}"
+        is_linear = all(part.element.degree < 2 for part in components(result.u.function_space))
+        advice = _ADVICE[failure.reason].format(", or use degree 2" * is_linear)
         return result, (
             f"No convergence ({failure.reason}) after {len(result.levels)} levels: {failure}. With "
             f"{last.dofs} unknowns the estimated error is {last.discretization_error:.3e}"
-            f"{asked * bool(goal.tolerance)}. {_ADVICE[failure.reason]}"
+            f"{asked * bool(goal.tolerance)}. {advice}"
         )
 
 

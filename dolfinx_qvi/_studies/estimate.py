@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from dolfinx import fem
 
-from dolfinx_qvi._accuracy.estimator import estimate
+from dolfinx_qvi._accuracy.estimator import careful_estimate
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._problems.problem import Problem
@@ -56,9 +56,10 @@ def discretization_error(problem: Problem, **options: Any) -> DiscretizationErro
     """Estimate the H¹ distance of a solved problem's u from the exact solution. Collective.
 
     It is an estimate and not a bound: it compares u with the solution for elements of one degree
-    more, and cannot see what those miss too. It counts the errors of the state, the bounds and
-    the Dirichlet values as far as they reach u. :func:`error_estimate` measures only the distance
-    from the solution on this mesh. The options are those of :class:`Solver`.
+    more, and adds what jumps and layers of UFL data hide from those. It counts the errors of the
+    state, the bounds and the Dirichlet values as far as they reach u. :func:`error_estimate`
+    measures only the distance from the solution on this mesh. The options are those of
+    :class:`Solver`.
 
     Raises:
         ValueError: The problem does not hold a solution.
@@ -66,5 +67,5 @@ def discretization_error(problem: Problem, **options: Any) -> DiscretizationErro
     with Solver(problem, **options) as solver, solver.fixed_point_map() as H:
         if not (certificate := certify(H, _SOLVED)).passed:
             raise ValueError(f"solve the problem first. What it holds is {certificate}")
-        found = estimate(H)
+        found = careful_estimate(H)
     return DiscretizationError(found.total, found.shares())

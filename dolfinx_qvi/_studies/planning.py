@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._accuracy.estimator import Estimate
 from dolfinx_qvi._accuracy.marking import Ranking
+from dolfinx_qvi._accuracy.shares import where_largest
 from dolfinx_qvi._errors import StepFailure, require_count, require_number
 from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.refinement import Refinement
@@ -17,8 +18,7 @@ from dolfinx_qvi._fem.versions import is_simplicial
 from dolfinx_qvi._fixed_point.monitor import Level
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import MemoryGauge
-from dolfinx_qvi._runtime.parallel import Array, count, smallest
-from dolfinx_qvi._studies.survey import Suspects
+from dolfinx_qvi._runtime.parallel import Array, count, reduced, smallest
 
 # Dörfler's share of the squared error. With less there are more levels, and with more, more cells.
 _BULK = 0.8
@@ -31,6 +31,9 @@ _EXACT = 1e-9  # Of u's norm: rounding and the solver leave an error of this siz
 # An estimate that so many levels have not lowered by this factor belongs to a jump, once there are
 # cells this small beside the mesh. The last size, beside the coordinates, is near rounding.
 _PATIENCE, _GAIN, _TINY, _SHAPELESS = 4, 0.7, 1e-4, 1e-11
+_CARE = 4.0  # The careful estimate takes up to this many times the memory of a level without it.
+_BLAME = 0.5  # The data are blamed if their jumps and layers hold this share of the squared error.
+_STILL_HIDDEN = 0.1  # While they hold this share, an estimate that does not fall is no dead end.
 _COARSE = 10_000  # A solve that fails with more unknowns does not fail for want of them.
 _BLIND = 3  # Levels in a row without an estimate, after which coarseness is no excuse.
 
@@ -62,9 +65,9 @@ class Goal:
 class Planner:
     """Knows the goal, and what the machine allows. Its methods are collective."""
 
-    def __init__(self, goal: Goal, suspects: Suspects, memory: MemoryGauge) -> None:
+    def __init__(self, goal: Goal, memory: MemoryGauge) -> None:
         self._tolerance, self._max_dofs = goal.tolerance or 0.0, goal.max_dofs or math.inf
-        self._suspects, self._memory = suspects, memory
+        self._memory, self._hopeful = memory, 0  # The levels that a dead end leaves out.
 
     def check_first(self, problem: Problem) -> None:
         """Raise if the first mesh is too large already."""
@@ -78,33 +81,44 @@ class Planner:
         size = global_size(problem.u.function_space)
         return size <= _COARSE and size * 2**problem.mesh.topology.dim <= self._max_dofs
 
+    def affords_care(self, problem: Problem) -> bool:
+        """Whether the careful estimate would fit, after a level without it."""
+        size = global_size(problem.u.function_space)
+        return self._memory.affordable(size) >= _CARE * size
+
     def after(
         self, problem: Problem, found: Estimate, levels: Sequence[Level]
     ) -> Step | StepFailure | None:
         """The next step, the reason why there is none, or ``None`` if the goal is reached."""
         mesh, tolerance, kept = problem.mesh, self._tolerance, _kept(problem)
-        suspect = self._suspects.overlooked(mesh, found.squares)
-        searching, exact = count(mesh.comm, suspect), found.total <= _EXACT * found.size
-        met = found.total <= tolerance or (exact and not tolerance)
-        if met and not searching:
-            return None
-        ranking = Ranking(mesh.comm, found.squares)
-        wanted = 0 if met or exact else ranking.fewest_with(self._bulk(found, kept))
-        if exact and not searching:
+        exact = found.total <= _EXACT * found.size
+        if found.total <= tolerance or (exact and not tolerance):
+            if found.is_careful or not tolerance:
+                return None
+            return StepFailure("memory", "confirming the estimate would not fit into the memory")
+        if exact:
             return StepFailure("accuracy", "the tolerance is below the rounding of u")
-        if not searching and (failure := _dead_end(mesh, ranking.first(wanted)[0], levels)):
+        unresolved = reduced(mesh.comm, found.unresolved.sum()) / found.total**2
+        if unresolved > _STILL_HIDDEN:
+            self._hopeful = len(levels)
+        ranking = Ranking(mesh.comm, found.squares)
+        wanted = ranking.fewest_with(self._bulk(found, kept))
+        errors = [level.discretization_error for level in levels[self._hopeful :]]
+        if failure := _dead_end(mesh, found, ranking.first(wanted)[0], errors):
             return failure
         affordable = self._memory.affordable(levels[-1].dofs)
-        limit = min(self._max_dofs, affordable)
-        if within := _refined_within(problem, ranking, wanted, suspect, limit):
+        if within := _refined_within(problem, ranking, wanted, min(self._max_dofs, affordable)):
             refinement, share, cut_short = within
             expected = found.total * (1 - share * (1 - kept)) ** 0.5
-            return Step(refinement, not searching and (cut_short or expected <= tolerance))
-        hidden = ", and this one misses a narrow feature of the data" * bool(searching)
+            return Step(refinement, cut_short or expected <= tolerance)
+        missed = ""
+        if unresolved > _BLAME:
+            place = where_largest(mesh, found.unresolved)
+            missed = f", and this one misses a narrow feature or a jump of the data near {place}"
         if affordable < self._max_dofs:
-            return StepFailure("memory", f"a finer mesh would not fit into the memory{hidden}")
-        if tolerance or searching or not math.isfinite(found.total):
-            return StepFailure("max_dofs", f"a finer mesh would exceed max_dofs{hidden}")
+            return StepFailure("memory", f"a finer mesh would not fit into the memory{missed}")
+        if tolerance or (missed and found.total > found.size) or not math.isfinite(found.total):
+            return StepFailure("max_dofs", f"a finer mesh would exceed max_dofs{missed}")
         return None
 
     def _bulk(self, found: Estimate, kept: float) -> float:
@@ -116,8 +130,9 @@ def _kept(problem: Problem) -> float:
     return _KEPT[min(part.element.degree for part in components(problem.u.function_space)) > 1]
 
 
-def _dead_end(mesh: Mesh, marked: Array, levels: Sequence[Level]) -> StepFailure | None:
-    errors = [level.discretization_error for level in levels]
+def _dead_end(
+    mesh: Mesh, found: Estimate, marked: Array, errors: Sequence[float]
+) -> StepFailure | None:
     if len(errors) >= _BLIND and np.isinf(errors[-_BLIND:]).all():
         return StepFailure("no_estimate", "the problem has no solution in one degree more")
     cells, box = np.flatnonzero(marked).astype(np.int32), np.array(bounding_box(mesh))
@@ -125,12 +140,15 @@ def _dead_end(mesh: Mesh, marked: Array, levels: Sequence[Level]) -> StepFailure
     earlier = errors[-2 * _PATIENCE : -_PATIENCE]
     flat = len(earlier) == _PATIENCE and min(errors[-_PATIENCE:]) > _GAIN * max(earlier)
     if least < _SHAPELESS * np.abs(box).max() or (flat and least < _TINY * extent):
-        return StepFailure("accuracy", "the error stays in cells that have become tiny")
+        place = where_largest(mesh, found.squares)
+        return StepFailure(
+            "accuracy", f"the error stays in cells that have become tiny near {place}"
+        )
     return None
 
 
 def _refined_within(
-    problem: Problem, ranking: Ranking, wanted: int, suspect: Array, limit: float
+    problem: Problem, ranking: Ranking, wanted: int, limit: float
 ) -> tuple[Refinement, float, bool] | None:
     """As much of the wanted refinement as the limit allows, its share, and whether it is less."""
     mesh, V = problem.mesh, problem.u.function_space
@@ -144,13 +162,9 @@ def _refined_within(
     most = int(min(wanted, max(limit / size - 1, 0) * cell_count(mesh) / family + 1))
     while True:
         marked, share = ranking.first(most)
-        if not count(mesh.comm, marked := marked | suspect) or (
-            most < wanted and limit < _WORTH_IT * size
-        ):
+        if not count(mesh.comm, marked) or (most < wanted and limit < _WORTH_IT * size):
             return None
         refinement = Refinement(mesh, marked)
         if (grown := size_on(refinement.mesh, V)) <= limit:
             return refinement, share, most < wanted
-        if not most:
-            return None
         most = int(_MARGIN * most * (limit - size) / (grown - size))

@@ -21,22 +21,23 @@ class Stage:
     Attributes:
         problem: The user's.
         tags: Those that it was given.
+        meter: That of the whole solve.
     """
 
     def __init__(self, make_problem: MakeProblem, mesh: Mesh, tags: Tags, meter: Meter) -> None:
-        self._make_problem, self.tags, self._meter = make_problem, tags, meter
+        self._make_problem, self.tags, self.meter = make_problem, tags, meter
         with meter.phase("problem"):
             self.problem = problem_on(mesh, tags, make_problem)
         self._sides: list[fem.Function] = []  # For each unknown, −1 or 1 where it is on a bound.
 
     def afresh(self) -> "Stage":
         """That on the uniformly refined mesh, from the user's own guess."""
-        with self._meter.phase("refinement"):
+        with self.meter.phase("refinement"):
             return self._after(Refinement(self.problem.mesh))
 
     def refined(self, refinement: Refinement) -> "Stage":
         """That on the finer mesh, with u, the state and their contact sets."""
-        with self._meter.phase("transfer"):
+        with self.meter.phase("transfer"):
             new = self._after(refinement)
             unknowns = new.problem._unknowns()
             new._sides = [function_like(f, 0.0, "side") for f in unknowns]
@@ -72,5 +73,5 @@ class Stage:
 
     def _after(self, refinement: Refinement) -> "Stage":
         return Stage(
-            self._make_problem, refinement.mesh, refinement.all_tags(self.tags), self._meter
+            self._make_problem, refinement.mesh, refinement.all_tags(self.tags), self.meter
         )
