@@ -19,7 +19,9 @@ SAME = 1e-5  # Two solutions of a problem that has only one differ by less.
 SECONDS = 300  # For one problem. A solve that takes longer counts as a crash.
 # Each family's share of the count. The first two are scalar, in degrees 1 and 2.
 SHARES = {"linear": 1, "quadratic": 0.2, "vector": 0.2, "mixed": 0.2, "bodies": 0.2}
+SHARES["adaptive"] = 0.3
 FAULTS = "wrong", "crashed", "lost", "misjudged"
+LEAST_SOLVED = {"adaptive": 0.95}  # Of the other families, 98%.
 PLANTED = 1e-5  # The relative size of the errors that are put into each answer.
 
 
@@ -37,6 +39,10 @@ def draw(family, seed):
 
 def trial(seed, monitor=False, family="linear"):
     """What happens to one problem. The verdict is "solved", "unsolved" or one of the faults."""
+    if family == "adaptive":
+        import random_accuracy
+
+        return random_accuracy.trial(seed, monitor)
     from peer import defect, snes_vi
     from support import gathered
 
@@ -152,18 +158,26 @@ def fails(family, seeds, jobs):
     verdicts = Counter(report["verdict"] for report in reports)
     solved = [report for report in reports if report["verdict"] == "solved"]
     print(", ".join(f"{verdicts[name]} {name}" for name in ("solved", "unsolved", *FAULTS)))
+    (accuracies if family == "adaptive" else rungs_and_defects)(reports, solved)
+    slowest = sorted(solved, key=lambda report: -report["seconds"])[:5]
+    print("Slowest seeds:", {report["seed"]: report["seconds"] for report in slowest})
+    enough = LEAST_SOLVED.get(family, 0.98) * len(reports)
+    return any(verdicts[name] for name in FAULTS) or len(solved) < enough
+
+
+def accuracies(reports, solved):
+    worst = sorted(solved, key=lambda report: -report["ratio"])[:3]
+    print("The largest true errors, in tolerances:", {r["seed"]: r["ratio"] for r in worst})
+
+
+def rungs_and_defects(reports, solved):
     print(f"SNES VI with LU solved {sum(report['peer'] for report in reports)}")
     print("Solved on each rung:", dict(Counter(report["rung"] for report in solved).most_common()))
     ratios = sorted((r, report["seed"]) for report in solved for r in report["ratios"].values())
     near = sum(1 / 3 <= ratio <= 3 for ratio, _ in ratios)
     print(f"Of {len(ratios)} planted errors, the defect is within a factor of 3 of {near}")
-    print(
-        "The extreme ratios, and their seeds:",
-        *(f"{r:.2g} ({s})" for r, s in ratios[:3] + ratios[-3:]),
-    )
-    slowest = sorted(solved, key=lambda report: -report["seconds"])[:5]
-    print("Slowest seeds:", {report["seed"]: report["seconds"] for report in slowest})
-    return any(verdicts[name] for name in FAULTS) or len(solved) < 0.98 * len(reports)
+    extremes = (f"{ratio:.2g} ({seed})" for ratio, seed in ratios[:3] + ratios[-3:])
+    print("The extreme ratios, and their seeds:", *extremes)
 
 
 if __name__ == "__main__":

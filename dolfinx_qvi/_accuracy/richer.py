@@ -19,7 +19,7 @@ from dolfinx_qvi._fem.integrands import Translator
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.recovery import recover
 from dolfinx_qvi._fem.regions import Region
-from dolfinx_qvi._fem.spaces import function_like, load, owned
+from dolfinx_qvi._fem.spaces import function_like, load, owned, storage_of
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._fem.versions import is_simplicial
 from dolfinx_qvi._maps.bounds import Bounds
@@ -133,7 +133,7 @@ class RicherProblem:
         }
         given = symbolic.data_of([*bounds, *leaves(problem.contact and problem.contact.gap)])
         for f in symbolic.data_of([interpolants.get(f, f) for f in given]):
-            if isinstance(f, fem.Function) and not any(f.x is known.x for known in self._richer):
+            if isinstance(f, fem.Function) and storage_of(f) not in map(storage_of, self._richer):
                 self._richer[f] = self.recovered(f)
         for f, expression in interpolants.items():
             self._interpolate(f, source := self.bound(expression))

@@ -27,7 +27,7 @@ from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.work import Meter
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import Solver, Store
+from dolfinx_qvi._solver.solver import CoarseSolver, Solver, Store
 from dolfinx_qvi._studies.planning import Goal, Planner, Step
 from dolfinx_qvi._studies.probe import probed
 from dolfinx_qvi._studies.remaking import (
@@ -234,7 +234,7 @@ class _Run:
             gc.collect()  # Reference cycles would keep the coarser meshes.
         self._table.begin(f"level {len(self._levels)}: {dofs} unknowns")
         with (
-            Solver(problem, **options) as solver,
+            (CoarseSolver if atol else Solver)(problem, **options) as solver,
             on_a_coarse_mesh() if atol or not self._levels else nullcontext(),
         ):
             stage.put_into_contact(solver)

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part, components
-from dolfinx_qvi._fem.spaces import function_like, owned, owned_cell_count
+from dolfinx_qvi._fem.spaces import function_like, owned, owned_cell_count, storage_of
 from dolfinx_qvi._maps.constraints import NO_BOUND, is_map, leaves
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.failures import collective
@@ -38,7 +38,7 @@ class SampledData(NamedTuple):
             f
             for f in dict.fromkeys(symbolic.data_of(given))
             if isinstance(f, fem.Function) and f.function_space.mesh is problem.mesh
-            if not any(own is not None and f.x is own.x for own in others)
+            if not any(own is not None and storage_of(f) == storage_of(own) for own in others)
         ]
         opaque = [f for f in functions if f not in problem._sampled]
         return cls(opaque, [f for f in functions if f in problem._sampled], _derived(problem))
