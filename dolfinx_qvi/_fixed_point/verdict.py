@@ -39,8 +39,8 @@ class Certificate:
         tolerance: The largest defect that passes. In a solve, feedback raises a loose one.
         conclusive: Whether the judge could tell. If not, it has not passed, and the defect is the
             size of the errors that rounding could hide.
-        measured: Whether the defect is the error itself, to within a factor of about 3. A refusal
-            may rest on a lower bound instead.
+        measured: Whether the defect is the error itself, to within a factor of about 3. If not, the
+            error may be larger: the defect rests on single rows, or leaves out a QVI's feedback.
     """
 
     passed: bool
@@ -52,18 +52,23 @@ class Certificate:
     measured: bool = True
 
     def __str__(self) -> str:
+        if not self.conclusive:
+            return f"cannot tell: {self._finding()}"
+        if not self.passed and self.defect <= self.tolerance:
+            return f"withheld: the solve has not converged, and {self._finding()}"
+        return f"{'passed' if self.passed else 'refused'}: {self._finding()}"
+
+    def _finding(self) -> str:
         where = ", ".join(f"{x:.6g}" for x in self.point)
         if not self.conclusive:
             size = f"of {self.defect:.2e}" if self.defect < 1 - ROUNDING else "of any size"
             return (
-                f"cannot tell: the {self.equation} equation is so ill-conditioned that rounding "
-                f"could hide a relative error {size} at ({where})"
+                f"the {self.equation} equation is so ill-conditioned that rounding could hide a "
+                f"relative error {size} at ({where})"
             )
-        size = f"{'' if self.measured else 'at least '}{self.defect:.2e}"
+        size = f"{'at least ' * (not self.measured and not self.passed)}{self.defect:.2e}"
         found = f"the {self.equation} equation has a relative defect of {size} at ({where})"
-        if not self.passed and self.defect <= self.tolerance:
-            return f"withheld: the solve has not converged, and {found}"
-        return f"{'passed' if self.passed else 'refused'}: {found}"
+        return found + ", before any feedback" * (self.passed and not self.measured)
 
 
 Judge = Callable[[Point, float], Certificate]
@@ -131,10 +136,8 @@ class Verdict:
         # While the residual is large, a refusal only shows that the two norms differ.
         self._refusals += residual <= TRUSTED * point.size
         if self._refusals >= _REFUSALS or residual == 0:
-            found = str(certificate).removeprefix("refused: ").replace("cannot tell: ", "")
-            raise EquationFailure(
-                "refused", f"the residual is small, but {found}", certificate.equation
-            )
+            message = f"the residual is small, but {certificate._finding()}"
+            raise EquationFailure("refused", message, certificate.equation)
         return None
 
     def on_last(self, point: Point, tolerance: float) -> str | None:

@@ -14,16 +14,17 @@ from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.nodes import Nodes
-from dolfinx_qvi._fem.spaces import load, storage_of
+from dolfinx_qvi._fem.spaces import load, owned, storage_of
 from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._maps.constraints import is_map
 from dolfinx_qvi._maps.obstacle_maps import ObstacleMap
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import MatrixFree, Operator
 from dolfinx_qvi._runtime.failures import collective
-from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 
 _SAME = 1e-10  # Ranks that reduce in different orders get numbers this close.
+_STEP = 1e-5  # Of u. A central difference then has as much error from rounding as from curvature.
 
 
 class Pointwise:
@@ -54,7 +55,13 @@ class Pointwise:
 
 
 class Nonlocal:
-    """Calls an ``ObstacleMap`` on copies, so that it can neither see nor spoil a trial iterate."""
+    """Calls an ``ObstacleMap`` on copies, so that it can neither see nor spoil a trial iterate.
+
+    Attributes:
+        has_derivative: If this is set to false, differences of the map stand in for its own.
+    """
+
+    has_derivative = True
 
     def __init__(
         self, bound: ObstacleMap, nodes: Nodes, assembler: Assembler, given_for: Part
@@ -79,9 +86,23 @@ class Nonlocal:
         return Operator.of(MatrixFree(self._forward, self._backward))
 
     def _forward(self, h: Array) -> Array:
+        slope = self._own_slope(h) if self.has_derivative else self._difference(h)
+        return self._finite("derivative", self.nodes.spread(slope))
+
+    def _own_slope(self, h: Array) -> Array:
         load(self._direction, h)
         value = self._call(self._map.derivative, self._given_for, self._at, self._direction)
-        return self._finite("derivative", self.nodes.spread(self._at_nodes(value)))
+        return self._at_nodes(value)
+
+    def _difference(self, h: Array) -> Array:
+        comm, at, values = self._assembler.context.comm, owned(self._at), []
+        step = _STEP * (largest(comm, np.abs(at)) or 1.0) / (largest(comm, np.abs(h)) or 1.0)
+        for x in at + step * h, at - step * h:
+            load(self._direction, x)
+            value = self._call(self._map, self._given_for, self._direction)
+            values.append(np.array(self._at_nodes(value)))
+        with np.errstate(invalid="ignore"):
+            return np.where(values[0] == values[1], 0.0, (values[0] - values[1]) / (2 * step))
 
     def _backward(self, w: Array) -> Array:
         if not hasattr(self._map, "adjoint"):

@@ -26,37 +26,41 @@ from dolfinx_qvi._solver.looks.rows import Finding, Rows
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
 _NEAR = 0.5  # Further from a solution, finding the feedback would take a whole solve.
+_FAIR = 2.0  # An amplification within this factor of the strongest may have been cut off.
 _TWO_DIGITS, _SIX_DIGITS = 1e-2, 1e-6  # Of the Newton correction: to decide, and to measure.
 
 _Look = Callable[[Rows, Array], Finding]  # It gets the size of each row's field too.
 
 
-def certify(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
+def certify(
+    H: QVIMap, rtol: float, at: Array | None = None, feedback: float = USUAL_FEEDBACK
+) -> Certificate:
     """Decide whether each equation holds to this tolerance. A refusal may understate the defect.
 
-    Feedback then raises the defect and the tolerance alike. In a ball, ``at`` is the projection
-    that u depends on.
+    If so much ``feedback`` would take the defect beyond the tolerance, the true feedback is found,
+    and raises the two alike. In a ball, ``at`` is the projection that u depends on.
     """
     with H.context.meter.phase("judge", whole=True):
         found = _each_alone(H, at, lambda rows, units: _decided(rows, units, rtol))
-        is_near = rtol / USUAL_FEEDBACK < _worst(found).defect <= rtol
+        alone = _without_feedback(H, found)
+        is_near = rtol / feedback < alone.defect <= rtol
         if is_near and (together := _together(H, at, found, _TWO_DIGITS)):
-            return _certificate(together, rtol * max(together.defect / _worst(found).defect, 1))
-        return _certificate(_worst(found), rtol)
+            return _certificate(together, rtol * max(together.defect / alone.defect, 1))
+        return _certificate(alone, rtol)
 
 
 def each_equation(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
     """The same decision, with a defect that leaves out any feedback."""
     with H.context.meter.phase("judge", whole=True):
         found = _each_alone(H, at, lambda rows, units: _decided(rows, units, rtol))
-        return _certificate(_worst(found), rtol)
+        return _certificate(_without_feedback(H, found), rtol)
 
 
 def examine(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
     """Measure its defect, with no shortcut. That costs about as much as a Newton step."""
     with H.context.meter.phase("judge", whole=True):
         found = _each_alone(H, at, lambda rows, _: careful_look(rows, rtol, measure=True))
-        worst = _worst(found)
+        worst = _without_feedback(H, found)
         if rtol / STRONGEST < worst.defect <= _NEAR:
             together = _together(H, at, found, _SIX_DIGITS)
             # The whole problem passes only if each of its equations does too.
@@ -115,7 +119,14 @@ def _together(H: QVIMap, at: Array | None, alone: list[Finding], accuracy: float
     if (defect := with_feedback(H, [found.units for found in alone], accuracy)) is None:
         return None
     worst = _worst(alone)
-    return replace(worst, errors=worst.errors / worst.defect * defect)
+    is_whole = defect < STRONGEST / _FAIR * worst.defect
+    errors = worst.errors / worst.defect * defect
+    return replace(worst, errors=errors, measured=worst.measured and is_whole)
+
+
+def _without_feedback(H: QVIMap, found: list[Finding]) -> Finding:
+    worst = _worst(found)
+    return worst if H.is_constant or worst.defect > _NEAR else replace(worst, measured=False)
 
 
 def _worst(found: list[Finding]) -> Finding:

@@ -22,7 +22,7 @@ from dolfinx_qvi._fixed_point.monitor import Monitor, Record, Reporter
 from dolfinx_qvi._fixed_point.names import as_method
 from dolfinx_qvi._fixed_point.protocol import Point
 from dolfinx_qvi._fixed_point.remedies import Repeat, Watchdog
-from dolfinx_qvi._fixed_point.verdict import TRUSTED, Certificate, Stopping
+from dolfinx_qvi._fixed_point.verdict import TRUSTED, USUAL_FEEDBACK, Certificate, Stopping
 from dolfinx_qvi._maps.solution_map import BACKENDS
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import Options, UnreadOptionsWarning
@@ -30,10 +30,11 @@ from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._runtime.notices import tell_once
-from dolfinx_qvi._runtime.parallel import one_thread_per_rank
+from dolfinx_qvi._runtime.parallel import count, one_thread_per_rank
 from dolfinx_qvi._solver.diagnosis import is_defined, wrong_sign
 from dolfinx_qvi._solver.judge import certify, each_equation, examine
 from dolfinx_qvi._solver.ladder import climb
+from dolfinx_qvi._solver.looks.feedback import STRONGEST
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result, result_of
 from dolfinx_qvi._solver.strategy import LINEAR_SOLVERS
@@ -160,7 +161,6 @@ class Solver:
         stopping = replace(self._stopping, max_it=_budget(chosen, limit))
         with self._running(keep=True) as H, ExitStack() as stack:
             self.problem._check_guess()
-            self.problem._last_fields = []
             local, meter = self._localized(), self._context.meter
             earlier: list[Record] = []
             save: Save = save_nothing
@@ -280,7 +280,9 @@ class Solver:
 
     def _judge(self, point: Point, rtol: float) -> Certificate:
         self._H.show(point.x, point.data)
-        return certify(self._H, rtol, point.data.at)
+        # A guess may be the solution for data that differ by less than the residual can show.
+        is_guess = not count(self._H.comm, point.x != self._H.guess)
+        return certify(self._H, rtol, point.data.at, STRONGEST if is_guess else USUAL_FEEDBACK)
 
     def _certificate(self, outcome: Outcome) -> Certificate:
         """That of the verdict. After a failure it does not pass, and measures what is left."""

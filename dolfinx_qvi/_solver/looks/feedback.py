@@ -3,8 +3,9 @@
 Each equation alone may be nearly solved far from the solution, or far from solved very near it.
 """
 
-from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._errors import Interrupted, StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._maps.sources import Nonlocal
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._solver.looks.rows import reach
 from dolfinx_qvi._solver.qvi_map import QVIMap
@@ -14,17 +15,33 @@ STRONGEST = 1e6
 
 
 def with_feedback(H: QVIMap, units: list[Array], accuracy: float) -> float | None:
-    """The largest Newton correction, in these units of each part, or ``None`` if there is none."""
+    """The largest Newton correction, in these units of each part, or ``None`` if there is none.
+
+    A user's map need not have a derivative that works, if the method needs none. Its differences
+    then serve, unless it accepts no point nearby.
+    """
+    sources = [piece.source for part in H.parts() for piece in part.bounds.pieces]
+    maps = [source for source in sources if isinstance(source, Nonlocal)]
+    try:
+        for has_derivative in (True, False) if maps else (True,):
+            for own in maps:
+                own.has_derivative = has_derivative
+            try:
+                return _largest_move(H, units, accuracy)
+            except Exception as error:
+                if isinstance(error, Interrupted) or not (maps or isinstance(error, StepFailure)):
+                    raise
+        return None
+    finally:
+        for own in maps:
+            own.has_derivative = True
+
+
+def _largest_move(H: QVIMap, units: list[Array], accuracy: float) -> float:
     unknowns = [part.equation.unknown for part in H.parts()]
     held = [owned(f).copy() for f in unknowns]
     try:
         moves = _newton_correction(H, held, accuracy)
-    except StepFailure:
-        return None
-    except (NotImplementedError, TypeError):
-        if all(part.bounds.is_pointwise for part in H.parts()):
-            raise
-        return None  # A user's map need not have a derivative, if the method needs none.
     finally:
         for f, values in zip(unknowns, held, strict=True):
             load(f, values)

@@ -6,7 +6,8 @@ cancels first and is then squared, which shows a stiffness that is smaller by ma
 
 import numpy as np
 
-from dolfinx_qvi._runtime.parallel import Array, dot, seeded
+from dolfinx_qvi._maps.floating import STILL, along
+from dolfinx_qvi._runtime.parallel import Array, dot, largest, seeded, smallest
 from dolfinx_qvi._solver.looks.rows import Rows
 
 _NO_STIFFNESS = 1e-24  # Beside the diagonal. It is the square of a rounding, with a wide margin.
@@ -34,13 +35,37 @@ def is_null(rows: Rows, motion: Array, stiffness: Array) -> bool:
 def rigid_null_space(rows: Rows, free: Array) -> tuple[Array, Array]:
     """The free rows less one for each rigid motion that nothing holds or drives, and those."""
     floating, matrix, springs = rows.equation.floating, rows.part.linear.matrix, rows.springs
-    none = np.empty((len(free), 0))
-    if not floating:
-        return free, none
-    motions = floating.unheld(matrix, ~free if springs is None else ~free | (springs != 0))
+    motions = _unheld(rows, free)
     if not motions.shape[1] or floating.load(motions, matrix, rows.x, rows.r) is not None:
-        return free, none
+        return free, motions[:, :0]
     mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, motions.shape[1])
     if not is_null(rows, mixture, matrix.stiffness):
-        return free, none
+        return free, motions[:, :0]
     return floating.pinned(matrix, free, rows.x, rows.r, springs), motions
+
+
+def free_fall(rows: Rows, free: Array, units: Array) -> Array:
+    """How far a load that nothing resists moves each row, until the first one meets its bound.
+
+    The residual is taken without the way that the body has come, whose rounding may dwarf its load.
+    """
+    equation, matrix, motions = rows.equation, rows.part.linear.matrix, _unheld(rows, free)
+    if not (equation.linear and motions.shape[1]):
+        return np.zeros(len(free))
+    x = rows.x - along(equation.comm, motions, rows.x)
+    way = equation.floating.load(motions, matrix, x, rows.residual(x))
+    equation.load(rows.x)
+    if way is None or not is_null(rows, way, matrix.stiffness):
+        return np.zeros(len(free))
+    way /= largest(equation.comm, np.abs(way))
+    moves = np.abs(way) > STILL
+    room = (np.where(way > 0, rows.box.upper, rows.box.lower) - rows.x)[moves] / way[moves]
+    return way * np.clip(smallest(equation.comm, room), 0, largest(equation.comm, units))
+
+
+def _unheld(rows: Rows, free: Array) -> Array:
+    floating, springs = rows.equation.floating, rows.springs
+    if not floating:
+        return np.empty((len(free), 0))
+    held = ~free if springs is None else ~free | (springs != 0)
+    return floating.unheld(rows.part.linear.matrix, held)
