@@ -219,3 +219,62 @@ def test_a_refusal_beyond_all_precision_claims_only_a_lower_bound():
     certificate = qvi.verify(problem)
     assert certificate.conclusive and not certificate.measured and certificate.defect < 0.01
     assert str(certificate).startswith("refused") and "at least" in str(certificate)
+
+
+@pytest.mark.parallel
+def test_a_change_of_the_data_that_feedback_hides_from_the_residual_is_followed():
+    s, slope = Sheet(interval(8)), 1 - 1e-5
+    offset = fem.Constant(s.mesh, 1 - slope)
+    F = (s.u.dx(0) * s.v.dx(0) - s.v) * dx
+    with qvi.Solver(s.problem(F, bcs=[], upper=offset + slope * s.u)) as solver:
+        solver.solve()
+        offset.value *= 1 + 5e-6
+        solver.solve()
+    assert gathered(s.u) == pytest.approx(1 + 5e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "error", [pytest.param(NotImplementedError, marks=pytest.mark.parallel), RuntimeError]
+)
+def test_the_feedback_of_a_map_without_a_derivative_is_found(error):
+    class Roof:
+        def __call__(self, u):
+            return 1 + 0.9999 * (gathered(u).mean() - 1)
+
+        def derivative(self, u, h):
+            raise error
+
+    s = Sheet(interval(8))
+    problem = s.problem((s.u.dx(0) * s.v.dx(0) - s.v) * dx, bcs=[], upper=Roof())
+    s.u.x.array[:] = 1 - 5e-4
+    assert_defect(problem, 5e-4)
+
+
+def test_a_defect_that_may_lack_some_feedback_is_not_called_measured():
+    problem = following(1 - 1e-8)
+    problem.u.x.array[:] = problem.state.T.x.array[:] = 1.01
+    assert "refused" in (text := str(qvi.verify(problem))) and "at least" in text
+    certificate = qvi.solve(following(0.5)).certificate
+    assert not certificate.measured and str(certificate).endswith("before any feedback")
+
+
+@pytest.mark.slow
+def test_a_solve_that_rounding_defeats_ends_with_the_judge_and_not_with_a_remedy():
+    V = fem.functionspace(mesh := square(10, "triangle"), ("Lagrange", 1, (2,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = (inner(sym(grad(u)), grad(v)) + v[1] + 1e-14 * u[0] * v[0]) * dx
+    floor = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] < 1e-9)
+    with pytest.raises(
+        qvi.ConvergenceError, match=r"^No convergence \(refused\).*residual is small"
+    ):
+        qvi.solve(qvi.Problem(F, u, contact=qvi.Contact(0.0, floor)))
+
+
+@pytest.mark.parametrize("weight", [1e-6, pytest.param(1e-16, marks=pytest.mark.parallel)])
+def test_a_body_that_hovers_is_refused_however_light_it_is(weight):
+    V = fem.functionspace(mesh := square(6, "triangle"), ("Lagrange", 1, (2,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = (inner(sym(grad(u)), grad(v)) + fem.Constant(mesh, weight) * v[1]) * dx
+    floor = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] < 1e-9)
+    u.x.array[1::2] = -0.5
+    assert_defect(qvi.Problem(F, u, contact=qvi.Contact(1.0, floor)), 1.0)

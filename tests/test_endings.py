@@ -135,3 +135,10 @@ def test_a_concave_reaction_or_a_bound_that_is_not_touched_is_no_wrong_sign():
     qvi.solve(s.problem((1e-4 * stiffness - (s.u + 2) * s.v) * dx, bcs=[], lower=-1.0, upper=1.0))
     assert gathered(s.u) == pytest.approx(1.0)
     assert gathered(qvi.solve(s.problem((8 * s.v - stiffness) * dx, upper=9.0)).u).max() > 0.99
+
+
+@pytest.mark.slow
+def test_the_wrong_sign_of_a_degenerate_form_is_named():
+    s = Sheet(interval(6))
+    with pytest.raises(qvi.ConvergenceError, match="F seems to have the wrong sign"):
+        qvi.solve(s.problem((10 * s.v - s.u.dx(0) ** 3 * s.v.dx(0)) * dx, upper=0.1))

@@ -31,7 +31,8 @@ _ADVICE = {
     "or change them in small steps.",
     "infeasible": "Try another initial guess, or change the data in small steps.",
     "inner_solver": "Check that the equation has a solution, and any petsc_options.",
-    "refused": "Check the data near that point, and that the problem has only one solution.",
+    "refused": "Check the data near that point, that the problem has only one solution, and that "
+    "no stiffness is lost in the rounding of another.",
     "interrupted": "Resume from the checkpoint.",
 }
 
@@ -74,10 +75,15 @@ class Outcome:
         return self.history[-1].residual_norm if self.point else math.inf
 
     def fail(self, name: str, failure: StepFailure) -> None:
-        """End a run. Until a start has been evaluated, the first failure says most about why."""
+        """End a run. Until a start has been evaluated, the first failure says most about why.
+
+        And a refusal by the judge says more than the breakdown of a remedy for it.
+        """
         self.tried.append((name, failure))
         self.failure = failure
         self.reason = (failure if self.point else self.tried[0][1]).reason
+        if self.reason == "inner_solver" and any(f.reason == "refused" for _, f in self.tried):
+            self.reason = "refused"
 
     def refuse_bad_start(self, is_defined: Callable[[], bool]) -> None:
         """Raise if H is not defined at the start: that is the fault of the data.

@@ -1,12 +1,19 @@
 """Faults of a problem's statement that show in how its solve has ended."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._fixed_point.loop import Outcome
 from dolfinx_qvi._maps.solution_map import SolutionMap
-from dolfinx_qvi._runtime.parallel import Array, count, dot
+from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
 from dolfinx_qvi._solver.qvi_map import QVIMap
+
+_NUDGE = (
+    1e-3  # Of the iterate: far above its rounding, and too little to leave where it is defined.
+)
 
 
 def is_defined(H: QVIMap) -> bool:
@@ -25,7 +32,11 @@ def wrong_sign(H: QVIMap, outcome: Outcome) -> str | None:
         touching = None
         if outcome.converged and outcome.point:
             touching = getattr(outcome.point.data, part.equation.name).side != 0
-        if part.bounds and part.linear.matrix.version and _is_reversed(part, touching):
+        if not (part.bounds and part.linear.matrix.version):
+            continue
+        if touching is None and not count(H.comm, part.linear.matrix.diagonal):
+            _linearize_nearby(part)
+        if _is_reversed(part, touching):
             form = "F" if part is H.obstacle else "G"
             return (
                 f"{form} seems to have the wrong sign: its derivative is negative at every bounded "
@@ -33,6 +44,16 @@ def wrong_sign(H: QVIMap, outcome: Outcome) -> str | None:
                 f"+inner(grad(u), grad(v)) and a load as -f*v, or pass -{form}."
             )
     return None
+
+
+def _linearize_nearby(part: SolutionMap) -> None:
+    """A degenerate equation has no derivative at a flat iterate, and so no sign."""
+    equation = part.equation
+    x = equation.frame.into(owned(equation.unknown).copy())
+    nudge = _NUDGE * (largest(equation.comm, np.abs(x)) or 1.0)
+    with suppress(StepFailure):
+        equation.update_jacobian(x + nudge * seeded(equation.comm).random(len(x)))
+    equation.load(x)
 
 
 def _is_reversed(part: SolutionMap, touching: Array | None) -> bool:
