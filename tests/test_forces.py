@@ -1,5 +1,6 @@
 """The multiplier adds up to the force, and gradients follow it and the bounds."""
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -148,6 +149,26 @@ def test_a_part_of_the_multiplier_of_a_vector():
     F = (inner(grad(u), grad(v)) - load * (v[0] + 2 * v[1])) * dx
     force = qvi.solve(problem := qvi.Problem(F, u, upper=1.0)).multiplier.sub(1) * dx
     assert qvi.gradient(problem, force, load) == pytest.approx(2.0)
+    load.value = 4.0  # All is in contact, so u stays as it is.
+    result = qvi.solve(problem)
+    with pytest.raises(ValueError, match="multiplier of a Result for other data"):
+        qvi.gradient(problem, force, load)
+    result.multiplier.x.array[:] *= 1e-3
+    with pytest.raises(ValueError, match="multiplier of a Result for other data"):
+        qvi.gradient(problem, result.multiplier[0] ** 2 * dx, load)
+
+
+@pytest.mark.parallel
+def test_a_functional_that_sees_a_body_slide_has_no_gradient():
+    V = fem.functionspace(mesh := square(6, "triangle"), ("Lagrange", 1, (2,)))
+    u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)[0]
+    weight = fem.Constant(mesh, 0.1)
+    F = (inner(ufl.sym(grad(u)), grad(v)) + weight * (1 + x) * v[1]) * dx
+    floor = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] < 1e-9)
+    problem = qvi.Problem(F, u, contact=qvi.Contact(0.1 * x**2, floor))
+    assert_like_differences(problem, lambda r: (r.u[0] * (x - 0.5) + r.u[1]) * dx, weight)
+    with pytest.raises(ValueError, match="a motion of 'f' that nothing holds"):
+        qvi.gradient(problem, u[0] * x * dx, weight)
 
 
 @pytest.mark.parallel

@@ -102,10 +102,7 @@ class Problem:
         self._sampled: dict[fem.Function, Field] = {}
         # A function in F that H holds at its argument, as it does the state.
         self._frozen_u: fem.Function | None = None
-        # For `gradient`: the tolerance that the last solve reached, and the fields of its result,
-        # which must outlive that for their parts to be recognised.
-        self._solved_to = 0.0
-        self._last_fields: list[fem.Function | None] = []
+        self._solved_to = 0.0  # The tolerance that the last solve reached, for `gradient`.
 
     def _check(self) -> None:
         """Raise unless the attributes, which may have been reassigned, make a problem."""

@@ -18,7 +18,7 @@ class Origin:
 
     Attributes:
         name: Its attribute of the result.
-        whole: The field, of which a form may hold only a part.
+        whole: A function with the field's storage, of which a form may hold only a part.
         unknown: The u of its problem.
         solution: A digest of this rank's values of u at the time.
         serial: Higher for a later field.
@@ -31,7 +31,7 @@ class Origin:
     serial: int = field(default_factory=lambda: next(_serials))
 
 
-_origins: dict[int, Origin] = {}  # By their storage, for as long as the fields live.
+_origins: dict[int, Origin] = {}  # By their storage, for as long as any part lives.
 
 
 def note_origin(u: fem.Function, /, **fields: fem.Function | None) -> None:
@@ -39,8 +39,20 @@ def note_origin(u: fem.Function, /, **fields: fem.Function | None) -> None:
     solution = digest([owned(u)])
     for name, f in fields.items():
         if f is not None:
-            _origins[storage_of(f)] = Origin(name, weakref.ref(f), weakref.ref(u), solution)
-            weakref.finalize(f, _origins.pop, storage_of(f), None)
+            _keeping(f, whole := _twin(f))
+            _origins[storage_of(f)] = Origin(name, weakref.ref(whole), weakref.ref(u), solution)
+            weakref.finalize(whole, _origins.pop, storage_of(f), None)
+
+
+def _keeping(f: fem.Function, whole: fem.Function) -> fem.Function:
+    """Make f and its parts keep this alive. Those of DOLFINx keep only the values."""
+    twin = _twin(f)  # With f itself, there would be a cycle that only a collection frees.
+    f.sub = lambda i: _keeping(twin.sub(i), whole)
+    return f
+
+
+def _twin(f: fem.Function) -> fem.Function:
+    return fem.Function(f.function_space, f.x, f.name)
 
 
 def origin_of(f: object) -> Origin | None:

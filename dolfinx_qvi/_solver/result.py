@@ -113,7 +113,6 @@ def result_of(
     problem = H.problem
     fields = fields_of_solution(H, outcome.point.data.obstacle if outcome.point else None)
     note_origin(problem.u, **fields)
-    problem._last_fields = [*fields.values()]
     problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
     return Result(
         u=problem.u,

@@ -25,7 +25,7 @@ from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime import signals
-from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count, reduced
 from dolfinx_qvi._solver.judge import certify
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.solver import Solver
@@ -38,6 +38,7 @@ _FINEST, _LOOSEST = 1e-12, 1e-6
 _TWO_DIGITS = 1e-2  # Of the residual, to tell whether the problem is solved.
 _SOLVED = 1e-9  # The relative residual of a solution that came from elsewhere.
 _MARGIN = 10  # The residual is measured anew, and may come out this much larger.
+_BLIND = 1e-5  # A slope of J this small beside its others is the adjoint solve's error.
 _BIACTIVE = 1e-10  # A gap or a force this small beside the solution is below the solve's error.
 
 
@@ -171,6 +172,7 @@ def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) 
         by_lift = equation.frame.force(by_solution) - derivative.solver.matrix.transposed_times(
             adjoint[name]
         )
+        _require_unique(part, getattr(point.data, name), by_solution, by_lift)
         for piece, share in zip(part.bounds.pieces, derivative.shares, strict=True):
             lagrangian.add_bound(piece.source, piece.placement.transposed()(share * by_lift))
         return by_lift
@@ -183,6 +185,20 @@ def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) 
         if coupling := derivative.coupling.get("state"):
             by_state = by_state - coupling.transposed()(adjoint["obstacle"])
         add("state", H.state, by_state)
+
+
+def _require_unique(
+    part: SolutionMap, solution: Solution, by_solution: Array, reactions: Array
+) -> None:
+    """A row that is held only to pick one of many solutions bears J's slope along them."""
+    equation = part.equation
+    pins = ~np.asarray(part.linear.free, bool) & ~equation.fixed & (solution.side == 0)
+    size = reduced(equation.comm, np.abs(by_solution).sum())
+    if count(equation.comm, pins & (np.abs(reactions) > _BLIND * size)):
+        raise ValueError(
+            f"J has no gradient, since it changes with a motion of '{equation.unknown.name}' that "
+            "nothing holds. Hold that motion by a Dirichlet condition, or take it out of J."
+        )
 
 
 def _biactive(part: SolutionMap, solution: Solution) -> int:

@@ -22,6 +22,7 @@ from dolfinx_qvi._solver.result import fields_of_solution
 from dolfinx_qvi._studies.lagrangian import Lagrangian
 
 _SAME = 1e-6  # Two solves of one problem give fields that agree this well.
+_LOOSE = 1e-2  # The fields of a loose solve lag its u, but by less than this.
 _FIXED = "If it is meant as a fixed datum, use its copy()"
 
 
@@ -82,8 +83,9 @@ def _following(
 def _is_present(H: QVIMap, origin: Origin, f: fem.Function, present: fem.Function | None) -> bool:
     if present is None or present.ufl_element() != f.ufl_element():
         return False
-    if not count(H.comm, origin.solution != digest([owned(H.problem.u)])):
-        return True
+    is_same_u = not count(H.comm, origin.solution != digest([owned(H.problem.u)]))
     a, b = owned(f), owned(present)
     size = largest(H.comm, np.abs(b[np.isfinite(b)]))
-    return not count(H.comm, ~np.isclose(a, b, rtol=0, atol=_SAME * size))
+    return not count(
+        H.comm, ~np.isclose(a, b, rtol=0, atol=(_LOOSE if is_same_u else _SAME) * size)
+    )
