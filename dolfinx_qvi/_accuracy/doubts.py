@@ -231,11 +231,11 @@ def _extreme(f: Callable[..., Array]) -> Callable[[_Range, _Range, _Range], _Ran
     return lambda a, b, first: _Range(f(a.low, b.low), f(a.high, b.high), _where(first, a, b).mask)
 
 
-def _atan2(y: _Range, x: _Range, cut: _Range) -> _Range:
+def _atan2(y: _Range, x: _Range, cut: _Range, radius: _Range) -> _Range:
     corners = np.broadcast_arrays(*(np.arctan2(p, q) for p in y[:2] for q in x[:2]))
     whole = (cut.low < cut.high) | ((_distance(*x[:2]) == 0) & (_distance(*y[:2]) == 0))
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)
-    mask = x.mask | y.mask | cut.mask
+    mask = x.mask | y.mask | cut.mask | radius.mask
     return _Range(np.where(whole, -np.pi, low), np.where(whole, np.pi, high), mask)
 
 

@@ -4,7 +4,6 @@ The nearest node is pushed back by as much, which shows the effect far away. Nea
 has to get there from the nearest node that is held, if its cell has one.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from ufl.algorithms import extract_type
 from dolfinx_qvi._accuracy.chords import Chords, covers, doubtful_cells, has_chords_everywhere
 from dolfinx_qvi._accuracy.doubts import Doubts
 from dolfinx_qvi._accuracy.richer import RicherPart
-from dolfinx_qvi._fem.integrands import UntranslatableError
 from dolfinx_qvi._fem.neighbours import slopes_around
 from dolfinx_qvi._fem.nodes import geometry_element, tabulate
 from dolfinx_qvi._fem.regions import Region
@@ -59,7 +57,7 @@ class Peaks:
                 # A bound of Functions alone is known only at the nodes.
                 has_x = bool(extract_type(bound, SpatialCoordinate))
                 everywhere = has_x and has_chords_everywhere(self._mesh)
-                with suppress(UntranslatableError):
+                if part.translator.translates(bound):
                     self._add(piece, part.translator.scalar(bound), everywhere=everywhere)
         sums.scatter_reverse(la.InsertMode.add)
         self.squares, self.depths, doubted = sums.array.reshape(-1, 3)[: cells.size_local].T.copy()

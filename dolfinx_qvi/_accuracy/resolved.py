@@ -1,7 +1,6 @@
 """An equation whose integrals follow the data wherever no fixed rule can."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,12 +21,12 @@ from dolfinx_qvi._accuracy.shares import cell_function
 from dolfinx_qvi._fem.assembly import Assembler, BilinearForm
 from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import components
-from dolfinx_qvi._fem.integrands import Factors, Translator, UntranslatableError
+from dolfinx_qvi._fem.integrands import KINDS, Factors, Translator
 from dolfinx_qvi._fem.nodes import Nodes, summed
 from dolfinx_qvi._fem.points import Points
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.spaces import global_indices, owned, owned_cell_count
-from dolfinx_qvi._fem.terms import evaluate
+from dolfinx_qvi._fem.terms import evaluate, in_order
 from dolfinx_qvi._maps.equation import Equation
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, count
@@ -37,6 +36,7 @@ class Integrals:
     """Those of one type, on the cells in which their data are doubtful. Creating it is collective.
 
     Attributes:
+        has_data: Whether anything varies in them but the unknowns.
         covers: Of those cells, or of their outer facets.
         is_rough: Flags for those among the owned cells.
         is_doubtful: The same, less those that have chords though their data are smooth.
@@ -52,7 +52,8 @@ class Integrals:
         self.covers: list[Cover] = []
         self.is_rough = np.zeros(owned_cell_count(mesh), bool)
         self.is_doubtful, everywhere = self.is_rough.copy(), has_chords_everywhere(mesh)
-        if not (dim and (everywhere or translator.has_data(self._integrals[0]))):
+        self.has_data = translator.has_data(self._integrals[0])
+        if not (dim and (everywhere or self.has_data)):
             return
         if not ((doubts := Doubts(self.residual.values())) or everywhere):
             return
@@ -70,12 +71,15 @@ class Integrals:
     @cached_property
     def residual(self) -> Factors:
         """The first use is collective."""
-        return self._translator.factors(self._integrals[0])
+        return self._factors(self._integrals[0])
 
     @cached_property
     def jacobian(self) -> Factors:
         """The first use is collective."""
-        return self._translator.factors(self._integrals[1])
+        return self._factors(self._integrals[1])
+
+    def _factors(self, integrals: Sequence[ufl.Integral]) -> Factors:
+        return self._translator.factors([*filter(self._translator.translates, integrals)])
 
     def chords(self) -> Iterator[Chords]:
         return (chords for cover in self.covers for chords in cover.chords)
@@ -148,11 +152,8 @@ class ResolvedEquation(Equation):
         assembler: Assembler,
         translator: Translator,
     ) -> None:
-        found: dict[str, Integrals] = {}
-        for kind in "cell", "exterior_facet":
-            with suppress(UntranslatableError):
-                found[kind] = Integrals(kind, forms, unknown, translator)
-        self._cells = found.get("cell")
+        found = {kind: Integrals(kind, forms, unknown, translator) for kind in KINDS}
+        self._cells = found["cell"]
         self.rough = [own for own in found.values() if count(assembler.mesh.comm, own.is_rough)]
         self.is_doubtful = np.zeros(owned_cell_count(assembler.mesh), bool)
         self.bias: Array | float = 0.0
@@ -161,10 +162,14 @@ class ResolvedEquation(Equation):
             cells = fem.Function(fem.functionspace(assembler.mesh, ("DG", 0)))
             smooth[own.kind] = cell_function(cells, 1.0 - own.is_rough, "smooth")
             self.is_doubtful |= own.is_doubtful
-        form, jacobian = (
-            ufl.Form([_times(i, smooth.get(i.integral_type())) for i in own.integrals()])
-            for own in forms
-        )
+
+        def compiled_part(integral: ufl.Integral) -> ufl.Integral:
+            factor = smooth.get(integral.integral_type())
+            if factor is None or not translator.translates(integral):
+                return integral
+            return integral.reconstruct(factor * integral.integrand())
+
+        form, jacobian = (ufl.Form([*map(compiled_part, own.integrals())]) for own in forms)
         super().__init__(name, form, unknown, (), {}, assembler, jacobian)
 
     @cached_property
@@ -174,10 +179,13 @@ class ResolvedEquation(Equation):
     @cached_property
     def stiffness(self) -> Factors:
         """What couples each component to itself in the cells. The first use is collective."""
-        with suppress(UntranslatableError):
-            factors = self._cells.jacobian.items() if self._cells else ()
-            return {(v, w): term for (v, w), term in factors if v[0] == w[0]}
-        return {}
+        return {(v, w): term for (v, w), term in self._cells.jacobian.items() if v[0] == w[0]}
+
+    @property
+    def has_stiffness_data(self) -> bool:
+        """Whether that varies with anything but the unknowns. Collective."""
+        terms = in_order(self.stiffness.values()) if self._cells.has_data else []
+        return any(term.name == "field" and not term.moves for term in terms)
 
     @cached_property
     def mass(self) -> Array:
@@ -213,7 +221,3 @@ class ResolvedEquation(Equation):
             rest.release()
             matrix.changed()
         self.frame.transform(matrix)
-
-
-def _times(integral: ufl.Integral, factor: fem.Function | None) -> ufl.Integral:
-    return integral if factor is None else integral.reconstruct(factor * integral.integrand())

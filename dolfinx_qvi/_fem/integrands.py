@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import basix
 import numpy as np
@@ -17,6 +16,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.measures import subdomains_of
 from dolfinx_qvi._fem.points import Points
 from dolfinx_qvi._fem.terms import OPERATIONS, Term, Terms, in_order
 from dolfinx_qvi._fem.types import Expr
@@ -25,6 +25,8 @@ from dolfinx_qvi._runtime.parallel import Array
 
 _COMPILED_DEGREE = 3  # What only FFCx can evaluate is interpolated in this, the richer degree.
 
+KINDS = "cell", "exterior_facet"
+"""The types of integral that can be translated."""
 Slot = tuple[int, int]
 """The number of a component of an argument, and a place in its jet."""
 Factors = dict[tuple[Slot, ...], Term]
@@ -51,30 +53,44 @@ class Translator:
         self._mesh, self._compiler, self._unknowns = mesh, compiler, unknowns
         self._make = Terms()
         self._known: dict[tuple[int, _Index, _Index], tuple[Expr, Term]] = {}
+        self._lowered: dict[int, tuple[Expr, Expr]] = {}
 
     def scalar(self, expression: Expr) -> Term:
-        return self._entry(apply_derivatives(apply_algebra_lowering(expression)), (), {})
+        if id(expression) not in self._lowered:
+            lowered = apply_derivatives(apply_algebra_lowering(expression))
+            self._lowered[id(expression)] = expression, lowered
+        return self._entry(self._lowered[id(expression)][1], (), {})
+
+    def translates(self, given: Expr | ufl.Integral) -> bool:
+        """Whether it can translate this integral or scalar."""
+        if isinstance(given, ufl.Integral):
+            is_here = given.ufl_domain() == self._mesh.ufl_domain()
+            return is_here and given.integral_type() in KINDS and self.translates(given.integrand())
+        try:
+            self.scalar(given)
+        except UntranslatableError:
+            return False
+        return True
 
     def has_data(self, integrals: Sequence[ufl.Integral]) -> bool:
         """Whether anything varies in them but the unknowns."""
         extract_type, form = ufl.algorithms.extract_type, ufl.Form(integrals)
-        return bool(extract_type(form, classes.SpatialCoordinate)) or not all(
-            map(self._is_unknown, form.coefficients())
+        return (
+            any(subdomains_of(integral) != [None] for integral in integrals)
+            or bool(extract_type(form, classes.SpatialCoordinate))
+            or not all(map(self._is_unknown, form.coefficients()))
         )
 
     def _is_unknown(self, f: object) -> bool:
         return any(getattr(f, "x", None) is u.x for u in self._unknowns)
 
     def factors(self, integrals: Sequence[ufl.Integral]) -> Factors:
-        """Those of the sum of some integrals of one type. Each is zero outside its subdomain."""
+        """Those of a sum of translatable integrals of one type, each with tags of its own."""
         make, total = self._make, self._make.number(0)
-        tags = next((i.subdomain_data() for i in integrals if i.subdomain_data() is not None), None)
         for integral in integrals:
-            if integral.ufl_domain() != self._mesh.ufl_domain():
-                raise UntranslatableError
             term = self.scalar(integral.integrand())
-            for name in np.ravel(integral.subdomain_id()).tolist():
-                inside = 1 if name == "everywhere" else self._inside(integral, tags, name)
+            for name in subdomains_of(integral):
+                inside = 1 if name is None else self._inside(integral, name)
                 total = make("add", total, make("where", inside, term, 0))
         split: dict[Term, Factors] = {}
         for term in in_order([total]):
@@ -98,8 +114,8 @@ class Translator:
             for j, b in operands[1].items()
         }
 
-    def _inside(self, integral: ufl.Integral, tags: Any, name: int) -> Term:
-        kind = getattr(fem.IntegralType, integral.integral_type())
+    def _inside(self, integral: ufl.Integral, name: int) -> Term:
+        kind, tags = getattr(fem.IntegralType, integral.integral_type()), integral.subdomain_data()
         found = np.array(dict(fem.forms.get_integration_domains(kind, tags, [name])).get(name, []))
         facets = basix.topology(self._mesh.basix_cell())[-2]
         flags = np.zeros((len(cell_points(self._mesh.geometry)), len(facets)), bool)
@@ -220,8 +236,9 @@ def _max(make: Terms, a: Term, b: Term) -> Term:
 
 
 def _atan2(make: Terms, y: Term, x: Term) -> Term:
-    """Its last operand switches at the cut."""
-    return make("atan2", y, x, make("multiply", make.less(y, 0), make.less(x, 0)))
+    """Its third operand switches at the cut, and its fourth is steep where it is."""
+    radius = make("ln", make("add", make("power", x, 2), make("power", y, 2)))
+    return make("atan2", y, x, make("multiply", make.less(y, 0), make.less(x, 0)), radius)
 
 
 _RULES: dict[type, Callable[..., Term]] = {

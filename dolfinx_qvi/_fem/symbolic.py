@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.measures import with_own_tags
@@ -30,6 +31,28 @@ def data_of(form: object) -> list[Datum]:
     if isinstance(form, fem.Function | fem.Constant):
         return [form]
     return [*extract_coefficients(form), *extract_constants(form)] if is_ufl(form) else []
+
+
+def functions_of_x(expression: Expr) -> list[Expr]:
+    """The largest scalars in it that vary with x alone, other than a bare coordinate."""
+    classes, found = ufl.classes, []
+    if not extract_type(expression, classes.SpatialCoordinate):
+        return []
+    known = classes.SpatialCoordinate, classes.ConstantValue, classes.MultiIndex, fem.Constant
+    is_plain: dict[Expr, bool] = {}
+    for e in unique_post_traversal(expression):
+        own = all(is_plain[a] for a in e.ufl_operands) and not isinstance(e, classes.Restricted)
+        is_plain[e] = isinstance(e, known) if isinstance(e, classes.Terminal) else own
+    waiting, seen = [expression], set()
+    while waiting:
+        if (e := waiting.pop()) in seen or isinstance(e, classes.Terminal):
+            continue
+        seen.add(e)
+        if not is_plain[e] or isinstance(e, classes.Condition) or e.ufl_shape or e.ufl_free_indices:
+            waiting += e.ufl_operands
+        elif extract_type(e, classes.SpatialCoordinate) and not isinstance(e, classes.Indexed):
+            found.append(e)
+    return found
 
 
 def contains(form: object, datum: Datum) -> bool:

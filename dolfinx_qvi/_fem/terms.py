@@ -29,7 +29,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "tanh": np.tanh,
     "asin": np.arcsin,
     "atan": np.arctan,
-    "atan2": lambda y, x, _: np.arctan2(y, x),
+    "atan2": lambda y, x, *_: np.arctan2(y, x),
     "erf": scipy.special.erf,
 }
 

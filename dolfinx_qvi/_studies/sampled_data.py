@@ -3,10 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.integrands import Translator
+from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.spaces import function_like, owned, owned_cell_count, storage_of
 from dolfinx_qvi._maps.constraints import NO_BOUND, is_map, leaves
 from dolfinx_qvi._problems.problem import Problem
@@ -18,7 +21,8 @@ class SampledData(NamedTuple):
     """Those of a problem, in an order that is the same on every mesh.
 
     Attributes:
-        opaque: The functions of which the estimate knows only the values.
+        opaque: The functions of which the estimate knows only the values. Among them are samples of
+            the data in any integral or bound that it cannot evaluate between the points of a rule.
         known: Those that a model has interpolated from a callable, which the estimate calls anew.
         derived: Dirichlet values, with NaN at the free nodes, and the values of any maps.
     """
@@ -41,11 +45,28 @@ class SampledData(NamedTuple):
             if not any(own is not None and storage_of(f) == storage_of(own) for own in others)
         ]
         opaque = [f for f in functions if f not in problem._sampled]
+        opaque += _untranslatable(problem, leaves(given))
         return cls(opaque, [f for f in functions if f in problem._sampled], _derived(problem))
 
     @property
     def every(self) -> list[fem.Function]:
         return [*self.opaque, *self.known, *self.derived]
+
+
+def _untranslatable(problem: Problem, given: list[Any]) -> list[fem.Function]:
+    mesh, compiler = problem.mesh, problem._compiler
+    translator, data = Translator(mesh, compiler, problem._unknowns()), []
+    for item in given:
+        for own in item.integrals() if isinstance(item, ufl.Form) else [item]:
+            e = own.integrand() if isinstance(own, ufl.Integral) else own
+            found = symbolic.functions_of_x(e) if symbolic.is_ufl(e) else []
+            if found and not (e.ufl_shape or translator.translates(own)):
+                data += found
+    if not data:
+        return []
+    blank = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    values = (nodal_values(e, blank, compiler, "a datum") for e in dict.fromkeys(data))
+    return [function_like(blank, np.where(np.isfinite(x), x, 0.0), "samples") for x in values]
 
 
 def _derived(problem: Problem) -> list[fem.Function]:
@@ -61,8 +82,11 @@ def _derived(problem: Problem) -> list[fem.Function]:
     for bound in filter(is_map, bounds):
         # A map of u has the features of u, so it gets one without any.
         flat = function_like(problem.u, 0.0, problem.u.name)
-        with collective(problem.mesh.comm), np.errstate(all="ignore"):
-            value = bound(flat)
+        try:
+            with collective(problem.mesh.comm), np.errstate(all="ignore"):
+                value = bound(flat)
+        except Exception:  # It need not accept that.
+            continue
         if isinstance(value, fem.Function) and value.function_space.mesh is problem.mesh:
             found.append(value.copy())
     return found
