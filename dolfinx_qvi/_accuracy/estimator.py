@@ -16,6 +16,7 @@ from dolfinx_qvi._accuracy.dips import dips
 from dolfinx_qvi._accuracy.hidden import reach, uncover
 from dolfinx_qvi._accuracy.origins import charged, missed_data
 from dolfinx_qvi._accuracy.outright import Outright
+from dolfinx_qvi._accuracy.pinches import pinches
 from dolfinx_qvi._accuracy.relaxation import Relaxation
 from dolfinx_qvi._accuracy.resolved import ResolvedEquation
 from dolfinx_qvi._accuracy.richer import RicherProblem, sampled_equation
@@ -39,6 +40,7 @@ class Estimate:
     Attributes:
         total: Its size, which is infinite if the richer problem could not be solved.
         size: The norm of u.
+        slope: That of its gradient.
         squares: The share of each owned cell in its square.
         unresolved: The part of each share that is due to a jump or a layer within the cell.
         sides: The active sets of u and of any state.
@@ -48,6 +50,7 @@ class Estimate:
 
     total: float
     size: float
+    slope: float
     squares: Array
     unresolved: Array
     sides: list[Array]
@@ -77,7 +80,7 @@ def _first_of(H: QVIMap, *methods: Callable[[QVIMap, Context, fem.Function], Est
             with closing(Context(H.comm, None, jit_options)) as context, suppress(StepFailure):
                 return method(H, context, cells)
     none = np.zeros(owned_cell_count(mesh))
-    return Estimate(math.inf, 0.0, none + math.inf, none, [], cells, is_careful=True)
+    return Estimate(math.inf, 0.0, 0.0, none + math.inf, none, [], cells, is_careful=True)
 
 
 def _quick(H: QVIMap, context: Context, cells: fem.Function) -> Estimate:
@@ -92,7 +95,8 @@ def _quick(H: QVIMap, context: Context, cells: fem.Function) -> Estimate:
     local = [np.sum(rough[0], axis=0), *(field for fields in rough[1:] for field in fields)]
     squares = UNSEEN**2 * (charged(H.comm, squares, local)[0] + dips(u.part, u.x))
     total = reduced(H.comm, squares.sum()) ** 0.5
-    return Estimate(total, grid.size, squares, 0 * squares, grid.sides, cells, is_careful=False)
+    sizes = total, grid.size, grid.slope
+    return Estimate(*sizes, squares, 0 * squares, grid.sides, cells, is_careful=False)
 
 
 def _careful(H: QVIMap, context: Context, cells: fem.Function) -> Estimate:
@@ -114,7 +118,10 @@ def _careful(H: QVIMap, context: Context, cells: fem.Function) -> Estimate:
     within = hidden[0].squares + sum(reach(grid, u) ** 2 * own.squares for own in hidden[1:])
     squares = squares + within + dips(u.part, u.x)
     unresolved = (within + by_data) * np.any([own.is_doubtful for own in hidden], axis=0)
+    pinched = squares * np.max([pinches(own.equation) for own in unknowns], axis=0)
+    squares, unresolved = squares + pinched, unresolved + pinched
     if not math.isfinite(total := UNSEEN * reduced(H.comm, squares.sum()) ** 0.5):
         raise StepFailure("not_finite", "the data are not finite between the nodes")
     squares, unresolved = UNSEEN**2 * squares, UNSEEN**2 * unresolved
-    return Estimate(total, grid.size, squares, unresolved, grid.sides, cells, is_careful=True)
+    sizes = total, grid.size, grid.slope
+    return Estimate(*sizes, squares, unresolved, grid.sides, cells, is_careful=True)

@@ -62,6 +62,7 @@ class TwoGrid:
         system: The Newton system there.
         norms: Those of the richer functions.
         size: The norm of u.
+        slope: That of its gradient.
         smooth: The sum of the smooth corrections.
     """
 
@@ -76,6 +77,7 @@ class TwoGrid:
             for part in parts
         ]
         self.size = self.norm(parts[0].origin)
+        self.slope = abs(H.norms.gradient_inner(self.point.x, self.point.x)) ** 0.5
         self.smooth = [0 * owned(part.embedding.plain) for part in parts]
 
     @property

@@ -34,6 +34,7 @@ _PATIENCE, _GAIN, _TINY, _SHAPELESS = 4, 0.7, 1e-4, 1e-11
 _CARE = 4.0  # The careful estimate takes up to this many times the memory of a level without it.
 _BLAME = 0.5  # The data are blamed if their jumps and layers hold this share of the squared error.
 _STILL_HIDDEN = 0.1  # While they hold this share, an estimate that does not fall is no dead end.
+_UNSEEN_SHAPE = 0.5  # With an error of this share of its gradient, u has not yet shown its shape.
 _COARSE = 10_000  # A solve that fails with more unknowns does not fail for want of them.
 _BLIND = 3  # Levels in a row without an estimate, after which coarseness is no excuse.
 
@@ -92,7 +93,8 @@ class Planner:
         """The next step, the reason why there is none, or ``None`` if the goal is reached."""
         mesh, tolerance, kept = problem.mesh, self._tolerance, _kept(problem)
         exact = found.total <= _EXACT * found.size
-        if found.total <= tolerance or (exact and not tolerance):
+        is_small = found.total <= tolerance
+        if (is_small and (exact or not _may_lock(found, levels))) or (exact and not tolerance):
             if found.is_careful or not tolerance:
                 return None
             return StepFailure("memory", "confirming the estimate would not fit into the memory")
@@ -102,7 +104,7 @@ class Planner:
         if unresolved > _STILL_HIDDEN:
             self._hopeful = len(levels)
         ranking = Ranking(mesh.comm, found.squares)
-        wanted = ranking.fewest_with(self._bulk(found, kept))
+        wanted = ranking.fewest_with(_BULK if is_small else self._bulk(found, kept))
         errors = [level.discretization_error for level in levels[self._hopeful :]]
         if failure := _dead_end(mesh, found, ranking.first(wanted)[0], errors):
             return failure
@@ -115,6 +117,8 @@ class Planner:
         if unresolved > _BLAME:
             place = where_largest(mesh, found.unresolved)
             missed = f", and this one misses a narrow feature or a jump of the data near {place}"
+        if is_small:
+            missed = ", and the estimate cannot be trusted on this one, since it exceeds half of u"
         if affordable < self._max_dofs:
             return StepFailure("memory", f"a finer mesh would not fit into the memory{missed}")
         if tolerance or (missed and found.total > found.size) or not math.isfinite(found.total):
@@ -128,6 +132,15 @@ class Planner:
 
 def _kept(problem: Problem) -> float:
     return _KEPT[min(part.element.degree for part in components(problem.u.function_space)) > 1]
+
+
+def _may_lock(found: Estimate, levels: Sequence[Level]) -> bool:
+    """Elements that lock show next to nothing of u, and those of one degree more little more.
+
+    The estimate then dwarfs u, and grows as the mesh is refined.
+    """
+    falls = len(levels) > 1 and found.total < levels[-2].discretization_error < math.inf
+    return found.total > _UNSEEN_SHAPE * found.slope and not falls
 
 
 def _dead_end(
