@@ -13,7 +13,7 @@ import ufl
 from bodies import curved, stress
 from dolfinx import fem
 from random_accuracy import Layered
-from support import WORLD, assemble, function, square, unit
+from support import WORLD, assemble, function, gathered, square, unit
 from ufl import div, dx, grad, inner, pi, sin
 
 import dolfinx_qvi as qvi
@@ -53,6 +53,7 @@ DATA = {
     "tanh": (lambda z, r: ufl.tanh(z / 1e-6 + 1) - ufl.tanh(z / 1e-6), 2e-6),
     "cosh": (lambda z, r: ufl.cosh(z / 1e-5) ** -2, 2e-5),
     "Lorentzian": (lambda z, r: 1e-6 / (z**2 + 1e-12), pi),
+    "angles": (lambda z, r: ufl.atan2(z + 1e-5, 1e-9) - ufl.atan2(z, 1e-9), 1e-5 * pi),
     "dot": (lambda z, r: within(r < 1e-5), 1e-10 * pi),
     "smooth dot": (lambda z, r: ufl.exp(-((r / 1e-5) ** 2)), 1e-10 * pi),
     "ring": (lambda z, r: within(abs(r - 0.3) < 1e-6), 1.2e-6 * pi),
@@ -140,6 +141,103 @@ def test_a_feature_counts_only_in_the_subdomain_of_its_integral():
         qvi.solve(problem := qvi.Problem(F, u, bcs=qvi.clamped(u.function_space)))
         estimates.append(qvi.discretization_error(problem).estimate)
     assert estimates == pytest.approx([1.25 * (0.21 + 0.21**2 / 3) ** 0.5, 0], rel=0.1)
+
+
+def with_a_strip(mesh, other):
+    """A load of 1 on a strip at x = 0.7, between two walls. The norm of u is 0.47."""
+    (u, v), x = exact.unknown(mesh, 1), ufl.SpatialCoordinate(mesh)[0]
+    walls = fem.locate_dofs_geometrical(u.function_space, lambda x: abs(x[0] - 0.5) > 0.4999999)
+    F = inner(grad(u), grad(v)) * dx + other(500 * within(abs(x - 0.7) < 1e-3) * v, 1e-6 * v, mesh)
+    return qvi.Problem(F, u, bcs=[fem.dirichletbc(0.0, walls, u.function_space)])
+
+
+def on_own_tags(strip, slight, mesh):
+    def half(is_inside):
+        cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: is_inside(x[0]))
+        return dx(1, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, cells, 1))
+
+    return slight * half(lambda x: x < 0.51) - strip * half(lambda x: x > 0.49)
+
+
+def at_points(mesh):
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=2)
+    return fem.Function(fem.functionspace(mesh, element))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        pytest.param(on_own_tags, marks=pytest.mark.parallel),
+        lambda strip, slight, mesh: at_points(mesh) * slight * dx(degree=2) - strip * dx,
+    ],
+)
+def test_no_other_integral_hides_a_feature(other):
+    qvi.solve(problem := with_a_strip(square(12, "triangle"), other))
+    assert 0.47 < qvi.discretization_error(problem).estimate < 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_the_survey_finds_a_feature_that_only_a_rule_can_evaluate():
+    def together(strip, slight, mesh):
+        return (at_points(mesh) * slight - strip) * dx(degree=2)
+
+    with pytest.raises(qvi.ConvergenceError, match="max_dofs") as caught:
+        qvi.solve_adaptive(
+            lambda m: with_a_strip(m, together), square(12, "triangle"), tolerance=0.1, max_dofs=200
+        )
+    assert 0.3 < caught.value.result.discretization_error < 1
+
+
+@pytest.mark.parallel
+def test_the_last_problem_that_is_made_is_that_of_the_result():
+    made = []
+
+    def make_problem(mesh):
+        u, v = exact.unknown(mesh, 1)
+        load = function(u.function_space, lambda x: 10 * np.exp(x[0]))
+        F = (inner(grad(u), grad(v)) - load * v) * dx
+        made.append((qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=1.0), load))
+        return made[-1][0]
+
+    result = qvi.solve_adaptive(make_problem, unit("interval", 6), tolerance=0.3)
+    problem, load = made[-1]
+    assert result.u is problem.u and qvi.verify(problem).passed
+    assert qvi.gradient(problem, result.multiplier * dx, load).x.array.size == load.x.array.size
+    with pytest.raises(ValueError, match="error_shares, which has no derivative"):
+        qvi.gradient(problem, result.error_shares**2 * dx, load)
+
+
+def test_a_map_need_not_accept_a_u_of_zero():
+    class Roof:
+        def __call__(self, u):
+            return 0.3 / float(gathered(u).max() > 0)
+
+        def derivative(self, u, h):
+            return 0.0
+
+    def make_problem(mesh):
+        u, v = exact.unknown(mesh, 1)
+        u.x.array[:] = 0.1
+        F = (inner(grad(u), grad(v)) - 10 * v) * dx
+        return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=Roof())
+
+    result = qvi.solve_adaptive(make_problem, unit("interval", 6), tolerance=0.3)
+    assert gathered(result.u).max() == pytest.approx(0.3)
+
+
+@pytest.mark.slow
+def test_a_last_level_that_fails_its_strict_solve_leaves_a_result_of_one_mesh():
+    def make_problem(mesh):
+        u, v = exact.unknown(mesh, 1)
+        slope = fem.Constant(mesh, 0.7 * (u.function_space.dofmap.index_map.size_global > 25))
+        F, roof = (inner(grad(u), grad(v)) - 10 * v) * dx, 0.3 * (1 - slope) + slope * u
+        return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), upper=roof)
+
+    options = {"method": "fixed_point", "max_it": 20, "raise_on_failure": False}
+    result = qvi.solve_adaptive(make_problem, square(4, "triangle"), tolerance=0.45, **options)
+    assert result.reason == "max_it" and result.levels[0].dofs == 25
+    assert result.error_shares.function_space.mesh is result.u.function_space.mesh
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
@@ -235,7 +333,8 @@ def test_functions_that_no_mesh_changes_cost_no_further_solve():
         )
         for own in (True, False)
     )
-    assert len(first.levels) == 1 and first.work.evaluations == second.work.evaluations
+    # One evaluation confirms the problem that is made anew after the probe's.
+    assert len(first.levels) == 1 and first.work.evaluations == second.work.evaluations + 1
 
 
 @pytest.mark.slow

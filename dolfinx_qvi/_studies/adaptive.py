@@ -25,6 +25,7 @@ from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.work import Meter
+from dolfinx_qvi._solver.origin import note_origin
 from dolfinx_qvi._solver.qvi_map import QVIMap
 from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._solver.solver import CoarseSolver, Solver, Store
@@ -45,11 +46,13 @@ _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
 # tried the whole ladder in vain has taken long, and is repeated only once.
 _SECOND_CHANCES = 3
 _WORTH_COLLECTING = 50_000  # From so many unknowns, a collection is quick beside the solve.
+_OF_PROBLEM = "u", "state", "lower", "upper", "multiplier", "active", "_compiler"
 _ADVICE = {
     "max_dofs": "Raise max_dofs or the tolerance{}.",
     "memory": "Use more machines or raise the tolerance{}.",
     "accuracy": "Check the bounds and the Dirichlet values for a jump, which no function in H¹ "
-    "can follow, and the loads for a pole, or raise the tolerance.",
+    "can follow, the loads for a pole, and the coefficients for stiff parts that touch only "
+    "there. Or raise the tolerance.",
     "no_estimate": "Check that the forms are stable in that degree, and defined between the nodes.",
 }
 
@@ -94,7 +97,8 @@ def solve_adaptive(
 
     Args:
         make_problem: Called with each mesh, and with any tags as keyword arguments of the same
-            names. It is also called with other meshes, to see how the data change with them.
+            names. It is also called with other meshes, to see how the data change with them,
+            whatever ``max_dofs`` is. On success, its last call has made the result's problem.
         mesh: The first mesh, which may be very coarse.
         tolerance: For :func:`discretization_error`, an absolute error of u in H¹.
         max_dofs: The most unknowns of u on any level. Without a ``tolerance``, the solve ends
@@ -125,9 +129,11 @@ def solve_adaptive(
             journal = checkpoint._journal(mesh, tags)
         table = LevelTable(options.get("monitor"), mesh.comm)
         stack.callback(table.begin)
-        result, error = _Run(make_problem, mesh.comm, options, journal, table).to(mesh, tags, goal)
+        run = _Run(make_problem, mesh.comm, options, journal, table)
+        result, error = run.to(mesh, tags, goal)
         if journal:
             journal.finish(result)
+        result = run.of_last_call(result)
     if error and options.get("raise_on_failure", True):
         raise ConvergenceError(error, result)
     return result
@@ -153,6 +159,8 @@ class _Run:
         self._levels: list[Level] = []
         self._tags: Tags = {}  # Of the last mesh that was tried.
         self._best: Result | None = None
+        self._stage: Stage | None = None  # That of the best.
+        self._is_confirmed = False
         self._quiet: dict[str, Any] = self._options | {"monitor": False, "checkpoint": None}
         self._features, self._memory = Features(), MemoryGauge(comm)
         self._started = time.perf_counter()
@@ -183,11 +191,22 @@ class _Run:
             return self._short_of(goal, StepFailure("memory", "the memory ran out on a finer mesh"))
         return self._result(), None
 
+    def of_last_call(self, result: Result) -> Result:
+        """Users may keep the last problem that they have made, so it must not be a probe's."""
+        is_done = result.converged or result.reason in ("max_dofs", "accuracy")
+        if is_done and self._stage and self._stage.has_finer:
+            with Solver(self._stage.again().problem, **self._quiet) as solver, on_a_coarse_mesh():
+                new = solver.solve()
+            self._meter.work += new.work
+            fields = {name: getattr(new, name) for name in _OF_PROBLEM}
+            result = replace(result, work=self._meter.work, **fields)
+        note_origin(result.u, error_shares=result.error_shares)
+        return result
+
     def _loop(self, mesh: Mesh, tags: Tags, planner: Planner) -> None:
         stage = Stage(self._make_problem, mesh, tags, self._meter)
         planner.check_first(stage.problem)
         atol, chances, careful = 0.0, _SECOND_CHANCES, False
-        unconfirmed: Stage | None = None  # The last that was solved, if its estimate is quick.
         while True:
             try:
                 found = self._solve(stage, atol, careful=careful)
@@ -197,14 +216,15 @@ class _Run:
                         stage = stage.afresh()
                         chances = (chances - 1) * isinstance(error, ValueError)
                         continue
-                    if unconfirmed and planner.affords_care(unconfirmed.problem):
-                        self._confirm(unconfirmed)
+                    last = None if self._is_confirmed else self._stage
+                    if last and planner.affords_care(last.problem):
+                        self._confirm(last)
                 raise
             step = self._plan(planner, stage, found)
             if not isinstance(step, Step):  # It is the last after all, unless care finds more.
                 careful = careful or planner.affords_care(stage.problem)
                 if atol:
-                    self._levels, atol = self._levels[:-1], 0.0
+                    atol = 0.0
                     continue
                 if careful and not found.is_careful:
                     step = self._plan(planner, stage, found := self._confirm(stage))
@@ -214,7 +234,6 @@ class _Run:
             if step is None:
                 return
             atol = 0.0 if step.is_last else min(_USEFUL * found.total, _ROUGHEST * found.size)
-            unconfirmed = None if found.is_careful else stage
             stage = stage.refined(step.refinement)
             careful = careful or (step.is_last and planner.affords_care(stage.problem))
             del found, step
@@ -228,11 +247,12 @@ class _Run:
         problem, options, self._tags = stage.problem, dict(self._options), stage.tags
         if atol:  # A relative one would pass an iterate that has run away.
             options["atol"] = max(atol, options.get("atol", 0.0))
+        before = self._levels[:-1] if stage is self._stage else self._levels
         if self._journal:
-            options["checkpoint"] = self._journal.at(stage.tags, self._levels)
+            options["checkpoint"] = self._journal.at(stage.tags, before)
         if (dofs := global_size(problem.u.function_space)) > _WORTH_COLLECTING:
             gc.collect()  # Reference cycles would keep the coarser meshes.
-        self._table.begin(f"level {len(self._levels)}: {dofs} unknowns")
+        self._table.begin(f"level {len(before)}: {dofs} unknowns")
         with (
             (CoarseSolver if atol else Solver)(problem, **options) as solver,
             on_a_coarse_mesh() if atol or not self._levels else nullcontext(),
@@ -241,7 +261,7 @@ class _Run:
             result = solver.solve()
             self._meter.work += result.work
             found = self._estimate(stage, solver, careful_estimate if careful else quick_estimate)
-        return self._note(stage, result, found, self._levels)
+        return self._note(stage, result, found, before)
 
     def _confirm(self, stage: Stage) -> Estimate:
         """Replace the estimate of the last level that was solved by the careful one."""
@@ -274,6 +294,7 @@ class _Run:
             levels=self._levels,
             **stage.tags,
         )
+        self._stage, self._is_confirmed = stage, found.is_careful
         return found
 
     def _result(self, failure: str | None = None) -> Result:

@@ -22,10 +22,12 @@ class Stage:
         problem: The user's.
         tags: Those that it was given.
         meter: That of the whole solve.
+        has_finer: Whether a stage on a finer mesh has been made from it.
     """
 
     def __init__(self, make_problem: MakeProblem, mesh: Mesh, tags: Tags, meter: Meter) -> None:
         self._make_problem, self.tags, self.meter = make_problem, tags, meter
+        self.has_finer = False
         with meter.phase("problem"):
             self.problem = problem_on(mesh, tags, make_problem)
         self._sides: list[fem.Function] = []  # For each unknown, −1 or 1 where it is on a bound.
@@ -34,6 +36,13 @@ class Stage:
         """That on the uniformly refined mesh, from the user's own guess."""
         with self.meter.phase("refinement"):
             return self._after(Refinement(self.problem.mesh))
+
+    def again(self) -> "Stage":
+        """Another on the same mesh, with the same u and state."""
+        new = Stage(self._make_problem, self.problem.mesh, self.tags, self.meter)
+        for old, own in zip(self.problem._unknowns(), new.problem._unknowns(), strict=True):
+            load(own, owned(old))
+        return new
 
     def refined(self, refinement: Refinement) -> "Stage":
         """That on the finer mesh, with u, the state and their contact sets."""
@@ -72,6 +81,7 @@ class Stage:
         self._sides = []
 
     def _after(self, refinement: Refinement) -> "Stage":
+        self.has_finer = True
         return Stage(
             self._make_problem, refinement.mesh, refinement.all_tags(self.tags), self.meter
         )
