@@ -9,6 +9,8 @@ import time
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
+from mpi4py import MPI  # noqa: F401  It loads the MPI library, which DOLFINx may not find alone.
+
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -50,3 +50,10 @@ def test_a_problem_depends_on_its_seed_alone():
     assert first.description == second.description
     assert np.array_equal(gathered(first.u), gathered(second.u))
     assert np.array_equal(vertices(first.mesh), vertices(second.mesh))
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("family", ["bodies", "adaptive"])
+def test_a_family_runs_in_a_process_of_its_own(family):
+    assert not stress.fails(family, range(1), jobs=1)
