@@ -1,7 +1,7 @@
 """The one place that says whether an iterate is a solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, require_number
 from dolfinx_qvi._fixed_point.protocol import FixedPointMap, Point
@@ -39,8 +39,8 @@ class Certificate:
         tolerance: The largest defect that passes. In a solve, feedback raises a loose one.
         conclusive: Whether the judge could tell. If not, it has not passed, and the defect is the
             size of the errors that rounding could hide.
-        measured: Whether the defect is the error itself, to within a factor of about 3. If not, the
-            error may be larger: the defect rests on single rows, or leaves out a QVI's feedback.
+        measured: Whether the defect is the error itself, to within a factor of about 3. If not, it
+            is a lower bound, or leaves out a QVI's feedback, as the certificate's text says.
     """
 
     passed: bool
@@ -50,6 +50,7 @@ class Certificate:
     tolerance: float = TRUSTED
     conclusive: bool = True
     measured: bool = True
+    _lacks_feedback: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
         if not self.conclusive:
@@ -66,9 +67,9 @@ class Certificate:
                 f"the {self.equation} equation is so ill-conditioned that rounding could hide a "
                 f"relative error {size} at ({where})"
             )
-        size = f"{'at least ' * (not self.measured and not self.passed)}{self.defect:.2e}"
+        size = f"{'at least ' * (not self.measured and not self._lacks_feedback)}{self.defect:.2e}"
         found = f"the {self.equation} equation has a relative defect of {size} at ({where})"
-        return found + ", before any feedback" * (self.passed and not self.measured)
+        return found + ", before any feedback" * self._lacks_feedback
 
 
 Judge = Callable[[Point, float], Certificate]

@@ -126,7 +126,7 @@ def _together(H: QVIMap, at: Array | None, alone: list[Finding], accuracy: float
 
 def _without_feedback(H: QVIMap, found: list[Finding]) -> Finding:
     worst = _worst(found)
-    return worst if H.is_constant or worst.defect > _NEAR else replace(worst, measured=False)
+    return worst if H.is_constant or worst.defect > _NEAR else replace(worst, lacks_feedback=True)
 
 
 def _worst(found: list[Finding]) -> Finding:
@@ -139,6 +139,6 @@ def _certificate(found: Finding, rtol: float) -> Certificate:
     owner = int(np.argmax(worst))
     point = comm.bcast(position(V, int(found.errors.argmax())) if comm.rank == owner else (), owner)
     passed = found.conclusive and worst[owner] <= rtol
-    return Certificate(
-        passed, worst[owner], found.equation.name, point, rtol, found.conclusive, found.measured
-    )
+    measured = found.measured and not found.lacks_feedback
+    qualities = found.conclusive, measured, found.lacks_feedback
+    return Certificate(passed, worst[owner], found.equation.name, point, rtol, *qualities)

@@ -27,6 +27,7 @@ class Finding:
         conclusive: Whether they decide. If not, rounding could hide errors of this size.
         measured: Whether they are the errors themselves, and not only a bound on them.
         isolated: Whether the correction is the only one, but for rigid motions.
+        lacks_feedback: Whether they stand for those of a QVI, though its inputs were held.
     """
 
     equation: Equation
@@ -35,6 +36,7 @@ class Finding:
     conclusive: bool = True
     measured: bool = True
     isolated: bool = True
+    lacks_feedback: bool = False
 
     @property
     def defect(self) -> float:
