@@ -36,7 +36,7 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "format_version": VERSION,
         "converged": result.converged,
         "reason": result.reason,
-        "certificate": result.certificate and asdict(result.certificate),
+        "certificate": result.certificate and _public(asdict(result.certificate)),
         "iterations": result.iterations,
         "residual_norm": result.residual_norm,
         "discretization_error": result.discretization_error,
@@ -74,3 +74,7 @@ def write_summary(comm: MPI.Comm, path: Path, summary: dict[str, Any]) -> None:
 def _integral(f: Expr, result: Result) -> float:
     comm = result.u.function_space.mesh.comm
     return comm.allreduce(fem.assemble_scalar(result._compiler.form(f * ufl.dx)))
+
+
+def _public(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if not name.startswith("_")}
