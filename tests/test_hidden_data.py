@@ -293,7 +293,7 @@ def test_the_tolerance_is_met_whatever_the_data_hide(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 7013, 7111, 10542])
 def test_a_random_problem_is_solved(seed):
     assert random_accuracy.trial(seed)["verdict"] == "solved"
 
@@ -329,7 +329,7 @@ def test_functions_that_no_mesh_changes_cost_no_further_solve():
 
     first, second = (
         qvi.solve_adaptive(
-            lambda m, own=own: make_problem(m, own), unit("interval", 4), tolerance=1e-9
+            lambda m, own=own: make_problem(m, own), unit("interval", 100), tolerance=1e-9
         )
         for own in (True, False)
     )

@@ -1,8 +1,8 @@
 """Counts the error of data that ``make_problem`` interpolates, by solving on a finer mesh.
 
-That *probe* is the mesh refined once, and then again wherever the data jump or the survey has found
-a feature. The estimate is raised to what the distance between the two solutions calls for.
-A mesh of very few cells gets a probe whatever its data are.
+That *probe* is the mesh refined once, and then again where the data jump, where u has a kink
+in contact, and where the survey has found a feature. The estimate is raised to what the distance
+between the two solutions calls for. A mesh of very few cells gets a probe whatever its data are.
 """
 
 import math
@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._accuracy.chords import has_chords_everywhere
 from dolfinx_qvi._accuracy.estimator import UNSEEN, Estimate
 from dolfinx_qvi._accuracy.origins import Source, spread
 from dolfinx_qvi._accuracy.shares import CellNorms
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
-from dolfinx_qvi._fem.neighbours import means_around
+from dolfinx_qvi._fem.components import components
+from dolfinx_qvi._fem.neighbours import centres, means_around
 from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import (
     cell_count,
@@ -45,6 +45,8 @@ from dolfinx_qvi._studies.survey import Features
 _FEW = 100  # On fewer cells, symmetry or a lack of free nodes may hide any error from the estimate.
 _LEAST = 500  # Cells of a probe. It costs no less with fewer, and tells less.
 _JUMP = 0.75  # A refinement halves how much smooth data vary in a cell, but a jump not at all.
+_KINK = 0.6  # The same for the slope of u, whose kink the cells around it share unevenly.
+_SHARP = 4.0  # Times the mean. Elements have lesser kinks at all their facets.
 _SLIGHT = 1e-3  # Of the most that a datum varies in any cell. A smaller jump is not followed.
 _STEEP = 2.0  # So is a feature, in the cells where the datum varies this much more than on average.
 # Jumps are followed until the probe has so many times the cells, or so many, whichever is more.
@@ -52,6 +54,7 @@ _GROWTH, _CHEAP = 12, 30_000
 _MOST_REFINEMENTS = 14  # A jump at a point is then placed to 1e-4 of its cell, and 1% of its error.
 _LIGHTER = 2.0  # A solve takes less than half the memory of the careful estimate before it.
 _SAME = 1e-11  # Of a datum. Interpolating it on a few meshes in turn changes it by less.
+_STRAIGHT = 1e-6  # Of the slope of u, whose rounding grows as the cells shrink.
 _USEFUL = 0.01  # Of the error. A solver's error of this size does not change the distance.
 _ELSEWHERE = 0.2  # The weight of where the distance shows, beside 1 for where the data differ.
 
@@ -68,7 +71,7 @@ def probed(
     data, carried = SampledData.of(problem), problem._unknowns()
     if not math.isfinite(found.total) or not all(is_lagrange(f.function_space) for f in carried):
         return found
-    is_tiny = cell_count(problem.mesh) < _FEW and not has_chords_everywhere(problem.mesh)
+    is_tiny = cell_count(problem.mesh) < _FEW
     if not (is_tiny or data.opaque or count(comm, features.overlooked(problem.mesh))):
         return found
     size = global_size(problem.u.function_space)
@@ -109,6 +112,7 @@ class _Probe:
         self._stage, self._data, self._old = stage, data, data.every
         self._ancestors = offset(mesh.comm, owned_cell_count(mesh)) + owned_cells(mesh)
         self.is_rough, self._variations = features.overlooked(mesh), _variations(mesh, data)
+        self._bends = _bends(stage.problem.u)
         most = min(max(_GROWTH * cell_count(mesh), _CHEAP), room / 2 * cell_count(mesh))
         jumps = self._refine(Refinement(mesh))
         while cell_count(self._stage.problem.mesh) < _LEAST:
@@ -141,6 +145,12 @@ class _Probe:
             jumps |= is_split & (now > np.maximum(_JUMP * refinement.inherit(was, mine), least))
             steep = now > _STEEP * reduced(mesh.comm, now.sum()) / cell_count(mesh)
             jumps |= steep & self.is_rough
+        # A kink of u in contact is one of its bound, which may lie anywhere up to the next node.
+        is_touching, before = self._stage.cells_in_contact() & is_split, self._bends
+        self._bends = _bends(self._stage.problem.u)
+        for was, now in zip(before, self._bends, strict=True):
+            least = _SHARP * reduced(mesh.comm, now.sum()) / cell_count(mesh)
+            jumps |= is_touching & (now > np.maximum(_KINK * refinement.inherit(was, mine), least))
         return jumps
 
     def differs(self) -> bool:
@@ -198,6 +208,18 @@ def _variations(mesh: Mesh, data: SampledData) -> list[Array]:
         around = means_around(mesh, values.mean(axis=1))[: len(values)]
         spans = np.ptp(np.hstack([values, around]), axis=1)
         found.append(spans * (spans > _SAME * np.abs(values).max(axis=1)))
+    return found
+
+
+def _bends(u: fem.Function) -> list[Array]:
+    """For each component, how far its slope in each owned cell is from those nearby."""
+    mesh = u.function_space.mesh
+    found, points = [], centres(mesh, owned_cells(mesh))
+    for part in components(u.function_space):
+        slopes = points.jet(u, part)[:, 1:].T
+        apart = [means_around(mesh, own)[: len(own)] - own[:, None] for own in slopes]
+        bends = np.abs(apart).max(axis=(0, 2))
+        found.append(bends * (bends > _STRAIGHT * largest(mesh.comm, np.abs(slopes))))
     return found
 
 

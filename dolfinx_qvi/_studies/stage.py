@@ -4,8 +4,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.refinement import Refinement
-from dolfinx_qvi._fem.spaces import function_like, load, owned
+from dolfinx_qvi._fem.spaces import function_like, load, owned, owned_cell_count
 from dolfinx_qvi._fem.tags import Tags
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.work import Meter
@@ -59,6 +60,11 @@ class Stage:
         """Remember the active sets of the solution."""
         unknowns = self.problem._unknowns()
         self._sides = [function_like(f, s, "side") for f, s in zip(unknowns, sides, strict=False)]
+
+    def cells_in_contact(self) -> Array:
+        """Flags for the owned cells in which u has a node in the contact set, or beside it."""
+        side, mine = self._sides[0], slice(owned_cell_count(self.problem.mesh))
+        return side.x.array[Part.whole(side.function_space).dofs(mine)].any(axis=1)
 
     def put_into_contact(self, solver: Solver) -> None:
         """Move the nodes of the contact set onto their bounds, which the finer mesh has changed."""
