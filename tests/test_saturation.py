@@ -46,10 +46,8 @@ class Checkerboard:
         return (energy + assemble(rest * dx(degree=30))) ** 0.5
 
 
-@pytest.mark.parametrize(
-    ("power", "degree"),
-    [pytest.param(0.1, 2, marks=pytest.mark.parallel), (0.5, 2), (0.25, 1)],
-)
+@pytest.mark.parallel
+@pytest.mark.parametrize(("power", "degree"), [(0.1, 2), (0.5, 2), (0.25, 1)])
 def test_the_estimate_on_a_checkerboard(power, degree):
     known = Checkerboard(power, degree)
     qvi.solve(problem := known(known.mesh()))
