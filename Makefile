@@ -33,11 +33,14 @@ test: $(DEV)
 	$(on2) "parallel and not slow"
 	$(on3) "parallel and not slow"
 
-# What that leaves out. Under MPI, ALL=1 takes every test that can run there.
+# Three ranks crawl on two cores, so they get only the slow tests that turn on the partition.
+PARTITIONED = $(patsubst %,tests/test_%.py,adaptive_files checkpoint forces measures meshes)
+
+# What `test` leaves out. Under MPI, ALL=1 takes every test that can run there.
 test-slow: $(DEV)
 	$(on1) "slow"
 	$(on2) "$(if $(ALL),,(parallel and slow) or not (parallel or slow))"
-	$(on3) "$(if $(ALL),,parallel and slow)"
+	$(on3) "$(if $(ALL),,parallel and slow)" $(if $(ALL),,$(PARTITIONED))
 
 lint: $(DEV)
 	$(BIN)/python -m ruff check .
