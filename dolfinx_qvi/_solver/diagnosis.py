@@ -11,9 +11,8 @@ from dolfinx_qvi._maps.solution_map import SolutionMap
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
 from dolfinx_qvi._solver.qvi_map import QVIMap
 
-_NUDGE = (
-    1e-3  # Of the iterate: far above its rounding, and too little to leave where it is defined.
-)
+# Of the iterate: far above its rounding, and too little to leave where it is defined.
+_NUDGE = 1e-3
 
 
 def is_defined(H: QVIMap) -> bool:
