@@ -203,9 +203,31 @@ def test_the_last_problem_that_is_made_is_that_of_the_result():
     result = qvi.solve_adaptive(make_problem, unit("interval", 6), tolerance=0.3)
     problem, load = made[-1]
     assert result.u is problem.u and qvi.verify(problem).passed
-    assert qvi.gradient(problem, result.multiplier * dx, load).x.array.size == load.x.array.size
+    # The obstacle takes all of a further uniform load where it touches, and half of the rest.
+    slopes = gathered(qvi.gradient(problem, result.multiplier * dx, load))
+    places = gathered(function(load.function_space, lambda x: x[0]))
+    width = np.ptp(places[gathered(result.active) != 0])
+    assert 0 < width < 1 and slopes.sum() == pytest.approx((1 + width) / 2, rel=1e-8)
     with pytest.raises(ValueError, match="error_shares, which has no derivative"):
         qvi.gradient(problem, result.error_shares**2 * dx, load)
+
+
+@pytest.mark.parametrize("change", [1e-1, 1e3])
+def test_a_problem_that_is_not_made_alike_twice_keeps_its_own_result(change):
+    meshes = []
+
+    def make_problem(mesh):
+        u, v = exact.unknown(mesh, 1)
+        # Bratu's problem, which has no solution for a rate above 3.52.
+        rate = fem.Constant(mesh, 1.0 + change * any(mesh is own for own in meshes[1:]))
+        meshes.append(mesh)
+        F = (inner(grad(u), grad(v)) - rate * ufl.exp(u) * v) * dx
+        return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), lower=-1.0)
+
+    with pytest.warns(UserWarning, match="gave another problem") as caught:
+        result = qvi.solve_adaptive(make_problem, unit("interval", 4), tolerance=0.02)
+    assert caught[0].filename == __file__
+    assert result.converged and gathered(result.u).max() == pytest.approx(0.14054, abs=5e-4)
 
 
 def test_a_map_need_not_accept_a_u_of_zero():

@@ -3,6 +3,7 @@
 import gc
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
@@ -17,9 +18,10 @@ from petsc4py import PETSc
 from dolfinx_qvi._accuracy.estimator import Estimate, careful_estimate, quick_estimate
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
 from dolfinx_qvi._fem.components import components
-from dolfinx_qvi._fem.spaces import cell_count, global_size
+from dolfinx_qvi._fem.spaces import cell_count, global_size, owned
 from dolfinx_qvi._fem.tags import Tags, checked_tags
 from dolfinx_qvi._fixed_point.monitor import Level, LevelTable
+from dolfinx_qvi._fixed_point.verdict import TRUSTED
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
@@ -47,6 +49,10 @@ _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
 _SECOND_CHANCES = 3
 _WORTH_COLLECTING = 50_000  # From so many unknowns, a collection is quick beside the solve.
 _OF_PROBLEM = "u", "state", "lower", "upper", "multiplier", "active", "_compiler"
+_UNREPEATABLE = (
+    "make_problem gave another problem when it was called again with the last mesh. The result and "
+    "its estimate belong to the earlier one."
+)
 _ADVICE = {
     "max_dofs": "Raise max_dofs or the tolerance{}.",
     "memory": "Use more machines or raise the tolerance{}.",
@@ -98,7 +104,8 @@ def solve_adaptive(
     Args:
         make_problem: Called with each mesh, and with any tags as keyword arguments of the same
             names. It is also called with other meshes, to see how the data change with them,
-            whatever ``max_dofs`` is. On success, its last call has made the result's problem.
+            whatever ``max_dofs`` is. It should give the same problem for the same mesh. On
+            success, its last call has then made the result's problem.
         mesh: The first mesh, which may be very coarse.
         tolerance: For :func:`discretization_error`, an absolute error of u in H¹.
         max_dofs: The most unknowns of u on any level. Without a ``tolerance``, the solve ends
@@ -195,13 +202,27 @@ class _Run:
         """Users may keep the last problem that they have made, so it must not be a probe's."""
         is_done = result.converged or result.reason in ("max_dofs", "accuracy")
         if is_done and self._stage and self._stage.has_finer:
-            with Solver(self._stage.again().problem, **self._quiet) as solver, on_a_coarse_mesh():
-                new = solver.solve()
-            self._meter.work += new.work
-            fields = {name: getattr(new, name) for name in _OF_PROBLEM}
-            result = replace(result, work=self._meter.work, **fields)
+            if new := self._repeated(self._stage, result.discretization_error or 0.0):
+                result = replace(result, **{name: getattr(new, name) for name in _OF_PROBLEM})
+            elif result.converged:
+                warnings.warn(_UNREPEATABLE, stacklevel=4)
+            result = replace(result, work=self._meter.work)
         note_origin(result.u, error_shares=result.error_shares)
         return result
+
+    def _repeated(self, stage: Stage, error: float) -> Result | None:
+        """That of a new problem on the same mesh, if the estimate holds for it too."""
+        problem = stage.again().problem
+        options: dict[str, Any] = self._quiet | {"raise_on_failure": False}
+        with Solver(problem, **options) as solver, on_a_coarse_mesh():
+            new = solver.solve()
+            self._meter.work += new.work
+            if not new.converged:
+                return None
+            with solver.fixed_point_map() as H:
+                moved = H.norms.reported_norm(owned(problem.u) - owned(stage.problem.u))
+                noise = max(solver.rtol, TRUSTED) * H.norms.reported_norm(owned(problem.u))
+        return new if moved <= max(_USEFUL * error, noise) else None
 
     def _loop(self, mesh: Mesh, tags: Tags, planner: Planner) -> None:
         stage = Stage(self._make_problem, mesh, tags, self._meter)
