@@ -1,6 +1,7 @@
 """The values of one scalar bound at its nodes, and their derivatives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -55,19 +56,14 @@ class Pointwise:
 
 
 class Nonlocal:
-    """Calls an ``ObstacleMap`` on copies, so that it can neither see nor spoil a trial iterate.
-
-    Attributes:
-        has_derivative: If this is set to false, differences of the map stand in for its own.
-    """
-
-    has_derivative = True
+    """Calls an ``ObstacleMap`` on copies, so that it can neither see nor spoil a trial iterate."""
 
     def __init__(
         self, bound: ObstacleMap, nodes: Nodes, assembler: Assembler, given_for: Part
     ) -> None:
         self.nodes, self._map, self._assembler, self._given_for = nodes, bound, assembler, given_for
         self._at, self._direction = assembler.u.copy(), assembler.u.copy()
+        self._takes_differences = False
 
     def values(self) -> Array:
         """Those at the nodes."""
@@ -85,8 +81,17 @@ class Nonlocal:
         self._at.x.array[:] = f.x.array
         return Operator.of(MatrixFree(self._forward, self._backward))
 
+    @contextmanager
+    def by_differences(self) -> Iterator[None]:
+        """Within it, differences of the map stand in for its own derivative."""
+        self._takes_differences = True
+        try:
+            yield
+        finally:
+            self._takes_differences = False
+
     def _forward(self, h: Array) -> Array:
-        slope = self._own_slope(h) if self.has_derivative else self._difference(h)
+        slope = self._difference(h) if self._takes_differences else self._own_slope(h)
         return self._finite("derivative", self.nodes.spread(slope))
 
     def _own_slope(self, h: Array) -> Array:

@@ -3,6 +3,8 @@
 Each equation alone may be nearly solved far from the solution, or far from solved very near it.
 """
 
+from contextlib import ExitStack
+
 from dolfinx_qvi._errors import Interrupted, StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._maps.sources import Nonlocal
@@ -22,26 +24,27 @@ def with_feedback(H: QVIMap, units: list[Array], accuracy: float) -> float | Non
     """
     sources = [piece.source for part in H.parts() for piece in part.bounds.pieces]
     maps = [source for source in sources if isinstance(source, Nonlocal)]
-    try:
-        for has_derivative in (True, False) if maps else (True,):
+    failures = Exception if maps else StepFailure  # A user's map may raise anything.
+    defect = _largest_move(H, units, accuracy, failures)
+    if defect is None and maps:
+        with ExitStack() as stack:
             for own in maps:
-                own.has_derivative = has_derivative
-            try:
-                return _largest_move(H, units, accuracy)
-            except Exception as error:
-                if isinstance(error, Interrupted) or not (maps or isinstance(error, StepFailure)):
-                    raise
-        return None
-    finally:
-        for own in maps:
-            own.has_derivative = True
+                stack.enter_context(own.by_differences())
+            return _largest_move(H, units, accuracy, failures)
+    return defect
 
 
-def _largest_move(H: QVIMap, units: list[Array], accuracy: float) -> float:
+def _largest_move(
+    H: QVIMap, units: list[Array], accuracy: float, failures: type[Exception]
+) -> float | None:
     unknowns = [part.equation.unknown for part in H.parts()]
     held = [owned(f).copy() for f in unknowns]
     try:
         moves = _newton_correction(H, held, accuracy)
+    except Interrupted:
+        raise
+    except failures:
+        return None
     finally:
         for f, values in zip(unknowns, held, strict=True):
             load(f, values)
