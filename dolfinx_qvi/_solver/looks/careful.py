@@ -8,7 +8,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._runtime.parallel import count, largest
 from dolfinx_qvi._solver.looks.correction import Correction
-from dolfinx_qvi._solver.looks.null_space import free_fall, rigid_null_space
+from dolfinx_qvi._solver.looks.null_space import Unheld
 from dolfinx_qvi._solver.looks.rows import Finding, Rows, relative
 from dolfinx_qvi._solver.looks.units import sizes_without, with_cancellation
 
@@ -21,13 +21,13 @@ def careful_look(rows: Rows, rtol: float, *, measure: bool) -> Finding:
     equation = rows.equation
     matrix = equation.update_jacobian(rows.x)
     side = rows.resting(matrix.stiffness, equation.spread(equation.sizes(rows.x)), rtol)
-    free = (side == 0) & ~equation.fixed
-    rigid = rigid_null_space(rows, free)[1]
+    unheld = Unheld(rows, (side == 0) & ~equation.fixed)
+    rigid = unheld.null_space()[1]
     sizes = sizes_without(equation, rows.x, along(equation.comm, rigid, rows.x))
     units = equation.spread(with_cancellation(rows, sizes))
     # No errors that are all smaller than this could put so large a force on the row.
     rough = Finding(equation, relative(rows.alone(matrix.full_stiffness(units)), units), units)
-    fall = Finding(equation, relative(free_fall(rows, free, units), units), units)
+    fall = Finding(equation, relative(unheld.fall(units), units), units)
     rough = max(rough, fall, key=lambda found: found.defect)
     if rough.defect > _FAR or not count(equation.comm, rows.r * ~equation.fixed):
         return rough

@@ -13,7 +13,7 @@ from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._maps.linearized import Linearized
 from dolfinx_qvi._runtime.parallel import Array, count, seeded
 from dolfinx_qvi._runtime.precision import ROUNDING
-from dolfinx_qvi._solver.looks.null_space import is_null, rigid_null_space
+from dolfinx_qvi._solver.looks.null_space import Unheld, is_null
 from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 from dolfinx_qvi._solver.looks.units import sizes_without, with_cancellation
 
@@ -105,7 +105,7 @@ class Correction:
         r = rows.r + linear.matrix @ (x - rows.x)
         for side, d, is_proposed in self._active_sets(r):
             free = (side == 0) & ~equation.fixed & (self._stiffness > 0)
-            free, self._rigid = rigid_null_space(rows, free)
+            free, self._rigid = Unheld(rows, free).null_space()
             linear.restrict(free, self._springs)
             y = x + d - self._solve(r + linear.matrix @ d)
             step = np.where(equation.fixed, x, rows.box.clip(y)) - rows.x

@@ -32,40 +32,44 @@ def is_null(rows: Rows, motion: Array, stiffness: Array) -> bool:
     return bool(least <= _NO_STIFFNESS or np.ptp(found) > _ALIKE * least)
 
 
-def rigid_null_space(rows: Rows, free: Array) -> tuple[Array, Array]:
-    """The free rows less one for each rigid motion that nothing holds or drives, and those."""
-    floating, matrix, springs = rows.equation.floating, rows.part.linear.matrix, rows.springs
-    motions = _unheld(rows, free)
-    if not motions.shape[1] or floating.load(motions, matrix, rows.x, rows.r) is not None:
-        return free, motions[:, :0]
-    mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, motions.shape[1])
-    if not is_null(rows, mixture, matrix.stiffness):
-        return free, motions[:, :0]
-    return floating.pinned(matrix, free, rows.x, rows.r, springs), motions
+class Unheld:
+    """The rigid motions that leave every row still but the free ones. Creating it is collective."""
 
+    def __init__(self, rows: Rows, free: Array) -> None:
+        self._rows, self._free, self._matrix = rows, free, rows.part.linear.matrix
+        floating, springs = rows.equation.floating, rows.springs
+        held = ~free if springs is None else ~free | (springs != 0)
+        self._motions = (
+            floating.unheld(self._matrix, held) if floating else np.empty((len(free), 0))
+        )
 
-def free_fall(rows: Rows, free: Array, units: Array) -> Array:
-    """How far a load that nothing resists moves each row, until the first one meets its bound.
+    def null_space(self) -> tuple[Array, Array]:
+        """The free rows less one for each motion that nothing resists or drives, and those."""
+        rows, free, matrix, motions = self._rows, self._free, self._matrix, self._motions
+        floating = rows.equation.floating
+        if not motions.shape[1] or floating.load(motions, matrix, rows.x, rows.r) is not None:
+            return free, motions[:, :0]
+        mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, motions.shape[1])
+        if not is_null(rows, mixture, matrix.stiffness):
+            return free, motions[:, :0]
+        return floating.pinned(matrix, free, rows.x, rows.r, rows.springs), motions
 
-    The residual is taken without the way that the body has come, whose rounding may dwarf its load.
-    """
-    equation, matrix, motions = rows.equation, rows.part.linear.matrix, _unheld(rows, free)
-    if not (equation.linear and motions.shape[1]):
-        return np.zeros(len(free))
-    x = rows.x - along(equation.comm, motions, rows.x)
-    way = equation.floating.load(motions, matrix, x, rows.residual(x))
-    equation.load(rows.x)
-    if way is None or not is_null(rows, way, matrix.stiffness):
-        return np.zeros(len(free))
-    way /= largest(equation.comm, np.abs(way))
-    moves = np.abs(way) > STILL
-    room = (np.where(way > 0, rows.box.upper, rows.box.lower) - rows.x)[moves] / way[moves]
-    return way * np.clip(smallest(equation.comm, room), 0, largest(equation.comm, units))
+    def fall(self, units: Array) -> Array:
+        """How far a load that nothing resists moves each row, until the first one meets its bound.
 
-
-def _unheld(rows: Rows, free: Array) -> Array:
-    floating, springs = rows.equation.floating, rows.springs
-    if not floating:
-        return np.empty((len(free), 0))
-    held = ~free if springs is None else ~free | (springs != 0)
-    return floating.unheld(rows.part.linear.matrix, held)
+        The residual is taken without the way that the body has come, whose rounding may dwarf its
+        load.
+        """
+        rows, matrix, motions = self._rows, self._matrix, self._motions
+        equation = rows.equation
+        if not (equation.linear and motions.shape[1]):
+            return np.zeros(len(units))
+        x = rows.x - along(equation.comm, motions, rows.x)
+        way = equation.floating.load(motions, matrix, x, rows.residual(x))
+        equation.load(rows.x)
+        if way is None or not is_null(rows, way, matrix.stiffness):
+            return np.zeros(len(units))
+        way /= largest(equation.comm, np.abs(way))
+        moves = np.abs(way) > STILL
+        room = (np.where(way > 0, rows.box.upper, rows.box.lower) - rows.x)[moves] / way[moves]
+        return way * np.clip(smallest(equation.comm, room), 0, largest(equation.comm, units))

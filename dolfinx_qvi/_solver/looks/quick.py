@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_qvi._maps.floating import along
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
 from dolfinx_qvi._runtime.precision import EPSILON
-from dolfinx_qvi._solver.looks.null_space import free_fall, rigid_null_space
+from dolfinx_qvi._solver.looks.null_space import Unheld
 from dolfinx_qvi._solver.looks.rows import Finding, Rows, reach, relative
 from dolfinx_qvi._solver.looks.units import sizes_without
 
@@ -30,10 +30,10 @@ def quick_look(rows: Rows, units: Array, rtol: float) -> Finding | None:
         return None
     stiffness = np.abs(linear.matrix.diagonal)
     side = rows.resting(stiffness, units, rtol)
-    loose = (side == 0) & ~equation.fixed & (stiffness > 0)
-    free, rigid = rigid_null_space(rows, loose)
+    unheld = Unheld(rows, (side == 0) & ~equation.fixed & (stiffness > 0))
+    free, rigid = unheld.null_space()
     if rigid.shape[1]:
-        if count(equation.comm, free_fall(rows, loose, units)):
+        if count(equation.comm, unheld.fall(units)):
             return None
         units = equation.spread(
             sizes_without(equation, rows.x, along(equation.comm, rigid, rows.x))
