@@ -80,6 +80,7 @@ def test_a_dip_between_the_richer_nodes_is_seen():
     assert qvi.discretization_error(problem).estimate > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_shares_add_up_and_lie_where_the_error_is_and_nothing_changes():
     problem = solved(known := exact.Heated(1), 2)
@@ -108,6 +109,7 @@ def test_an_error_of_the_state_is_charged_to_the_cells_where_it_arises():
     assert 10 * integral(shares**2 * ufl.conditional(x < 0.2, 1, 0)) > 0.9 * estimate**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mixed_state", "nonlocal_bound", "subdomains", "both_bounds"])
 def test_the_estimate_agrees_with_the_distance_from_a_finer_solution(kind):
     coarse, fine = (catalogue.KINDS[kind](n=n) for n in (16, 64))

@@ -84,6 +84,7 @@ def test_the_tolerance_is_met_and_each_estimate_is_near_the_error(known, toleran
     assert levels[-1].dofs < 1000 or imbalance(len(owned(result.u))) < 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_each_level_starts_from_the_one_before(small_survey):
     make = Recorded(exact.Ball(1))
@@ -142,6 +143,7 @@ def test_so_is_a_narrow_feature_of_the_boundary_values():
     assert peak(qvi.solve_adaptive(make_problem, square(2, "triangle"), tolerance=0.3).u) > 0.9
 
 
+@pytest.mark.slow
 def test_max_dofs_is_no_excuse_for_a_missed_feature():
     with pytest.raises(qvi.ConvergenceError, match="misses a narrow feature"):
         qvi.solve_adaptive(spike(1, 0.01), square(4, "triangle"), max_dofs=40)
@@ -253,6 +255,7 @@ def test_bad_input(error, message, options, small_survey):
         qvi.solve_adaptive(exact.Ball(), exact.Ball().mesh(), **options)
 
 
+@pytest.mark.slow
 def test_the_monitor_prints_levels_or_hears_of_each_step(capsys, small_survey):
     known, records = exact.Ball(1), []
     result = qvi.solve_adaptive(known, known.mesh(), tolerance=0.3, monitor=True)

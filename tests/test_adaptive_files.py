@@ -104,6 +104,7 @@ def test_a_stopped_solve_resumes_on_the_mesh_that_it_had_reached(folder):
     assert reopened(path)[2].converged
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_to_a_smaller_tolerance_but_to_no_other_problem(folder):
     path = folder / "c.qvi"
     rough = solve(tolerance=3e-2, checkpoint=qvi.Checkpoint(path))

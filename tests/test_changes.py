@@ -68,6 +68,7 @@ def model(mesh, height):
     return qvi.Thermoforming(mesh, mould=height + 0.1 * x[0] ** 2, **data)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_an_interpolated_mould_follows_its_source_or_a_change_in_place_but_not_both():
     mesh = square(8)

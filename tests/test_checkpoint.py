@@ -66,6 +66,7 @@ def test_resuming_continues_the_history(folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_refined_mesh_is_the_same_mesh(folder):
     unfinished(folder / "c", thermoforming(square(24)))

@@ -44,6 +44,7 @@ def model(folder, text):
     return written(folder / "my model.py", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_pyramid(solve):
     assert "newton" in solve("thermoforming", "--n", 25, "--refine", 1)
@@ -62,6 +63,7 @@ def test_the_pyramid(solve):
     assert integral(problem.u) == pytest.approx(summary["integral_u"])
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_paraviews_reader_sees_one_grid_with_all_fields(solve):
     solve("steep", "--n", 10)
@@ -83,6 +85,7 @@ def test_the_other_cases(solve, words, value):
     assert solve.summary()["integral_u"] == pytest.approx(value, abs=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_failure_is_saved_as_failure_and_results_are_kept(solve):
     assert "NOT converged" in solve("steep", "--n", 20, "--max-it", 1, status=1)
@@ -160,6 +163,7 @@ def test_up_names_the_axis_of_the_mould(solve, folder, words):
     assert solve.summary()["max_u"] == pytest.approx(25)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_warning_is_one_line_for_all_levels(solve, folder):
     printed = solve(written(folder / "a.stl", binary_stl(block())), "--n", 2, "--refine", 2)
@@ -221,6 +225,7 @@ def make_problem(mesh, a, b=True, c=False, d=(), e=None, f="", g=None, **others)
     assert solve.summary()["settings"]["set"]["a"] is False
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_users_model_with_tags(solve):
     solve(

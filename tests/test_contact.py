@@ -95,6 +95,7 @@ def test_a_free_body_falls_and_tips_until_it_rests(angle, linear_solver):
     assert len(result.history) == 2 and qvi.verify(problem).passed
 
 
+@pytest.mark.slow
 def test_a_body_that_is_pulled_off_has_no_solution_and_one_that_hovers_is_refused():
     b = Body(square(8))
     weight = b.constant(-1e-9)
@@ -294,6 +295,7 @@ def test_counts_do_not_grow_with_the_mesh(make, degree):
     assert counts(48 // degree, 1)[1] <= 1.5 * coarse[1]  # With algebraic levels below.
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_judge_refuses_a_body_that_sticks_slips_or_sinks_in():
     problem = pressed(square(12))
@@ -359,6 +361,7 @@ def test_what_contact_cannot_be_combined_with():
         qvi.minimal_solution(hot(square(4)))
 
 
+@pytest.mark.slow
 def test_a_solution_is_saved_and_found_again(folder):
     def make(comm):
         return hot(bodies.curved(square(6, "triangle", comm)), 2)

@@ -109,6 +109,7 @@ def test_an_error_along_a_weak_direction(n):
     assert_defect(problem, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_free_strip_may_move_as_a_whole_but_not_bend():
     problem = strip(length := 1000, clamped=False)
@@ -190,6 +191,7 @@ def test_a_loose_solve_reports_the_error_that_it_has_left():
     assert certificate.passed and certificate.defect <= certificate.tolerance
 
 
+@pytest.mark.slow
 def test_the_certificate_of_a_failure_says_what_its_figures_say():
     found = set()
     for steps in range(1, 50, 8):

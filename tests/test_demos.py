@@ -52,6 +52,7 @@ def test_semilinear():
     assert integral(demo("semilinear")["result"].u) == pytest.approx(-0.129181924, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_ball_obstacle():
     d = demo("ball_obstacle")
     assert d["l2_rate"] > 1.8 and d["h1_rate"] == pytest.approx(1, abs=0.05)
@@ -74,12 +75,14 @@ def test_thermoelastic_mould():
     assert integral(d["u"]) == pytest.approx(0.157996, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_rising_pressure_ends_at_the_steady_state():
     _, volumes, steps = np.transpose(demo("rising_pressure")["steps"])
     assert (np.diff(volumes) > 0).all() and steps.max() <= 4
     assert volumes[-1] == pytest.approx(0.406949662, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_cube():
     u = demo("cube")["result"].u
     values = gathered(u).reshape(25, 25, 25)
@@ -87,6 +90,7 @@ def test_cube():
     assert integral(u) == pytest.approx(0.290373, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_tray():
     result = demo("tray")["form_tray"](1)
@@ -134,6 +138,7 @@ def test_switching():
     assert d["result"].iterations <= 25
 
 
+@pytest.mark.slow
 def test_mould_compensation():
     errors = demo("mould_compensation")["compensate"](32)
     assert errors[-1] < errors[0] / 100 and len(errors) < 15

@@ -117,6 +117,7 @@ def test_a_residual_that_is_lost_on_the_way_is_a_failure_and_not_bad_input():
         qvi.solve(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_form_with_the_wrong_sign_is_named():
     s = Sheet(interval(6))

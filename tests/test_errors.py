@@ -219,6 +219,7 @@ def test_an_unsuitable_installation(sabotage, message):
     assert message in run("-c", code, status=1)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_missing_compiler(tmp_path):
     arguments = "-m", "dolfinx_qvi", "solve", "semilinear", "--out", tmp_path / "out"

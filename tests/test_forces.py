@@ -171,6 +171,7 @@ def test_a_functional_that_sees_a_body_slide_has_no_gradient():
         qvi.gradient(problem, u[0] * x * dx, weight)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_an_earlier_field_is_a_target_beside_the_latest_and_is_refused_alone():
     problem = KINDS["upper_of_state"]()

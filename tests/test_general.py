@@ -199,6 +199,7 @@ def test_a_solver_follows_its_data_without_compiling(monkeypatch):
     assert again.iterations == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_solver_follows_its_boundary_values_and_its_mesh():
     s = Sheet(square(12))

@@ -89,6 +89,7 @@ def test_a_functional_that_loads_the_free_nodes_only_through_the_state():
     assert_second_order(problem, J, problem.force)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_vector_constant_in_the_bounds_of_u_and_of_the_state():
     s = Sheet(square(16, "triangle"))
@@ -97,6 +98,7 @@ def test_a_vector_constant_in_the_bounds_of_u_and_of_the_state():
     assert_second_order(s.problem(upper=c[0] + T, state=state), (s.u**2 + T) * dx, c)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_cost_of_an_impulse_and_a_semilinear_source():
     problem = catalogue.impulse_control(100)

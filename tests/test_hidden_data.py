@@ -113,6 +113,7 @@ FEATURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FEATURES)
 def test_the_estimate_counts_a_feature_that_the_mesh_misses(name):
     known = replace(FEATURES[name], cells=12)
@@ -212,6 +213,7 @@ def test_the_last_problem_that_is_made_is_that_of_the_result():
         qvi.gradient(problem, result.error_shares**2 * dx, load)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [1e-1, 1e3])
 def test_a_problem_that_is_not_made_alike_twice_keeps_its_own_result(change):
     meshes = []
@@ -262,6 +264,7 @@ def test_a_last_level_that_fails_its_strict_solve_leaves_a_result_of_one_mesh():
     assert result.error_shares.function_space.mesh is result.u.function_space.mesh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_symmetry_about_the_centre_of_a_cell_hides_no_error(cell):
     def solution(mesh):
@@ -320,6 +323,7 @@ def test_a_random_problem_is_solved(seed):
     assert random_accuracy.trial(seed)["verdict"] == "solved"
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_data_that_cannot_be_resolved_are_named_with_their_place():
     known = Layered("load", numbers=ROUND | {"radius": 0.1, "width": 1e-8})

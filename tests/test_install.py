@@ -24,6 +24,7 @@ def output(*command, **options):
     return job.stdout
 
 
+@pytest.mark.slow
 def test_a_new_environment_reaches_the_stack_and_a_module_but_not_the_standard_library(tmp_path):
     (tmp_path / "module").mkdir()
     (tmp_path / "module/from_a_module.py").touch()

@@ -48,6 +48,7 @@ except OSError: print(f"caught {qvi.solve(problem).converged} {not problem.mesh.
     assert printed.count("caught True True") == 3 and printed.count("still busy") == 1
 
 
+@pytest.mark.slow
 def test_an_error_before_a_block_that_the_others_have_entered():
     code = """
 import support

@@ -132,6 +132,7 @@ def test_units_change_neither_the_answer_nor_the_verdict(units, method):
     assert qvi.verify(scaled).defect == pytest.approx(qvi.verify(plain).defect, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [16, 48])
 @pytest.mark.parametrize("penalty", [1e14, 1e22, 1e30])
 @pytest.mark.parametrize("curvature", [0.0, 1.0])
@@ -150,6 +151,7 @@ def test_a_penalty_row_loosens_no_other(curvature, penalty, n):
     assert not qvi.verify(problem).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("start", [-30.0, 25.0, 45.0])
 def test_a_far_start_loosens_nothing(start, method):

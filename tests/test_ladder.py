@@ -33,6 +33,7 @@ def test_advection_between_two_bounds(diffusion, n):
     assert_solved(s.problem((F + (dot(flow, grad(s.u)) - source) * s.v) * dx, lower=0, upper=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", SIZES)
 def test_reynolds_cavitation_on_an_elastic_pad(n):
     s = Sheet(square(n, "triangle"))
@@ -160,6 +161,7 @@ def double_well():
     return s.problem(F, bcs=[], lower=function(s.V, lambda x: -0.3 - 0.2 * x[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_monitor_says_when_the_rung_changes(capsys):
     problem = double_well()

@@ -183,6 +183,7 @@ def test_gmshs_overlapping_groups(name):
     assert set(tagged.cell_tags.values) <= {1, 2}
 
 
+@pytest.mark.slow
 def test_overlapping_groups_follow_an_adaptive_solve_into_its_file(folder, small_survey):
     def make_problem(mesh, cell_tags, facet_tags):
         own = qvi.TaggedMesh(mesh, cell_tags, facet_tags, first.tag_names)

@@ -165,6 +165,7 @@ def test_bad_input():
         qvi.solve_nested(lambda mesh: thermoforming(square(2)), square(8), 1)
 
 
+@pytest.mark.slow
 def test_work_on_one_mesh():
     work = qvi.solve(thermoforming(square(256))).work
     assert work.evaluations <= 4

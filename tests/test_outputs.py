@@ -68,6 +68,7 @@ def test_a_series_prints_nothing(folder, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_series_follows_the_mesh_and_replaces_an_old_one_only_if_told(folder):
     path, mesh = folder / "a.xdmf", square(3)

@@ -62,6 +62,7 @@ def test_1_stalls_without_a_contraction_and_the_estimate_shows_it(method):
     assert qvi.error_estimate(problem) > 0.3 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_error_estimate_is_sharp_near_the_solution():
     problem = known_solution("I", "zero")
@@ -107,12 +108,14 @@ def test_2_ends_outside_large_balls(radius, limit, method):
     assert h10(result.u) == pytest.approx(limit, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_2_newton_with_both_derivatives_of_the_projection():
     assert [localized(radius, "newton")[1] for radius in RADII[:2]] == pytest.approx([3, 3], abs=1)
     steps = [localized(radius, "newton", 400, "scaled")[1] for radius in RADII[:-1]]
     assert steps == pytest.approx([2, 2, 2, 2, 2, 3, 3], abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_ball_around_another_centre_selects_the_solution_there():
     problem = cases.multiple_solutions(interval(2000))
@@ -167,6 +170,7 @@ def test_moreau_yosida_is_infeasible_in_proportion_to_rho(linear_solver):
     assert -np.diff(np.log10(excess)) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "forcing", [0.3, 1e-3, "step", "safeguarded", "adaptive", lambda i: 0.1 ** (i + 1)]
 )

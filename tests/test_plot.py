@@ -26,6 +26,7 @@ def test_a_slice_and_the_history(folder):
     assert history.axes[0].lines[0].get_ydata() == pytest.approx(residuals(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "what",
     ["interval", "tetrahedron", "hexahedron", "partly_infinite", "vector_state", "mixed_state"],

@@ -104,6 +104,7 @@ def with_a_discontinuous_state(mesh):
     return s.problem(F, upper=0.3, state=qvi.State(G, T))
 
 
+@pytest.mark.slow
 def test_a_discontinuous_state_from_two_cells_without_ghosts(either_way):
     def answer(comm):
         x, cells = [[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 3], [0, 2, 3]]

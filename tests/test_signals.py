@@ -46,6 +46,7 @@ def interrupted_after(calls, action):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [
@@ -114,6 +115,7 @@ def test_ctrl_c_breaks_into_a_callback_that_never_returns():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_sigterm_that_is_too_late_to_stop_the_solve_is_passed_on(folder):
     last, heard = qvi.solve(thermoforming(square(8))).iterations, []

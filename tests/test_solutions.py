@@ -14,6 +14,7 @@ def heights(results):
     return [gathered(result.u).max() for result in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a1", "a2"), [(10, 1.5), (1, 3), (300, 1.05), (0.01, 10)])
 def test_the_three_solutions_of_test_2(a1, a2):
     problem = multiple_solutions(interval(400), alpha1=a1, alpha2=a2)
@@ -42,6 +43,7 @@ def test_deflation_finds_more_from_one_guess(n, guess):
     assert heights(found) == pytest.approx([0.2, 0.5, 0.8], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_pyramid_has_one_solution():
     (only,) = qvi.find_solutions(thermoforming(square(50)))
     assert integral(only.u) == pytest.approx(0.406949662, abs=1e-8)
@@ -75,6 +77,7 @@ def test_acceleration_does_not_jump_to_a_near_solution():
     assert heights(found) == pytest.approx([0.15, 0.4], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_extremal_solutions_of_other_problems():
     problem = multiple_solutions(interval(200))
     found = qvi.minimal_solution(problem), qvi.maximal_solution(problem)

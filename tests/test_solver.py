@@ -67,6 +67,7 @@ def test_a_preconditioner_of_the_users_choice_serves_the_first_rung(part, option
     assert steps == {"start", "newton"} and peer.defect(problem) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["auto", "multigrid"])
 @pytest.mark.parametrize("split", ["additive", "multiplicative", "schur"])
 def test_a_field_split_of_a_mixed_state(split, linear_solver):

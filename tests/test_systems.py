@@ -112,6 +112,7 @@ def test_a_bound_may_name_another_part_by_sub():
     assert first.iterations <= 3 and qvi.verify(m.problem(upper=[m.u[1] + 0.1, None])).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_state_takes_the_same_bounds():
     s, m = Sheet(mesh := square(8, "triangle")), Mixed(mesh, ("P", 2, 2), ("DG", 0))

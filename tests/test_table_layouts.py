@@ -391,6 +391,7 @@ GAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GAPS)
 def test_a_cell_without_data_leaves_a_hole(kind, tmp_path):
     with pytest.warns(UserWarning, match=r"t\.asc: .*no data for 1 of its 20 heights"):
@@ -456,6 +457,7 @@ def test_a_lost_cell_never_shifts_the_others(kind, tmp_path):
         assert points is None or is_grid(points), cell
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SOUND)
 def test_random_damage_gives_a_surface_or_a_cause(kind, tmp_path):
     text, random = SOUND[kind], np.random.default_rng(0)

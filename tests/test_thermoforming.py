@@ -63,6 +63,7 @@ def test_steep(obstacle_solver, linear_solver):
     oracle.assert_complementarity(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_back_ends_agree_on_multiplier_and_active_set():
     names = "active_set", "snes", "path_following"
@@ -125,6 +126,7 @@ def test_units_change_nothing(height, degree, obstacle_solver):
     assert gathered(scaled.u) / height == pytest.approx(gathered(plain.u), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "most"), [(thermoforming, 10), (steep, 20)])
 @pytest.mark.parametrize("n", [64, pytest.param(128, marks=pytest.mark.serial)])
 def test_block_gmres_iterations(case, most, n):
