@@ -57,8 +57,8 @@ _ADVICE = {
     "max_dofs": "Raise max_dofs or the tolerance{}.",
     "memory": "Use more machines or raise the tolerance{}.",
     "accuracy": "Check the bounds and the Dirichlet values for a jump, which no function in H¹ "
-    "can follow, the loads for a pole, and the coefficients for stiff parts that touch only "
-    "there. Or raise the tolerance.",
+    "can follow, the loads for a pole or a thin layer, and the coefficients for stiff parts that "
+    "touch only there. Or raise the tolerance.",
     "no_estimate": "Check that the forms are stable in that degree, and defined between the nodes.",
 }
 
