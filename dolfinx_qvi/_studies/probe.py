@@ -131,7 +131,7 @@ class _Probe:
         mesh, mine = refinement.mesh, slice(owned_cell_count(refinement.mesh))
         sizes, before = cell_sizes(self._stage.problem.mesh), self._variations
         self._stage = self._stage.refined(refinement)
-        self._data, old = SampledData.of(self._stage.problem), self._old
+        self._data, old = SampledData.of(self._stage.problem, self._data), self._old
         self._old = [f.copy() for f in self._data.every]
         for coarse, fine in zip(old, self._old, strict=False):
             with np.errstate(invalid="ignore"):

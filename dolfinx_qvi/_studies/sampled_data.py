@@ -25,15 +25,17 @@ class SampledData(NamedTuple):
             the data in any integral or bound that it cannot evaluate between the points of a rule.
         known: Those that a model has interpolated from a callable, which the estimate calls anew.
         derived: Dirichlet values, with NaN at the free nodes, and the values of any maps.
+        has_samples: Whether there are any such samples.
     """
 
     opaque: list[fem.Function]
     known: list[fem.Function]
     derived: list[fem.Function]
+    has_samples: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> "SampledData":
-        """Collective."""
+    def of(cls, problem: Problem, coarser: "SampledData | None" = None) -> "SampledData":
+        """Those on a ``coarser`` mesh tell whether samples are worth looking for. Collective."""
         given = [*problem._expressions().values()]
         given += [own.source.expression for own in problem._interpolants]
         others = [*problem._unknowns(), problem._frozen_u]
@@ -45,8 +47,10 @@ class SampledData(NamedTuple):
             if not any(own is not None and storage_of(f) == storage_of(own) for own in others)
         ]
         opaque = [f for f in functions if f not in problem._sampled]
-        opaque += _untranslatable(problem, leaves(given))
-        return cls(opaque, [f for f in functions if f in problem._sampled], _derived(problem))
+        known = [f for f in functions if f in problem._sampled]
+        may_have = coarser is None or coarser.has_samples
+        samples = _untranslatable(problem, leaves(given)) if may_have else []
+        return cls(opaque + samples, known, _derived(problem), bool(samples))
 
     @property
     def every(self) -> list[fem.Function]:
