@@ -46,21 +46,20 @@ def peak(f):
 
 
 RUNS = [
-    (exact.Ball(2), 1e-3),
+    pytest.param(exact.Ball(2), 1e-3, marks=pytest.mark.parallel),
     (exact.Ball(1), 5e-2),
-    (exact.LShape(1), 6e-2),
+    pytest.param(exact.LShape(1), 6e-2, marks=pytest.mark.parallel),
     (exact.LShape(2), 1e-2),
     (exact.PapersFirst(1), 5e-3),
     (exact.Heated(2), 1e-3),
-    (exact.Heated(1), 6e-2),
-    (exact.PapersFirst(2), 1e-4),
-    (exact.Pressed(2), 1e-3),
+    pytest.param(exact.Heated(1), 6e-2, marks=pytest.mark.parallel),
+    pytest.param(exact.PapersFirst(2), 1e-4, marks=pytest.mark.parallel),
+    pytest.param(exact.Pressed(2), 1e-3, marks=pytest.mark.parallel),
     (exact.Heated(1, "tetrahedron"), 0.4),
-    (exact.Sagging(2), 1e-5),
+    pytest.param(exact.Sagging(2), 1e-5, marks=pytest.mark.parallel),
 ]
 
 
-@pytest.mark.parallel
 @pytest.mark.slow
 @pytest.mark.parametrize(("known", "tolerance"), RUNS, ids=repr)
 def test_the_tolerance_is_met_and_each_estimate_is_near_the_error(known, tolerance, small_survey):
