@@ -39,7 +39,7 @@ PARTITIONED = $(patsubst %,tests/test_%.py,adaptive_files checkpoint forces meas
 # What `test` leaves out. Under MPI, ALL=1 takes every test that can run there.
 test-slow: $(DEV)
 	$(on1) "slow"
-	$(on2) "$(if $(ALL),,(parallel and slow) or not (parallel or slow))"
+	$(on2) "$(if $(ALL),,parallel and slow)"
 	$(on3) "$(if $(ALL),,parallel and slow)" $(if $(ALL),,$(PARTITIONED))
 
 lint: $(DEV)
