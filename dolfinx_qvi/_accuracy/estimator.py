@@ -112,7 +112,9 @@ def _careful(H: QVIMap, context: Context, cells: fem.Function) -> Estimate:
     hidden, before = [uncover(own, slips=own is not u) for own in unknowns], u.x
     if count(H.comm, causes := np.sum([own.causes for own in hidden], axis=0)):
         squares = grid.settle()
-    sources = [(grid.norm(u.x - before) ** 2, causes), *missed_data(richer, grid)]
+    solutions, square = [own.x for own in unknowns[::-1]], reduced(H.comm, squares.sum())
+    sources = [(grid.norm(u.x - before) ** 2, causes)]
+    sources += missed_data(richer, grid, solutions, square)
     local = [own.rough(norms) for own, norms in zip(unknowns, grid.norms, strict=True)]
     squares, by_data = charged(H.comm, squares, local, sources)
     within = hidden[0].squares + sum(reach(grid, u) ** 2 * own.squares for own in hidden[1:])

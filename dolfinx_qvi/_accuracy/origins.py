@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._accuracy.richer import RicherProblem
+from dolfinx_qvi._accuracy.richer import RicherPart, RicherProblem
 from dolfinx_qvi._accuracy.two_grid import ONE_DIGIT, TwoGrid
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodes import summed
 from dolfinx_qvi._fem.spaces import function_like, is_lagrange, load, owned, owned_cell_count
-from dolfinx_qvi._runtime.parallel import Array, reduced
+from dolfinx_qvi._runtime.parallel import Array, dot, reduced
 
 Source = tuple[float, Array]
 """A weight, and a pattern of any size over the owned cells."""
@@ -51,11 +51,19 @@ def charged(
     return local[0] + by_sources + np.maximum(rest, 0), by_sources
 
 
-def missed_data(richer: RicherProblem, grid: TwoGrid) -> list[Source]:
-    """For each equation, the error of u that comes of how its plain form samples the data.
+def missed_data(
+    richer: RicherProblem, grid: TwoGrid, solutions: Sequence[Array], square: float
+) -> list[Source]:
+    """For each equation, the errors of u that come of how its plain form samples the data.
 
     The richer form would leave the plain solution no residual for the plain test functions, if
-    both saw the same data.
+    both saw the same data, but one that presses it into its bounds.
+
+    Args:
+        richer: The richer problem.
+        grid: Its two-grid method.
+        solutions: Those of its parts.
+        square: That of the error of u.
     """
     parts, sources = richer.parts, []
     if not all(is_lagrange(part.embedding.plain.function_space) for part in parts):
@@ -63,16 +71,32 @@ def missed_data(richer: RicherProblem, grid: TwoGrid) -> list[Source]:
     u = parts[-1]
     richer.hold(u.origin)
     load(parts[0].equation.unknown, parts[0].origin)
-    for i, part in enumerate(parts):
+    for i, (part, x, side) in enumerate(zip(parts, solutions, grid.sides[::-1], strict=True)):
         frame, plain = part.equation.frame, part.plain.equation
         r = frame.plain_force(part.equation.residual(frame.into(part.origin)))
+        missed = plain.frame.force(part.embedding.restrict(r))
         defects = [0 * owned(own.embedding.plain) for own in parts]
-        defects[i] = plain.frame.force(part.embedding.restrict(r)) * part.plain.linear.free
+        defects[i] = missed * part.plain.linear.free
         steps = grid.system.response(0 * defects[-1], defects, ONE_DIGIT)
-        square = grid.norm(u.embedding.up(steps[0])) ** 2
         work = np.abs(defects[i] * plain.frame.into(steps[::-1][i]))
-        sources.append((square, _by_cell(plain.unknown, work)))
+        sources.append((grid.norm(u.embedding.up(steps[0])) ** 2, _by_cell(plain.unknown, work)))
+        share, pattern = _lifting(part, x - part.origin, r, missed, side)
+        sources.append((share * square, pattern))
     return sources
+
+
+def _lifting(part: RicherPart, error: Array, r: Array, missed: Array, side: Array) -> Source:
+    """The share that loads which pull the plain solution off its bounds have in the work of r.
+
+    The linear response, which holds the active nodes, is blind to them.
+    """
+    plain, smooth = part.plain.equation, part.embedding.down(error)
+    work = missed * plain.frame.into(smooth) * ~plain.fixed
+    rough = dot(plain.comm, r * ~part.equation.fixed, error - part.embedding.up(smooth))
+    whole = abs(rough) + reduced(plain.comm, np.abs(work).sum())
+    pulls = np.maximum(-work, 0) * (side * missed > 0)
+    share = reduced(plain.comm, pulls.sum()) / whole if whole else 0.0
+    return share, _by_cell(plain.unknown, pulls)
 
 
 def _by_cell(like: fem.Function, nodal: Array) -> Array:
