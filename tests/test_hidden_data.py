@@ -318,7 +318,7 @@ def test_the_tolerance_is_met_whatever_the_data_hide(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 7013, 7111, 10542])
+@pytest.mark.parametrize("seed", [0, 1, 7013, 7111, 10542, 21175, 21276])
 def test_a_random_problem_is_solved(seed):
     assert random_accuracy.trial(seed)["verdict"] == "solved"
 

@@ -8,6 +8,7 @@ between the two solutions calls for. A mesh of very few cells gets a probe whate
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def probed(
         return replace(found, is_careful=False)
     try:
         probe = _Probe(stage, data, features, room)
-        if not (is_tiny or probe.differs()):
+        if not (is_tiny or count(comm, probe.changes)):
             return found
         atol = max(_USEFUL * found.total, options.get("atol", 0.0))
         square, sources = probe.solve({**options, "atol": atol})
@@ -153,17 +154,19 @@ class _Probe:
             jumps |= is_touching & (now > np.maximum(_KINK * refinement.inherit(was, mine), least))
         return jumps
 
-    def differs(self) -> bool:
-        """Whether the data are others than those of the coarser mesh."""
+    @cached_property
+    def changes(self) -> Array:
+        """For each owned cell, the relative difference of the data from the coarser ones."""
         comm, new = self._coarse.comm, self._data.every
+        found = np.zeros(owned_cell_count(self._stage.problem.mesh))
         if not all(is_lagrange(f.function_space) for f in new):
-            return True
+            return found + 1
         for (_, old), (_, own) in zip(by_cell(self._old), by_cell(new), strict=True):
             known = ~np.isnan(own)
-            size = largest(comm, np.abs(own[known]))
-            if count(comm, ~(np.abs(own - old)[known] <= _SAME * size)):
-                return True
-        return False
+            size = max(largest(comm, np.abs(own[known])), math.ulp(0))
+            apart = np.where(known, np.fmin(np.abs(own - old), size), 0.0).max(axis=1) / size
+            found += apart * (apart > _SAME)
+        return found
 
     def solve(self, options: Mapping[str, Any]) -> tuple[float, list[Source]]:
         """The square of the distance from the coarser solution, and where that arises."""
@@ -189,7 +192,10 @@ class _Probe:
             finally:
                 for f, values in zip(functions, fresh, strict=True):
                     f.x.array[:] = values
-            sources = [(1.0, norm(move)) for norm, move in zip(norms, moves, strict=True)]
+            # A node's move shows in all its cells, but those with the right data are not at fault.
+            around = means_around(mesh, self.changes)[: len(self.changes)].max(axis=1)
+            fault = np.minimum(self.changes, around) / np.maximum(around, _SAME)
+            sources = [(1.0, fault * norm(move)) for norm, move in zip(norms, moves, strict=True)]
         return reduced(mesh.comm, distance.sum()), [*sources, (_ELSEWHERE, distance)]
 
     def in_ancestors(self, values: Array) -> Array:
