@@ -51,6 +51,19 @@ def test_a_strain_so_small_that_the_identity_swallows_half_of_its_digits():
     assert first_rung(result) and result.work.obstacle_steps <= 20
 
 
+@pytest.mark.parametrize("level", [1e2, 1e3])
+def test_rounding_that_reaches_u_only_through_a_far_larger_state(level):
+    mesh = interval(400)
+    V = fem.functionspace(mesh, ("Lagrange", 2))
+    u, T, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    cold = function(V, lambda x: level * np.cos(3 * x[0]))
+    G = (inner(grad(T - cold), grad(v)) + (T - cold - 0.3 * u) * v) * dx
+    F = (inner(grad(u), grad(v)) + u * v) * dx
+    result = qvi.solve(qvi.Problem(F, u, lower=T - cold + 7e-3, state=qvi.State(G, T)))
+    assert gathered(u) == pytest.approx(1e-2, rel=1e-7)
+    assert first_rung(result) and result.iterations <= 6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [10, 16, 30, 238, 242])
 def test_rubber_that_is_free_to_slide_and_to_turn(seed):

@@ -164,7 +164,9 @@ class Verdict:
         if self._noise is None:
             jitter = 1 + EPSILON * seeded(H.comm).choice([-1.0, 1.0], len(point.x))
             try:
-                a, b = (H.evaluate(x, _NOISE_ACCURACY, point) for x in (point.x, point.x * jitter))
+                # From one start, both would repeat the same rounding of the state.
+                a = H.evaluate(point.x, _NOISE_ACCURACY, point)
+                b = H.evaluate(point.x * jitter, _NOISE_ACCURACY, a)
             except StepFailure:
                 return False
             self._noise = H.norm((a.image - a.x) - (b.image - b.x))
