@@ -98,6 +98,10 @@ class Floating:
         motions = self.unheld(matrix, ~free if springs is None else ~free | (springs != 0))
         if not motions.shape[1] or self.load(motions, matrix, x, r) is not None:
             return free
+        return self.pin(motions, free)
+
+    def pin(self, motions: Array, free: Array) -> Array:
+        """The free rows, less one for each of these motions."""
         free = free.copy()
         for _ in range(motions.shape[1]):
             reach = np.abs(motions[:, 0])

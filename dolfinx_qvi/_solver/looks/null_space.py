@@ -52,7 +52,7 @@ class Unheld:
         mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, motions.shape[1])
         if not is_null(rows, mixture, matrix.stiffness):
             return free, motions[:, :0]
-        return floating.pinned(matrix, free, rows.x, rows.r, rows.springs), motions
+        return floating.pin(motions, free), motions
 
     def fall(self, units: Array) -> Array:
         """How far a load that nothing resists moves each row, until the first one meets its bound.
