@@ -27,6 +27,8 @@ on1 = $(BIN)/python -m pytest -q -n 2 --dist worksteal -m
 on2 = $(MPIEXEC) -n 2 $(BIN)/python -m pytest -q -m
 on3 = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIEXEC) -n 3 $(BIN)/python -m pytest -q -m
 
+# The tests start hundreds of jobs, each of which would translate the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 test test-slow: export OMP_NUM_THREADS = 1
 test: $(DEV)
 	$(on1) "not slow"

@@ -1,5 +1,7 @@
 """The same tests run in one process and under MPI. Markers choose which, in the Makefile."""
 
+import functools
+import importlib.metadata
 import sys
 import time
 from pathlib import Path
@@ -9,6 +11,10 @@ from mpi4py import MPI
 import pytest
 
 WORLD = MPI.COMM_WORLD
+
+# For each form that it builds, setuptools reads the records of all installed packages six times.
+# That takes as long as the C compiler.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 
 @pytest.hookimpl(trylast=True)
