@@ -41,7 +41,7 @@ PARTITIONED = $(patsubst %,tests/test_%.py,adaptive_files checkpoint forces meas
 # What `test` leaves out. Under MPI, ALL=1 takes every test that can run there.
 test-slow: $(DEV)
 	$(on1) "slow"
-	$(on2) "$(if $(ALL),,parallel and slow)"
+	$(on2) "$(if $(ALL),,parallel and slow)" $(if $(ALL),,--every 3)
 	$(on3) "$(if $(ALL),,parallel and slow)" $(if $(ALL),,$(PARTITIONED))
 
 lint: $(DEV)

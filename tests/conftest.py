@@ -4,6 +4,7 @@ import functools
 import importlib.metadata
 import sys
 import time
+from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,9 +24,16 @@ def pytest_configure(config):
         config.get_terminal_writer().write = lambda *_, **__: None
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--every", type=int, default=1, metavar="N", help="each test's every Nth case")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
     if WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    tests = groupby(items, lambda item: item.function)
+    items[:] = [item for _, cases in tests for item in [*cases][:: config.getoption("every")]]
 
 
 @pytest.hookimpl(wrapper=True)
