@@ -186,7 +186,7 @@ class Cover:
         while len(boxes):
             numbers = self.generations[-1] + np.arange(len(boxes))
             everything.append(boxes)
-            self.generations.append(numbers[-1] + 1)
+            self.generations.append(self.generations[-1] + len(boxes))
             mask = _examined(self._doubts, boxes).mask
             is_layered, axes = self._directions(boxes, mask)
             crowd = np.bincount(boxes.entities, ~is_layered)[boxes.entities]

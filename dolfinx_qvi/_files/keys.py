@@ -79,7 +79,8 @@ class Naming:
             words = mix(vertices @ odd + np.uint64(number)).ravel()
             dofs = part.dofs(cells).ravel()
             # Sums of 32-bit halves are exact in floating point, in any order.
-            for half, bits in zip(halves, (words >> _HALF, words.astype(np.uint32)), strict=True):
+            pieces: list[Array] = [words >> _HALF, words.astype(np.uint32)]
+            for half, bits in zip(halves, pieces, strict=True):
                 half.x.array[:] += np.bincount(dofs, bits.astype(float), len(half.x.array))
         for half in halves:
             half.x.scatter_reverse(la.InsertMode.add)

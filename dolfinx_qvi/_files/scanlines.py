@@ -128,9 +128,9 @@ def bodies_of(contour: Contour, corners: Array, margin: float) -> Array:
         margin, output_type="ndarray"
     )
     welds = np.searchsorted(names, _names(ends))[close]
-    vertices = vertices.reshape(-1, 3)
-    pairs = np.concatenate([vertices[:, :2], vertices[:, 1:], welds])
-    return components(len(names), *pairs.T)[vertices[contour.triangle, 0]]
+    triangles = vertices.reshape(-1, 3)
+    pairs = np.concatenate([triangles[:, :2], triangles[:, 1:], welds])
+    return components(len(names), *pairs.T)[triangles[contour.triangle, 0]]
 
 
 def components(size: int, left: Array, right: Array) -> Array:

@@ -213,7 +213,7 @@ def _refuse_folded_cells(cell: str, order: int, x: Array) -> None:
     inside, _ = basix.make_quadrature(basix.CellType[cell], 2 * order)
     if x.shape[2] == inside.shape[1]:
         slopes = lagrange(cell, order).tabulate(1, inside)[1:, :, :, 0].swapaxes(0, 1)
-        signs = sum(np.sign(np.linalg.det(slope @ x)) for slope in slopes)
+        signs = sum((np.sign(np.linalg.det(slope @ x)) for slope in slopes), np.zeros(len(x)))
         folded = np.abs(signs) < len(slopes)
         _refuse(folded, "so curved that they turn inside out", x[folded.argmax(), 0])
 

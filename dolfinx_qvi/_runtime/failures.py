@@ -64,11 +64,11 @@ def heed_signals(comm: MPI.Comm) -> bool:
     if comm.size > 1:
         flags = np.array([waiting, stop], np.intc)
         comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
-        waiting, stop = flags
+        waiting, stop = map(bool, flags)
     if waiting:
         with collective(comm):
             pass
-    return bool(stop)
+    return stop
 
 
 @contextmanager

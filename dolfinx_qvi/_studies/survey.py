@@ -125,8 +125,8 @@ def _features(
         if not (whole := _range(mesh, values)) or not len(cells):
             continue
         # One sample for each cell: the mean of its values, at the mean of their nodes.
-        shares = ~np.isnan(values := values[cells])
-        shares = shares / shares.sum(axis=1, keepdims=True)
+        known = ~np.isnan(values := values[cells])
+        shares = known / known.sum(axis=1, keepdims=True)
         means = (shares * np.nan_to_num(values)).sum(axis=1)
         corners = mesh.geometry.x[cell_points(mesh.geometry)[cells]]
         x = np.einsum("cn,cnx->cx", shares @ tabulate(geometry_element(mesh), part.points), corners)

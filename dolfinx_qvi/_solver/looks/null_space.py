@@ -49,7 +49,7 @@ class Unheld:
         floating = rows.equation.floating
         if not motions.shape[1] or floating.load(motions, matrix, rows.x, rows.r) is not None:
             return free, motions[:, :0]
-        mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, motions.shape[1])
+        mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, size=motions.shape[1:])
         if not is_null(rows, mixture, matrix.stiffness):
             return free, motions[:, :0]
         return floating.pin(motions, free), motions

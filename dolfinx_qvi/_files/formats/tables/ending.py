@@ -76,7 +76,7 @@ def is_cut(last: str, others: list[str], *, is_used: bool) -> bool:
         return True
     sizes = np.abs(list(map(value, others)))
     is_short = len(last) < min(map(len, others))
-    return is_used and is_short and abs(value(last)) < sizes.min() - np.ptp(sizes)
+    return is_used and is_short and bool(abs(value(last)) < sizes.min() - np.ptp(sizes))
 
 
 def _decimals(number: str) -> int:
@@ -104,4 +104,4 @@ def _stops_within_line(along: Array, across: Array) -> bool:
     starts = np.flatnonzero(np.diff(across)) + 1
     if len(starts) < 2 or (np.diff(starts) != starts[0]).any():
         return False
-    return len(along) - starts[-1] < starts[0] and bool(np.isin(along, along[: starts[0]]).all())
+    return bool(len(along) - starts[-1] < starts[0] and np.isin(along, along[: starts[0]]).all())
