@@ -47,7 +47,7 @@ test-slow: $(DEV)
 lint: $(DEV)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
-	$(BIN)/python -m mypy
+	$(BIN)/python -m mypy --num-workers 2
 
 docs: $(DEV)
 	$(BIN)/python -m sphinx -q -E -W --keep-going -d build/doctrees docs build/docs

@@ -68,7 +68,8 @@ class Holes:
             # Each is in an oblique slit, or in a hole that lies wholly between two lines.
             edges = _gaps_at(self._contour, points[unmet], self._margin).edges
             found[:, unmet] = [self._followed(edges, line) for line in lines[:, unmet]]
-            kinds[unmet[self._bodies[edges[0]] != self._bodies[edges[1]]]] = BEYOND
+            below, above = self._bodies[edges]
+            kinds[unmet[below != above]] = BEYOND
         parts = self._parts[found]
         if ((found >= 0) & (parts == self._parts[0])).any(axis=0).all():
             return np.full(len(points), BEYOND)  # Which saves sorting the holes.

@@ -164,7 +164,8 @@ class _Probe:
         for (_, old), (_, own) in zip(by_cell(self._old), by_cell(new), strict=True):
             known = ~np.isnan(own)
             size = max(largest(comm, np.abs(own[known])), math.ulp(0))
-            apart = np.where(known, np.fmin(np.abs(own - old), size), 0.0).max(axis=1) / size
+            change = np.fmin(np.abs(own - old), size)
+            apart = np.where(known, change, 0.0).max(axis=1) / size
             found += apart * (apart > _SAME)
         return found
 

@@ -62,7 +62,5 @@ def by_length(starts: Array, lengths: Array, step: int = 1) -> list[tuple[Array,
     """For each length in the order of its first list: which lists have it, and their places."""
     order = np.argsort(lengths, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1) if len(order) else []
-    return [
-        (rows, starts[rows, None] + step * np.arange(lengths[rows[0]]))
-        for rows in sorted(groups, key=lambda rows: rows[0])
-    ]
+    groups.sort(key=lambda rows: rows[0])
+    return [(rows, starts[rows, None] + step * np.arange(int(lengths[rows[0]]))) for rows in groups]
