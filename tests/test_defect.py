@@ -280,3 +280,18 @@ def test_a_body_that_hovers_is_refused_however_light_it_is(weight):
     floor = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] < 1e-9)
     u.x.array[1::2] = -0.5
     assert_defect(qvi.Problem(F, u, contact=qvi.Contact(1.0, floor)), 1.0)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("gap", [1e-9, 2e-8])
+def test_the_gap_of_a_free_node_is_no_error(gap):
+    """The parabola passes just under a ceiling, and an error of 1e-11 pushes it towards that."""
+    V = fem.functionspace(interval(8), ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    ends = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] % 1 == 0), V)
+    F = (inner(grad(u), grad(v)) - 8 * v) * dx
+    with qvi.Solver(qvi.Problem(F, u, bcs=[ends], upper=1 + gap)) as solver:
+        solver.solve()
+        u.interpolate(lambda x: (1 - 1e-11) * 4 * x[0] * (1 - x[0]))
+        with solver.fixed_point_map() as H:
+            assert certify(H, 1e-7).defect == pytest.approx(1e-11, rel=0.1)

@@ -29,7 +29,8 @@ def quick_look(rows: Rows, units: Array, rtol: float) -> Finding | None:
     if not _holds_the_jacobian(rows, units):
         return None
     stiffness = np.abs(linear.matrix.diagonal)
-    side = rows.resting(stiffness, units, rtol)
+    # On a fine mesh some free node lies very near its bound by chance, and its gap is no error.
+    side = rows.resting(stiffness, units, within=0.0)
     unheld = Unheld(rows, (side == 0) & ~equation.fixed & (stiffness > 0))
     free, rigid = unheld.null_space()
     if rigid.shape[1]:

@@ -87,14 +87,14 @@ class Rows:
         )
         return np.where(self.equation.fixed, self.prescribed, goal) - self.x
 
-    def resting(self, stiffness: Array, units: Array, rtol: float) -> Array:
+    def resting(self, stiffness: Array, units: Array, within: float) -> Array:
         """The side of each node that seems to rest on a bound."""
         x, r, box = self.x, self.r, self.box
         goal = box.relaxed(x, r, stiffness)
         # A node rests if no more than rounding pulls it off its bound. So does one that is pushed
-        # towards a bound within the tolerance, hard enough to get there with its neighbours.
+        # towards a bound ``within`` this share, hard enough to get there with its neighbours.
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            way = np.minimum(rtol * units, _TOGETHER * np.abs(r) / stiffness)
+            way = np.minimum(within * units, _TOGETHER * np.abs(r) / stiffness)
             low = (goal - box.lower <= ROUNDING * units) | ((r > 0) & (x - box.lower <= way))
             high = (box.upper - goal <= ROUNDING * units) | ((r < 0) & (box.upper - x <= way))
         high &= ~low | (r < 0)
