@@ -1,4 +1,4 @@
-"""A first look, with the Jacobian and the preconditioner that the solver has left.
+"""A first look, with the solver's preconditioner, and with its Jacobian if that is still right.
 
 It may pass an equation, but never refuse it. And it passes only where it can trust those two.
 """
@@ -27,7 +27,7 @@ def quick_look(rows: Rows, units: Array, rtol: float) -> Finding | None:
     """The errors, if they pass."""
     equation, linear = rows.equation, rows.part.linear
     if not _holds_the_jacobian(rows, units):
-        return None
+        equation.update_jacobian(rows.x)
     stiffness = np.abs(linear.matrix.diagonal)
     # On a fine mesh some free node lies very near its bound by chance, and its gap is no error.
     side = rows.resting(stiffness, units, within=0.0)
