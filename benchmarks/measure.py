@@ -27,7 +27,7 @@ from scipy.spatial import Delaunay
 from ufl import dx
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._mesh.refinement import Refinement
 from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
 

@@ -1,34 +1,34 @@
 """Obstacle-type quasi-variational inequalities in FEniCSx."""
 
-from dolfinx_qvi import _environment  # noqa: F401
+from dolfinx_qvi import _environment, _moved  # noqa: F401
 
 # isort: split
 from dolfinx_qvi import cases, guarantees, plot
+from dolfinx_qvi._constraints.clauses import Contact, On
+from dolfinx_qvi._constraints.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
 from dolfinx_qvi._files.fields import TimeSeries, write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import Mould, read_mould
-from dolfinx_qvi._fixed_point.ball import Ball
-from dolfinx_qvi._fixed_point.methods import (
+from dolfinx_qvi._forming import forming
+from dolfinx_qvi._outer.ball import Ball
+from dolfinx_qvi._outer.methods import (
     Armijo,
     FixedPoint,
     Globalized,
     MoreauYosida,
     Newton,
 )
-from dolfinx_qvi._fixed_point.monitor import Level, Record
-from dolfinx_qvi._fixed_point.remedies import Watchdog
-from dolfinx_qvi._fixed_point.verdict import Certificate
-from dolfinx_qvi._forming import forming
-from dolfinx_qvi._maps.constraints import Contact, On
-from dolfinx_qvi._maps.obstacle_maps import ImpulseControl, ObstacleMap
+from dolfinx_qvi._outer.monitor import Level, Record
+from dolfinx_qvi._outer.verdict import Certificate
+from dolfinx_qvi._outer.watchdog import Watchdog
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming, clamped
 from dolfinx_qvi._problems.problem import Problem, State
+from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.solver import Solver, solve, verify
 from dolfinx_qvi._runtime.work import Work
-from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import Solver, solve, verify
-from dolfinx_qvi._studies.adaptive import solve_adaptive
+from dolfinx_qvi._studies.adaptivity.loop import solve_adaptive
 from dolfinx_qvi._studies.deflation import find_solutions
 from dolfinx_qvi._studies.estimate import DiscretizationError, discretization_error, error_estimate
 from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution

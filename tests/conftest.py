@@ -57,4 +57,4 @@ def folder(tmp_path):
 @pytest.fixture
 def small_survey(monkeypatch):
     """For adaptive solves without narrow features, which need not wait for the search for them."""
-    monkeypatch.setattr("dolfinx_qvi._studies.survey._CELLS", 2000)
+    monkeypatch.setattr("dolfinx_qvi._studies.adaptivity.survey._CELLS", 2000)

@@ -17,9 +17,9 @@ import ufl
 from dolfinx import fem
 from scipy.spatial import Delaunay
 
-from dolfinx_qvi._fem.patch import Patch
-from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.versions import ANY_NUMBER_OF_CELLS, cell_points
+from dolfinx_qvi._mesh.patch import Patch
+from dolfinx_qvi._mesh.refinement import Refinement
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]

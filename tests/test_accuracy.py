@@ -14,7 +14,6 @@ from support import WORLD, assemble, function, integral, jittered, owned, refine
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._accuracy.dirichlet import richer_conditions
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.compiler import Compiler
@@ -24,6 +23,7 @@ from dolfinx_qvi._fem.recovery import recover
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._studies.adaptivity.dirichlet import richer_conditions
 
 
 def solved(known, refinements):

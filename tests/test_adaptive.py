@@ -18,11 +18,11 @@ from support import WORLD, assemble, from_arrays, function, owned, run, square, 
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._accuracy.marking import Ranking
-from dolfinx_qvi._fem.partition import balanced_ranks
-from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import cell_count, global_size, owned_cell_count, size_on
+from dolfinx_qvi._mesh.partition import balanced_ranks
+from dolfinx_qvi._mesh.refinement import Refinement
 from dolfinx_qvi._runtime import capacity, memory
+from dolfinx_qvi._studies.adaptivity.marking import Ranking
 
 
 class Recorded:

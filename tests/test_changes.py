@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import peer
@@ -176,3 +177,10 @@ def test_errors_travel_between_processes():
     sent, arrived = failed.result, pickle.loads(pickle.dumps(failed)).result
     assert (arrived.history, arrived.certificate) == (sent.history, sent.certificate)
     assert arrived.u is None and copy.copy(failed).result is sent
+
+
+def test_an_error_that_an_earlier_release_pickled_opens():
+    error = pickle.loads((Path(__file__).parent / "data/error_92e4ec7.pickle").read_bytes())
+    assert isinstance(error, qvi.ConvergenceError) and isinstance(error.result, qvi.Result)
+    assert [record.iteration for record in error.result.history] == [0, 1]
+    assert not error.result.certificate.passed and error.result.work.evaluations == 2

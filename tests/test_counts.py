@@ -10,8 +10,8 @@ from support import function, integral, square
 from ufl import dx
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._petsc import block_sweep, blocks
-from dolfinx_qvi._petsc.block_sweep import BlockSweep
+from dolfinx_qvi._linear import block_sweep, blocks
+from dolfinx_qvi._linear.block_sweep import BlockSweep
 from dolfinx_qvi.cases import steep, thermoforming
 
 

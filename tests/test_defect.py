@@ -13,7 +13,7 @@ from ufl import dx, grad, inner, sym
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.versions import cell_points
-from dolfinx_qvi._solver.judge import certify
+from dolfinx_qvi._qvi.judge import certify
 
 
 def assert_defect(problem, error, **options):

@@ -14,7 +14,7 @@ import ufl
 from support import ROOT, assemble, gathered, h1, integral, run, square
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._fem.refinement import Refinement
+from dolfinx_qvi._mesh.refinement import Refinement
 
 
 def demo(name):

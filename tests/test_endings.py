@@ -14,8 +14,8 @@ from support import WORLD, assemble, function, gathered, interval, square, unit
 from ufl import dot, dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._maps import line_search
-from dolfinx_qvi._maps.box import Box
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._inner import line_search
 
 
 def first_rung(result):

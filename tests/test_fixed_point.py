@@ -6,9 +6,9 @@ from petsc4py import PETSc
 from support import WORLD, residuals
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._fixed_point.ball import Localized
-from dolfinx_qvi._fixed_point.relaxation import Relaxation
-from dolfinx_qvi._fixed_point.remedies import without_circles
+from dolfinx_qvi._outer.ball import Localized
+from dolfinx_qvi._outer.pseudo_time import Relaxation
+from dolfinx_qvi._outer.watchdog import without_circles
 
 METHODS = ["auto", "newton", "globalized", "armijo", "fixed_point"]
 

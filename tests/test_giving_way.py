@@ -15,7 +15,8 @@ from test_refinement import corners
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._errors import BuildError
-from dolfinx_qvi._fem import kernels, patch, refinement
+from dolfinx_qvi._fem import kernels
+from dolfinx_qvi._mesh import patch, refinement
 from dolfinx_qvi._native import cache, toolchain
 from dolfinx_qvi._petsc import context
 from dolfinx_qvi._runtime import notices

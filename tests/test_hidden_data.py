@@ -17,20 +17,20 @@ from support import WORLD, assemble, function, gathered, square, unit
 from ufl import div, dx, grad, inner, pi, sin
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._accuracy.chords import covers, doubtful_cells
-from dolfinx_qvi._accuracy.doubts import Doubts
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.integrands import Translator
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.terms import evaluate
 from dolfinx_qvi._runtime.capacity import MemoryGauge
+from dolfinx_qvi._studies.adaptivity.chords import covers, doubtful_cells
+from dolfinx_qvi._studies.adaptivity.interval_arithmetic import IntervalTest
 
 
 def integrated(mesh, expression):
     """The integral along chords, and the number of doubtful cells."""
     term, total, many = Translator(mesh, Compiler(), []).scalar(expression), 0.0, 0
-    doubts, part = Doubts([term]), Part.whole(fem.functionspace(mesh, ("Lagrange", 1)))
+    doubts, part = IntervalTest([term]), Part.whole(fem.functionspace(mesh, ("Lagrange", 1)))
     with np.errstate(all="ignore"):
         for batch in Region.whole(mesh).batches(part):
             many += len(doubtful_cells(doubts, batch))

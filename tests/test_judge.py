@@ -236,6 +236,6 @@ def test_no_study_gets_past_the_judge(study, monkeypatch):
     results = STUDIES[study]()
     assert results and all(r.certificate.passed and r.certificate.defect < 1e-7 for r in results)
     refusal = qvi.Certificate(False, 0.5, "obstacle", (0.0,))
-    monkeypatch.setattr("dolfinx_qvi._solver.solver.certify", lambda *_: refusal)
+    monkeypatch.setattr("dolfinx_qvi._qvi.solver.certify", lambda *_: refusal)
     with suppress(qvi.ConvergenceError):
         assert not STUDIES[study]()

@@ -12,7 +12,7 @@ from ufl import dot, dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._maps.solution_map import SolutionMap
+from dolfinx_qvi._inner.solution_map import SolutionMap
 
 SIZES = 24, 56  # Factorised, and with multigrid.
 

@@ -28,9 +28,9 @@ from files import (
 from support import WORLD, integral, unit
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.spaces import cell_count
 from dolfinx_qvi._fem.versions import cell_points, coordinate_map
+from dolfinx_qvi._mesh.refinement import Refinement
 
 CUBE = np.array([[*p, z] for z in (0, 1) for p in SQUARE], float)
 LEFT, RIGHT = np.array(SQUARE)[HALVES].tolist()

@@ -95,8 +95,8 @@ def test_slender_triangles_give_each_point_few_candidates(shape, tmp_path):
     triangles = np.stack([corners.real, corners.imag, corners.real], axis=2)
     mould = qvi.read_mould(written(tmp_path / "a.stl", files.binary_stl(triangles)))
     points = X[0, -200:] + 1j * X[1, -200:] - complex(*mould.extent[0, :2])
-    shadows = mould._field._shadows
-    assert 200 <= sum(len(numbers) for numbers, _ in shadows.pairs(points)) < 40 * 200
+    search = mould._field._search
+    assert 200 <= sum(len(numbers) for numbers, _ in search.pairs(points)) < 40 * 200
 
 
 @serial

@@ -13,8 +13,8 @@ from support import WORLD, cli, h1, square, unstructured
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._petsc import galerkin, multigrid
-from dolfinx_qvi._petsc.concentration import ROWS_PER_RANK, _merged
+from dolfinx_qvi._linear import galerkin, multigrid
+from dolfinx_qvi._linear.concentration import ROWS_PER_RANK, _merged
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.versions import HAS_HYPRE

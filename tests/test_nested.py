@@ -11,9 +11,9 @@ from support import WORLD, assemble, gathered, h1, integral, owned, square, unit
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._maps import penalty_path
-from dolfinx_qvi._petsc.galerkin import Galerkin
-from dolfinx_qvi._petsc.levels import Levels
+from dolfinx_qvi._inner import penalty_path
+from dolfinx_qvi._linear.galerkin import Galerkin
+from dolfinx_qvi._linear.levels import Levels
 from dolfinx_qvi.cases import steep, thermoforming
 
 

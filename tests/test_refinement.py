@@ -23,9 +23,9 @@ from support import (
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._fem import refinement
-from dolfinx_qvi._fem.refinement import Refinement
 from dolfinx_qvi._fem.versions import cell_points
+from dolfinx_qvi._mesh import refinement
+from dolfinx_qvi._mesh.refinement import Refinement
 from dolfinx_qvi._petsc.context import Context
 
 ALONE = MPI.COMM_SELF

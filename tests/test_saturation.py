@@ -83,7 +83,7 @@ def test_only_parts_that_touch_in_less_than_a_facet_are_a_pinch(name, monkeypatc
     F = (k * inner(grad(u), grad(v)) - ufl.SpatialCoordinate(mesh)[0] * v) * dx
     qvi.solve(problem := qvi.Problem(F, u, bcs=qvi.clamped(u.function_space)))
     estimate = qvi.discretization_error(problem).estimate
-    monkeypatch.setattr("dolfinx_qvi._accuracy.pinches._BEYOND", 0.0)
+    monkeypatch.setattr("dolfinx_qvi._studies.adaptivity.cross_points._BEYOND", 0.0)
     assert (estimate != pytest.approx(qvi.discretization_error(problem).estimate)) == is_pinch
 
 

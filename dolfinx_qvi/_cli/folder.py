@@ -15,8 +15,8 @@ from dolfinx_qvi._files.checkpoint import write_solution
 from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.disk import drafts
 from dolfinx_qvi._files.fields import write_fields
+from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.failures import collective
-from dolfinx_qvi._solver.result import Result
 
 CHECKPOINT, SUMMARY, FIELDS = "checkpoint.qvi", "summary.json", "fields.xdmf"
 SOLUTION = "solution.qvi"

@@ -40,14 +40,14 @@ from dolfinx_qvi._errors import BuildError, ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import IN_MILLIMETRES, Mould, read_mould
-from dolfinx_qvi._fixed_point.verdict import Stopping
+from dolfinx_qvi._outer.verdict import Stopping
 from dolfinx_qvi._problems.models import Thermoforming
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._runtime.launcher import separate_copies
-from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._studies.adaptive import solve_adaptive
+from dolfinx_qvi._studies.adaptivity.loop import solve_adaptive
 from dolfinx_qvi._studies.nested import solve_nested
 
 _OPTIONS = "method", "obstacle_solver", "linear_solver", "rtol", "atol", "max_it"

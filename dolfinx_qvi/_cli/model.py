@@ -16,11 +16,11 @@ import dolfinx
 from dolfinx_qvi import cases
 from dolfinx_qvi._cli.settings import interpreted
 from dolfinx_qvi._errors import require_count
-from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._files.meshes import READERS as MESH_READERS
 from dolfinx_qvi._files.meshes import TaggedMesh
 from dolfinx_qvi._files.mould import READERS, Mould
 from dolfinx_qvi._forming import forming
+from dolfinx_qvi._mesh.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._runtime.capacity import require_capacity
 from dolfinx_qvi._runtime.failures import collective

@@ -17,9 +17,9 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
 from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count, largest
-from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi._version import __version__
 
 VERSION = 1

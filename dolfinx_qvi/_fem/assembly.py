@@ -162,10 +162,10 @@ class Assembler:
             if form.cells:
                 pattern = self._pattern
                 aside = np.zeros((len(pattern.aside), pattern.entries))
-                with changing(matrix.mat) as parts:
+                with changing(matrix.mat) as csr:
                     for integral in form.cells:
-                        integral.add_to_matrix(pattern, parts.own.starts, parts.own.values, aside)
-                    pattern.add_aside(parts, aside)
+                        integral.add_to_matrix(pattern, csr.own.starts, csr.own.values, aside)
+                    pattern.add_aside(csr, aside)
                 if self._gives_way(form, self.u, lambda c: c.passes_matrix(matrix.__matmul__)):
                     matrix.mat.zeroEntries()
             if form.rest:

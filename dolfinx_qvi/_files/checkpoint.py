@@ -11,18 +11,18 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import load, owned
-from dolfinx_qvi._fem.tags import Tags, checked_tags
 from dolfinx_qvi._files.archive import VERSION, Archive, Contents, read_header, read_stored_mesh
 from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.fingerprint import fixed_probes, probe_near, same_model
 from dolfinx_qvi._files.stored_mesh import StoredMesh, identity
-from dolfinx_qvi._fixed_point.monitor import Level, Record
-from dolfinx_qvi._fixed_point.verdict import CONVERGED
+from dolfinx_qvi._mesh.tags import Tags, checked_tags
+from dolfinx_qvi._outer.monitor import Level, Record
+from dolfinx_qvi._outer.verdict import CONVERGED
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.solver import Save
 from dolfinx_qvi._runtime import signals
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import Save
 
 
 class Checkpoint:

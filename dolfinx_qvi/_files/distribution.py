@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_qvi._fem.nodes import bent
-from dolfinx_qvi._fem.patch import Patch
-from dolfinx_qvi._fem.tags import grouped
 from dolfinx_qvi._fem.versions import cell_points, knows_meshes, untested, with_geometry
 from dolfinx_qvi._files.raw_mesh import widened
 from dolfinx_qvi._files.shapes import lagrange
 from dolfinx_qvi._files.tidy_mesh import TidyMesh
+from dolfinx_qvi._mesh.patch import Patch
+from dolfinx_qvi._mesh.tags import grouped
 from dolfinx_qvi._runtime.exchange import fetch
 from dolfinx_qvi._runtime.parallel import count, mix
 

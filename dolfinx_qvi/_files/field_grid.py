@@ -11,7 +11,7 @@ from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.nodes import geometry_element
 from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
 from dolfinx_qvi._fem.versions import interpolate_geometry
-from dolfinx_qvi._solver.result import Result
+from dolfinx_qvi._qvi.result import Result
 
 
 def fields_on(grid: Mesh, result: Result, names: Mapping[str, str] | None) -> list[fem.Function]:

@@ -24,10 +24,10 @@ from dolfinx_qvi._files.checkpoint import refuse_existing
 from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._files.field_grid import fields_on, grid_of
+from dolfinx_qvi._qvi.result import Result, require_result
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count
-from dolfinx_qvi._solver.result import Result, require_result
 
 _HEADERS = 60_000  # Bytes of the XML file and of HDF5's tables.
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, dot, mix
-from dolfinx_qvi._solver.qvi_map import QVIMap
 
 Fingerprint = list[tuple[float, float]]
 Fields = Mapping[str, Array]
@@ -74,17 +74,17 @@ def _noise(keys: Array, seed: int) -> Array:
 
 
 def _outputs(H: QVIMap, keys: Fields) -> Iterator[tuple[str, Array]]:
-    for name, part in (("u", H.obstacle), ("state", H.state)):
-        if part is None or name not in keys:
+    for name, inner in (("u", H.obstacle), ("state", H.state)):
+        if inner is None or name not in keys:
             continue
-        equation = part.equation
+        equation = inner.equation
         x = equation.frame.into(owned(equation.unknown).copy())
         residual = undefined = np.full(len(x), np.nan)
         with np.errstate(all="ignore"):
             with suppress(StepFailure):
                 residual = equation.residual(x)
             try:
-                box = part.bounds.evaluate()
+                box = inner.bounds.evaluate()
                 bounds = box.lower, box.upper
             except Exception:  # An ObstacleMap need not accept a probe.
                 bounds = undefined, undefined

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_qvi._fem.tags import Groups
 from dolfinx_qvi._files.raw_mesh import UNTAGGED
+from dolfinx_qvi._mesh.tags import Groups
 from dolfinx_qvi._runtime.parallel import Array
 
 

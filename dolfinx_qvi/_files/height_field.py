@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_qvi._files.holes import BEYOND, VENT, Holes
-from dolfinx_qvi._files.shadows import Shadows
+from dolfinx_qvi._files.triangle_search import TriangleSearch
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
@@ -45,7 +45,7 @@ class HeightField:
         self._margin = min(FILE_ROUNDING * max(size, np.abs(plan).max()), _WIDEST_MARGIN * size)
         self._corners = triangles[:, :, 0] + 1j * triangles[:, :, 1] - self._origin
         self._heights = sign * triangles[:, :, 2]
-        self._shadows = Shadows(self._corners, self._margin)
+        self._search = TriangleSearch(self._corners, self._margin)
 
     def filled(self, x: npt.ArrayLike) -> tuple[Array, Array]:
         """The heights, with ``outside`` where there is no surface, and the kinds of those gaps."""
@@ -124,7 +124,7 @@ class HeightField:
         """The height and the number of the triangle that counts, or else NaN and -1."""
         best, heights = np.full(len(points), -np.inf), np.full(len(points), np.nan)
         found = np.full(len(points), -1)
-        for numbers, triangles in self._shadows.pairs(points):
+        for numbers, triangles in self._search.pairs(points):
             corners = self._corners[triangles] - points[numbers, None]
             pairs, z, distances = _touched(corners, self._heights, triangles, self._margin)
             z *= side

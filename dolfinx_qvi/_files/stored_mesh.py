@@ -10,13 +10,13 @@ import basix.ufl
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_qvi._fem import tags as tables
 from dolfinx_qvi._fem.nodes import bent, geometry_element
-from dolfinx_qvi._fem.patch import Patch
 from dolfinx_qvi._fem.spaces import cell_count, global_numbers, input_numbers, owned_cell_count
-from dolfinx_qvi._fem.tags import Tags
 from dolfinx_qvi._fem.versions import cell_points
 from dolfinx_qvi._files.keys import Naming, digest
+from dolfinx_qvi._mesh import tags as tables
+from dolfinx_qvi._mesh.patch import Patch
+from dolfinx_qvi._mesh.tags import Tags
 from dolfinx_qvi._runtime.exchange import fetch
 from dolfinx_qvi._runtime.parallel import Array, mix
 

@@ -1,1 +1,1 @@
-"""PETSc plumbing: matrices, multigrid, options and object lifetime."""
+"""Wrappers of PETSc: matrices, KSPs, options and object lifetime."""

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._petsc.storage import parts_of
+from dolfinx_qvi._petsc.storage import csr_of
 from dolfinx_qvi._runtime.parallel import Array
 
 _NAME = "qvi_border"
@@ -47,7 +47,7 @@ def border_of(mat: PETSc.Mat) -> Border | None:
 
 
 def _attach(mat: PETSc.Mat) -> None:
-    _, (starts, columns, values), ghosts = parts_of(mat)
+    _, (starts, columns, values), ghosts = csr_of(mat)
     firsts = mat.getOwnershipRangesColumn()
     owners = np.searchsorted(firsts, ghosts, side="right") - 1
     remote = np.column_stack([owners, ghosts - firsts[owners]]).astype(PETSc.IntType)

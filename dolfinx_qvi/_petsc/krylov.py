@@ -21,28 +21,28 @@ def reason_name(reasons: type, code: int) -> str:
 
 
 def create_ksp(
-    context: Context, part: str, mat: PETSc.Mat, ksp_type: str, pc_type: str
+    context: Context, section: str, mat: PETSc.Mat, ksp_type: str, pc_type: str
 ) -> PETSc.KSP:
     """A KSP under the solver's prefix that has not read its options yet."""
     ksp = context.own(PETSc.KSP().create(context.comm))
-    ksp.setOptionsPrefix(context.options.prefix + part)
+    ksp.setOptionsPrefix(context.options.prefix + section)
     ksp.setType(ksp_type)
     ksp.setTolerances(atol=0.0, max_it=_MAX_ITERATIONS)
     ksp.setOperators(mat)
     ksp.getPC().setType(pc_type)
     context.options.suggest(
-        part, factorization_options(context, part, mat) if pc_type == "lu" else {}
+        section, factorization_options(context, section, mat) if pc_type == "lu" else {}
     )
     return ksp
 
 
-def factorization_options(context: Context, part: str, mat: PETSc.Mat) -> dict[str, Any]:
+def factorization_options(context: Context, section: str, mat: PETSc.Mat) -> dict[str, Any]:
     """The options for an LU preconditioner, with MUMPS where PETSc has it."""
     options: dict[str, Any] = {"pc_type": "lu"}
     if HAS_MUMPS:
         # Room for the pivots that change with the active set, after the analysis.
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-    configured = context.options.chosen(part + "pc_", part + "mat_")
+    configured = context.options.chosen(section + "pc_", section + "mat_")
     if context.comm.size == 1 or mat.getSize()[0] > _TINY or configured:
         return options
     return _on_each_rank(options)

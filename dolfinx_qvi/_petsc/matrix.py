@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.pattern import Pattern
-from dolfinx_qvi._petsc.storage import Parts, parts_of
+from dolfinx_qvi._petsc.storage import Csr, csr_of
 from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array, count, largest, length, seeded, smallest
 
@@ -90,7 +90,7 @@ class Matrix:
             "fingerprint",
             "symmetric",
             "extremes",
-            "parts",
+            "csr",
             "stiffness",
             "has_constraints",
         ):
@@ -191,9 +191,9 @@ class Matrix:
         return count(self.context.comm, self.stiffness > np.abs(self.diagonal)) > 0
 
     @cached_property
-    def parts(self) -> Parts:
+    def csr(self) -> Csr:
         """Views of the entries."""
-        return parts_of(self.mat)
+        return csr_of(self.mat)
 
     def largest_terms(self, weights: Array) -> Array:
         """The largest of the |Aᵢⱼ|·weightsⱼ in each row."""

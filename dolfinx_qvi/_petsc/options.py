@@ -32,10 +32,10 @@ class Options:
         self._read: set[str] = set()
         self._users: dict[str, str] | None = None  # As the database has had them since _insert.
 
-    def suggest(self, part: str, defaults: Mapping[str, Any]) -> None:
-        """Replace the defaults of one part, for objects that PETSc configures itself."""
+    def suggest(self, section: str, defaults: Mapping[str, Any]) -> None:
+        """Replace the defaults of one section, for objects that PETSc configures itself."""
         self._remove()
-        self._defaults[part] = {part + key: value for key, value in defaults.items()}
+        self._defaults[section] = {section + key: value for key, value in defaults.items()}
         self._insert()
 
     def chosen(self, *starts: str) -> dict[str, str]:
@@ -53,8 +53,8 @@ class Options:
         return {name: value for name, value in users.items() if name.startswith(starts)}
 
     @contextmanager
-    def blamed(self, part: str) -> Iterator[None]:
-        """Turn an error of PETSc into one that names the user's options for this part.
+    def blamed(self, section: str) -> Iterator[None]:
+        """Turn an error of PETSc into one that names the user's options for this section.
 
         If there are none, the matrix is to blame, and another step or rung may do better.
         """
@@ -62,10 +62,14 @@ class Options:
             yield
         except PETSc.Error as error:
             detail = str(error).strip().splitlines()[-1].split("] ", 1)[-1].strip()
-            names = [f"-{self.prefix}{k} {v or ''}".strip() for k, v in self.chosen(part).items()]
+            names = [
+                f"-{self.prefix}{k} {v or ''}".strip() for k, v in self.chosen(section).items()
+            ]
             if names:
                 raise ValueError(f"PETSc cannot work with {', '.join(names)}: {detail}") from error
-            raise StepFailure("inner_solver", f"PETSc (-{self.prefix}{part}): {detail}") from error
+            raise StepFailure(
+                "inner_solver", f"PETSc (-{self.prefix}{section}): {detail}"
+            ) from error
 
     def unread(self) -> list[str]:
         """The given options that no PETSc object has asked for."""

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.context import Context
-from dolfinx_qvi._petsc.storage import Parts
+from dolfinx_qvi._petsc.storage import Csr
 from dolfinx_qvi._runtime.exchange import Route
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -61,11 +61,11 @@ class Pattern:
         mat.setAttr(PATTERN, self._name)
         return mat
 
-    def add_aside(self, parts: Parts, tensors: Array) -> None:
+    def add_aside(self, csr: Csr, tensors: Array) -> None:
         """Add the matrices of the cells in ``aside``. Collective."""
         entries = self._route.send(tensors.ravel())
-        np.add.at(parts.own.values, self._own_positions, entries[self._is_own])
-        np.add.at(parts.border.values, self._border_positions, entries[~self._is_own])
+        np.add.at(csr.own.values, self._own_positions, entries[self._is_own])
+        np.add.at(csr.border.values, self._border_positions, entries[~self._is_own])
 
     def _numbers(self, nodes: Array) -> Array:
         numbers, foreign = nodes + np.int64(self._first), nodes >= self._size

@@ -13,7 +13,7 @@ from dolfinx_qvi._petsc.versions import call_petsc
 from dolfinx_qvi._runtime.parallel import Array
 
 
-class Parts(NamedTuple):
+class Csr(NamedTuple):
     """Views of one rank's rows of an AIJ matrix. They die with it.
 
     Attributes:
@@ -27,22 +27,20 @@ class Parts(NamedTuple):
     ghosts: Array
 
 
-def parts_of(mat: PETSc.Mat) -> Parts:
+def csr_of(mat: PETSc.Mat) -> Csr:
     """For reading."""
     blocks, ghosts = _blocks(mat)
     own, *others = (_rows(block, mat.getLocalSize()[0]) for block in blocks)
     if not others:
         nothing = Rows(np.broadcast_to(own.starts[:1], len(own.starts)), *(a[:0] for a in own[1:]))
-        return Parts(own, nothing, own.columns[:0])
-    return Parts(
-        own, others[0], _view(ghosts, others[0].columns.max(initial=-1) + 1, PETSc.IntType)
-    )
+        return Csr(own, nothing, own.columns[:0])
+    return Csr(own, others[0], _view(ghosts, others[0].columns.max(initial=-1) + 1, PETSc.IntType))
 
 
 @contextmanager
-def changing(mat: PETSc.Mat) -> Iterator[Parts]:
+def changing(mat: PETSc.Mat) -> Iterator[Csr]:
     """For writing the values. PETSc then drops what it has derived from them."""
-    yield parts_of(mat)
+    yield csr_of(mat)
     for block in _blocks(mat)[0]:
         values = ctypes.c_void_p()
         call_petsc("MatSeqAIJGetArray", block, ctypes.byref(values))
@@ -50,7 +48,7 @@ def changing(mat: PETSc.Mat) -> Iterator[Parts]:
     mat.stateIncrease()
 
 
-def has_parts(mat: PETSc.Mat) -> bool:
+def is_aij(mat: PETSc.Mat) -> bool:
     """Whether the matrix is stored in the way that this module knows."""
     return mat.getType() in ("seqaij", "mpiaij")
 

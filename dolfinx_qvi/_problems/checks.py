@@ -14,13 +14,13 @@ from ufl.algorithms.analysis import extract_type
 from ufl.constantvalue import Zero
 from ufl.geometry import GeometricFacetQuantity
 
+from dolfinx_qvi._constraints.clauses import Bound, Contact, On, clauses, is_list, is_map, leaves
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.measures import check_tags
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._fem.versions import unwrapped
-from dolfinx_qvi._maps.constraints import Bound, Contact, On, clauses, is_list, is_map, leaves
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count
 

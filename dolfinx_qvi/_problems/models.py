@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_qvi._constraints.clauses import Bound, On
+from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.boundary import boundary_nodes
@@ -18,8 +20,6 @@ from dolfinx_qvi._fem.nodal import NodalExpression, nodal_values
 from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.spaces import function_like, is_lagrange
 from dolfinx_qvi._fem.types import Expr, Field, Scalar
-from dolfinx_qvi._maps.constraints import Bound, On
-from dolfinx_qvi._maps.obstacle_maps import ObstacleMap
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._problems.problem import Problem, State

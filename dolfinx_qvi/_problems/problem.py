@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_qvi._constraints.clauses import Bound, Contact, leaves
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.types import Field
-from dolfinx_qvi._maps.constraints import Bound, Contact, leaves
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
 from dolfinx_qvi._runtime import signals

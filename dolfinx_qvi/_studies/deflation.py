@@ -11,16 +11,16 @@ import numpy as np
 from dolfinx_qvi._errors import InfeasibleError, StepFailure, UndefinedError, require_count
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Field
-from dolfinx_qvi._fixed_point.methods import Method
-from dolfinx_qvi._fixed_point.protocol import Point
-from dolfinx_qvi._fixed_point.run import Run, Step
-from dolfinx_qvi._fixed_point.spectrum import spectral_radius
+from dolfinx_qvi._outer.methods import Method
+from dolfinx_qvi._outer.protocol import Point
+from dolfinx_qvi._outer.run import Run, Step
+from dolfinx_qvi._outer.spectrum import spectral_radius
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.result import Result, with_own_fields
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, dot
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import Result, with_own_fields
-from dolfinx_qvi._solver.solver import Solver
 
 _BISECTIONS = 12  # They find a repelling solution to well within Newton's reach.
 _PATIENCE, _BETTER = 6, 0.9  # Steps that may go by without the merit falling to this share.

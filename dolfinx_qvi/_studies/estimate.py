@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from dolfinx import fem
 
-from dolfinx_qvi._accuracy.estimator import careful_estimate
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.judge import certify
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
-from dolfinx_qvi._solver.judge import certify
-from dolfinx_qvi._solver.solver import Solver
+from dolfinx_qvi._studies.adaptivity.estimator import careful_estimate
 
 _ACCURACY = 1e-6  # Where a residual hides an error, the Newton system amplifies that of H too.
 _SOLVED = 1e-2  # Up to this defect, one Newton step tells the error that the solver has left.

@@ -12,15 +12,15 @@ import numpy as np
 from dolfinx_qvi._errors import ConvergenceError, StepFailure, require_number
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Field
-from dolfinx_qvi._fixed_point.methods import Method, Newton, fixed_point_step, newton_step
-from dolfinx_qvi._fixed_point.protocol import Point
-from dolfinx_qvi._fixed_point.run import Run, Step
+from dolfinx_qvi._outer.methods import Method, Newton, fixed_point_step, newton_step
+from dolfinx_qvi._outer.protocol import Point
+from dolfinx_qvi._outer.run import Run, Step
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.result import Result, with_own_fields
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, largest
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import Result, with_own_fields
-from dolfinx_qvi._solver.solver import Solver
 
 _MAX_IT = 2000  # Monotone iteration converges only linearly, and slowly near a second solution.
 _EXACT = 1e-10  # A start or a finish must not be on the wrong side by its own error.

@@ -11,13 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._fixed_point.ball import Ball, Localized, check_ball
-from dolfinx_qvi._fixed_point.loop import Loop
-from dolfinx_qvi._fixed_point.methods import FixedPoint, Method, MoreauYosida
-from dolfinx_qvi._fixed_point.monitor import Monitor, Record, Reporter
-from dolfinx_qvi._fixed_point.names import as_method
-from dolfinx_qvi._fixed_point.protocol import Point
-from dolfinx_qvi._fixed_point.verdict import Stopping
+from dolfinx_qvi._outer.ball import Ball, Localized, check_ball
+from dolfinx_qvi._outer.loop import Loop
+from dolfinx_qvi._outer.methods import FixedPoint, Method, MoreauYosida
+from dolfinx_qvi._outer.monitor import Monitor, Record, Reporter
+from dolfinx_qvi._outer.names import as_method
+from dolfinx_qvi._outer.protocol import Point
+from dolfinx_qvi._outer.verdict import Stopping
 from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp

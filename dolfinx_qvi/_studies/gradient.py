@@ -11,24 +11,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_qvi._constraints.box import Solution
+from dolfinx_qvi._constraints.clauses import leaves
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.measures import check_tags
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fem.types import Datum
-from dolfinx_qvi._fixed_point.protocol import Point
-from dolfinx_qvi._fixed_point.verdict import Stopping, allowed_defect
-from dolfinx_qvi._maps.box import Solution
-from dolfinx_qvi._maps.constraints import leaves
-from dolfinx_qvi._maps.solution_map import SolutionMap
+from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._outer.protocol import Point
+from dolfinx_qvi._outer.verdict import Stopping, allowed_defect
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.judge import certify
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, reduced
-from dolfinx_qvi._solver.judge import certify
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.solver import Solver
 from dolfinx_qvi._studies.lagrangian import Gradient, Lagrangian
 from dolfinx_qvi._studies.objective import objective
 
@@ -84,7 +84,7 @@ def gradient(
             raise ConvergenceError(f"The adjoint solve failed: {failure}.") from None
         gradients = [lagrangian.derivative(item) for item in controls]
         maps = (H.obstacle, point.data.obstacle), (H.state, point.data.state)
-        biactive = sum(_biactive(part, solution) for part, solution in maps if part)
+        biactive = sum(_biactive(inner, solution) for inner, solution in maps if inner)
     if biactive:
         warnings.warn(
             f"{biactive} nodes are biactive: they touch a bound without pressure. The solution "
@@ -165,15 +165,15 @@ def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) 
     H.show(point.x, point.data)
     adjoint = system.solve_adjoint(by_u, by_state, rtol)
 
-    def add(name: str, part: SolutionMap, by_solution: Array) -> Array:
-        derivative, equation = system.derivatives[name], part.equation
+    def add(name: str, inner: SolutionMap, by_solution: Array) -> Array:
+        derivative, equation = system.derivatives[name], inner.equation
         multiplier = function_like(equation.unknown, -derivative.basis(adjoint[name]), "adjoint")
         lagrangian.forms.append(ufl.action(equation.form, multiplier))
         by_lift = equation.frame.force(by_solution) - derivative.solver.matrix.transposed_times(
             adjoint[name]
         )
-        _require_unique(part, getattr(point.data, name), by_solution, by_lift)
-        for piece, share in zip(part.bounds.pieces, derivative.shares, strict=True):
+        _require_unique(inner, getattr(point.data, name), by_solution, by_lift)
+        for piece, share in zip(inner.bounds.pieces, derivative.shares, strict=True):
             lagrangian.add_bound(piece.source, piece.placement.transposed()(share * by_lift))
         return by_lift
 
@@ -188,11 +188,11 @@ def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) 
 
 
 def _require_unique(
-    part: SolutionMap, solution: Solution, by_solution: Array, reactions: Array
+    inner: SolutionMap, solution: Solution, by_solution: Array, reactions: Array
 ) -> None:
     """A row that is held only to pick one of many solutions bears J's slope along them."""
-    equation = part.equation
-    pins = ~np.asarray(part.linear.free, bool) & ~equation.fixed & (solution.side == 0)
+    equation = inner.equation
+    pins = ~np.asarray(inner.linear.free, bool) & ~equation.fixed & (solution.side == 0)
     size = reduced(equation.comm, np.abs(by_solution).sum())
     if count(equation.comm, pins & (np.abs(reactions) > _BLIND * size)):
         raise ValueError(
@@ -201,9 +201,9 @@ def _require_unique(
         )
 
 
-def _biactive(part: SolutionMap, solution: Solution) -> int:
-    comm, x, box = part.equation.assembler.context.comm, solution.x, solution.box
-    margin = _BIACTIVE * part.equation.spread(part.equation.sizes(x))
+def _biactive(inner: SolutionMap, solution: Solution) -> int:
+    comm, x, box = inner.equation.assembler.context.comm, solution.x, solution.box
+    margin = _BIACTIVE * inner.equation.spread(inner.equation.sizes(x))
     touching = np.minimum(x - box.lower, box.upper - x) <= margin
-    unloaded = np.abs(solution.residual) <= margin * np.abs(part.linear.matrix.diagonal)
-    return count(comm, touching & unloaded & ~part.equation.fixed & (box.lower < box.upper))
+    unloaded = np.abs(solution.residual) <= margin * np.abs(inner.linear.matrix.diagonal)
+    return count(comm, touching & unloaded & ~inner.equation.fixed & (box.lower < box.upper))

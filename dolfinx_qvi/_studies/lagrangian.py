@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_qvi._constraints.sources import Pointwise, Source
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.spaces import function_like, owned
-from dolfinx_qvi._maps.sources import Pointwise, Source
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count, largest
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._studies.opaque import OpaqueBound
+from dolfinx_qvi._studies.map_gradient import MapGradient
 
 Gradient: TypeAlias = float | Array | fem.Function
 
@@ -36,13 +36,13 @@ class Lagrangian:
         self._H, self._assembler = H, H.assembler
         self.forms = [symbolic.with_fixed_measures(J)]
         self._terms: list[_Term] = []
-        self._opaque: list[OpaqueBound] = []
+        self._maps: list[MapGradient] = []
 
     def partial(self, f: fem.Function) -> Array:
         """The derivative of the sum so far by one function, while all others stay as they are."""
         total = self._by_function(self.forms, self._terms, f)
         if f is (problem := self._H.problem).u:
-            total += sum(bound.by_u for bound in self._opaque)
+            total += sum(bound.by_u for bound in self._maps)
             if problem._frozen_u is not None:
                 total += self._by_function(self.forms, [], problem._frozen_u)
         if count(self._H.comm, ~np.isfinite(total)):
@@ -54,7 +54,7 @@ class Lagrangian:
         if isinstance(source, Pointwise):
             self._terms.append((source.nodal, weights))
         else:
-            self._opaque.append(OpaqueBound(self._H, source, weights))
+            self._maps.append(MapGradient(self._H, source, weights))
 
     def derivative(self, control: fem.Constant | fem.Function) -> Gradient:
         """The derivative of the sum, through any functions that interpolate the control."""
@@ -66,18 +66,18 @@ class Lagrangian:
                     raise ValueError(
                         f"problem.{f.name} was changed in place, and no longer follows the control"
                     )
-                if any(bound.depends_on(f) for bound in self._opaque):
+                if any(bound.depends_on(f) for bound in self._maps):
                     raise ValueError(f"there is no gradient through {f.name} in an ObstacleMap")
                 terms.append((source, self._by_function(self.forms, self._terms, f)))
         holders = [*self.forms, *(expression.expression for expression, _ in terms)]
-        hidden = [bound for bound in self._opaque if bound.depends_on(control)]
-        if not hidden and not any(symbolic.contains(holder, control) for holder in holders):
+        holding = [bound for bound in self._maps if bound.depends_on(control)]
+        if not holding and not any(symbolic.contains(holder, control) for holder in holders):
             raise ValueError(
                 "the control occurs nowhere in the problem or in J. Numbers and callables are "
                 "copied when a problem is built: pass the Constant or Function itself."
             )
         if isinstance(control, fem.Function):
-            if hidden:
+            if holding:
                 raise ValueError("there is no gradient by a Function inside an ObstacleMap")
             values = self._finite(self._by_function(self.forms, terms, control))
             return function_like(control, values, "gradient")
@@ -86,7 +86,7 @@ class Lagrangian:
             unit = np.zeros(control.ufl_shape)
             unit[index] = 1.0
             result[index] = self._along(terms, control, unit)
-            result[index] += sum(bound.slope(control, index) for bound in hidden)
+            result[index] += sum(bound.slope(control, index) for bound in holding)
         return self._finite(result) if control.ufl_shape else float(self._finite(result))
 
     def _finite(self, values: Array) -> Array:

@@ -19,22 +19,22 @@ from dolfinx_qvi._errors import (
     require_number,
 )
 from dolfinx_qvi._fem.modes import linear_embedding
-from dolfinx_qvi._fem.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
-from dolfinx_qvi._fem.tags import checked_tags
-from dolfinx_qvi._fixed_point.monitor import CoarseLevels, Record
-from dolfinx_qvi._fixed_point.protocol import Point
-from dolfinx_qvi._fixed_point.remedies import Watchdog
+from dolfinx_qvi._mesh.refinement import Refinement, require_room_to_refine
+from dolfinx_qvi._mesh.tags import checked_tags
+from dolfinx_qvi._outer.monitor import CoarseLevels, Record
+from dolfinx_qvi._outer.protocol import Point
+from dolfinx_qvi._outer.watchdog import Watchdog
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.solver import CoarseSolver, Save, Solver, Store, save_nothing
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import heed_signals
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import Result
-from dolfinx_qvi._solver.solver import CoarseSolver, Save, Solver, Store, save_nothing
-from dolfinx_qvi._studies.remaking import (
+from dolfinx_qvi._studies.factory import (
     check_ball_suits_any_mesh,
     is_for_coarseness,
     on_a_coarse_mesh,

@@ -7,18 +7,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_qvi._constraints.box import Solution
+from dolfinx_qvi._constraints.piece import SIDES
+from dolfinx_qvi._constraints.sources import without_views
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import digest
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fem.types import Datum
-from dolfinx_qvi._maps.box import Solution
-from dolfinx_qvi._maps.piece import SIDES
-from dolfinx_qvi._maps.sources import without_views
+from dolfinx_qvi._qvi.origin import Origin, origin_of
+from dolfinx_qvi._qvi.pressure import by_residual
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.result import fields_of_solution
 from dolfinx_qvi._runtime.parallel import count, largest
-from dolfinx_qvi._solver.origin import Origin, origin_of
-from dolfinx_qvi._solver.pressure import by_residual
-from dolfinx_qvi._solver.qvi_map import QVIMap
-from dolfinx_qvi._solver.result import fields_of_solution
 from dolfinx_qvi._studies.lagrangian import Lagrangian
 
 _SAME = 1e-6  # Two solves of one problem give fields that agree this well.
@@ -38,7 +38,7 @@ def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum])
             f"J holds result.active, which changes only in jumps and counts as fixed. {_FIXED}.",
             stacklevel=4,
         )
-    part, problem = H.obstacle, H.problem
+    inner, problem = H.obstacle, H.problem
     present = fields_of_solution(H, solution)
     present |= {"u": problem.u, "state": problem.state and problem.state.T}
     for name, (origin, f) in following.items():
@@ -52,11 +52,11 @@ def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum])
     derived = [name for name in following if name not in ("u", "state")]
     slopes = {name: lagrangian.partial(present[name]) for name in derived}
     if "multiplier" in slopes:
-        weights = part.equation.frame.out_of(by_residual(part, solution, slopes["multiplier"]))
+        weights = inner.equation.frame.out_of(by_residual(inner, solution, slopes["multiplier"]))
         tests = function_like(problem.u, weights, "weights")
-        lagrangian.forms.append(ufl.action(part.equation.form, tests))
+        lagrangian.forms.append(ufl.action(inner.equation.form, tests))
     for name in sorted(slopes.keys() & SIDES.keys()):
-        for piece in part.bounds.given:
+        for piece in inner.bounds.given:
             if piece.side == SIDES[name]:
                 lagrangian.add_bound(
                     piece.source, piece.source.nodes.spread(slopes[name][piece.rows])

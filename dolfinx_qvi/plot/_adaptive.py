@@ -9,9 +9,9 @@ from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.regions import entities_of_cells
 from dolfinx_qvi._fem.spaces import owned_cell_count
 from dolfinx_qvi._fem.versions import cell_points
+from dolfinx_qvi._qvi.result import Result, require_result
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result, require_result
 from dolfinx_qvi.plot._support import (
     CONTACT,
     Gathered,

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import bounding_box, owned_cells
+from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi.plot._fields import Fields
 from dolfinx_qvi.plot._support import (
     CONTACT,

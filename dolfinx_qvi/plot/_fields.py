@@ -11,10 +11,10 @@ from dolfinx_qvi._fem.components import Part, components, displacement
 from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.nodes import Nodes, geometry_element
 from dolfinx_qvi._fem.spaces import function_like, global_indices, owned_cells
-from dolfinx_qvi._fem.subdivision import children
 from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._mesh.subdivision import children
+from dolfinx_qvi._qvi.result import Result, require_result
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result, require_result
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi.plot._fields import Fields
 
 Target = str | os.PathLike[str] | None

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._solver.result import Result
 from dolfinx_qvi.plot._curves import cross_section
 from dolfinx_qvi.plot._support import (
     Gathered,

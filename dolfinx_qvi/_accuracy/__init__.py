@@ -1,1 +1,0 @@
-"""The discretisation error: how large it is, where it arises, and which cells to refine."""

@@ -1,0 +1,1 @@
+"""What users may ask of an unknown: the protocols, and then a file for each kind."""

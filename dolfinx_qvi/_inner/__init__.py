@@ -1,0 +1,1 @@
+"""The obstacle map S and the state map Φ: one equation within its constraints."""

@@ -1,0 +1,230 @@
+"""The primal-dual active-set method, made fast from far away and safe from cycling."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._inner import penalty_path
+from dolfinx_qvi._inner.complementarity import Complementarity
+from dolfinx_qvi._inner.equation import Equation
+from dolfinx_qvi._inner.floating import STILL, Floating
+from dolfinx_qvi._inner.sweeps import sweep
+from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, length, seeded, smallest
+from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
+
+MARGIN = 0.7
+"""A linear solve aims this far below its target, since it can only estimate its error."""
+REFINEMENTS = 100
+"""Linear solves for one system, before its KSP counts as stuck."""
+
+_LOOSE = 0.1  # The accuracy of a linear solve while the active set still moves.
+_AT_ONCE = 5e-3  # A reduction this modest costs no more than a loose solve, so try it first.
+_NEGLIGIBLE = 1 / 30  # Many changes of this share of the target may add up, and stay below it.
+# The free boundary crawls if, this many times in a row, this share of the changes recurs.
+_CRAWLING_STEPS, _CRAWLING_SHARE = 4, 0.6
+_PATHS = 2  # The second assumes the worst, so a third could do no better.
+# Beyond these steps and one crossing of the mesh, assume a long cycle. Random steps break one in
+# far fewer, if they can at all.
+_LONG_SEARCH = 50
+_SPARE_STEPS = 200  # For a front that winds, or a strong nonlinearity, on a coarse mesh.
+
+
+def step_limit(equation: Equation) -> int:
+    """Enough steps for a front that moves by one cell in each to cross the mesh four times."""
+    return _SPARE_STEPS + 4 * _crossing(equation)
+
+
+def _crossing(equation: Equation) -> int:
+    """About how many cells lie between two opposite sides of the mesh."""
+    V = equation.unknown.function_space
+    return int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
+
+
+@dataclass
+class _Search:
+    """What the method remembers from step to step.
+
+    Attributes:
+        rtol: For the next linear solve.
+        target: The error that it should leave at most.
+        changes: The nodes that wanted to change sides after the last step.
+        crawling: The steps in a row in which those hardly became fewer.
+        paths: The penalty paths followed.
+        refinements: The steps that only improved the linear solve.
+        seen: A hash of each change of the active set so far.
+        random: Set once the search has cycled.
+        tries: The number of wrong nodes after each step since then.
+        unguided: The changes of the active set since the matrix has shown itself indefinite.
+    """
+
+    rtol: float
+    target: float = 0.0
+    changes: float = math.inf
+    crawling: int = 0
+    paths: int = 0
+    refinements: int = 0
+    seen: list[int] = field(default_factory=list)
+    random: np.random.Generator | None = None
+    tries: list[int] = field(default_factory=list)
+    unguided: int = 0
+
+    @property
+    def since_best(self) -> int:
+        """The random steps since the one that left the fewest wrong nodes."""
+        return len(self.tries) - int(np.argmin(self.tries)) if self.tries else 0
+
+
+class ActiveSet:
+    """Solves linear obstacle problems.
+
+    Args:
+        equation: The equation that they linearise.
+        accelerated: Use sweeps and the penalty path. Without them this is the plain method.
+        patience: The steps to spend on an indefinite matrix, for which the search need not end.
+    """
+
+    def __init__(
+        self, equation: Equation, *, accelerated: bool = True, patience: float = math.inf
+    ) -> None:
+        self._equation, self._accelerated, self._patience = equation, accelerated, patience
+
+    def solve(self, lcp: Complementarity, guessed: bool, reduction: float, floor: float) -> None:
+        """Solve until the error is ``reduction`` times the step, or ``floor``.
+
+        Unless ``guessed``, the active set of ``lcp`` is replaced by one read off the residual.
+        """
+        if not guessed:
+            self._first_guess(lcp)
+        search = _Search(MARGIN * reduction if guessed and reduction > _AT_ONCE else _LOOSE)
+        for _ in range(step_limit(self._equation)):
+            before = lcp.d, lcp.r
+            self._step(lcp, search.rtol, MARGIN * search.target)
+            target, wanted = max(reduction * lcp.size(), floor), lcp.wanted()
+            negligible = max(_NEGLIGIBLE * target, floor)
+            changes = count(lcp.comm, wanted != lcp.side)
+            if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
+                lcp.make_feasible()
+                return
+            if search.since_best > _LONG_SEARCH or search.unguided > self._patience:
+                break
+            if changes:
+                search.unguided += bool(search.unguided) or _curves_down(lcp, *before)
+                self._change_sides(lcp, search, wanted, changes)
+                search.rtol, search.target = _LOOSE, negligible
+            elif search.refinements < REFINEMENTS:
+                search.rtol, search.target, search.changes = 0.0, target, 0
+                search.refinements += 1
+            else:
+                raise stuck(lcp.linear)
+        raise StepFailure("inner_solver", f"the {lcp.linear.name} active set does not settle")
+
+    def start(self, lcp: Complementarity, guessed: bool) -> None:
+        """Bring the free boundary to within a few cells, for another method to finish."""
+        if not guessed:
+            self._first_guess(lcp)
+        self._step(lcp, _LOOSE, 0.0)
+        wanted = lcp.wanted()
+        if self._accelerated and count(lcp.comm, wanted != lcp.side):
+            self._take_path(lcp, wanted, trust=True)
+        lcp.make_feasible()
+
+    def _first_guess(self, lcp: Complementarity) -> None:
+        if self._accelerated:
+            sweep(lcp)
+        else:
+            lcp.side = lcp.wanted()
+
+    def _step(self, lcp: Complementarity, rtol: float, atol: float) -> None:
+        floating = self._equation.floating
+        _anchor(lcp, floating if floating.undeformed is None else floating.undeformed)
+        lcp.solve_on_free_nodes(floating, rtol, atol)
+
+    def _change_sides(
+        self, lcp: Complementarity, search: _Search, wanted: Array, changes: int
+    ) -> None:
+        """Choose the next active set."""
+        search.crawling = search.crawling + 1 if changes > _CRAWLING_SHARE * search.changes else 0
+        search.changes, crawls = changes, search.crawling >= _CRAWLING_STEPS
+        if random := _after_a_cycle(lcp, search, wanted, _crossing(self._equation)):
+            search.tries.append(changes)
+            lcp.side = np.where(random.random(len(wanted)) < 0.5, lcp.wanted(leaps=False), lcp.side)
+        elif not self._accelerated:
+            lcp.side = wanted
+        elif search.paths < (_PATHS if crawls else 1) and self._take_path(lcp, wanted, not crawls):
+            search.paths, search.crawling, search.changes = search.paths + 1, 0, math.inf
+            search.seen.clear()  # A path may lead back, which is no cycle.
+        else:
+            sweep(lcp, wanted != lcp.side)
+
+    def _take_path(self, lcp: Complementarity, wanted: Array, trust: bool) -> bool:
+        if reach := penalty_path.distance_to_go(self._equation, lcp, wanted, trust):
+            penalty_path.follow(self._equation, lcp, reach)
+        return reach > 0
+
+
+def stuck(linear: RestrictedSolver) -> StepFailure:
+    """The failure of a KSP that reports success, but does not reduce the error."""
+    return StepFailure("inner_solver", f"the {linear.name} system's KSP makes no progress")
+
+
+def _moved(lcp: Complementarity, d: Array, r: Array) -> float:
+    """The last step, or the next. Biactive nodes can change sides for ever, but by tiny steps."""
+    return max(
+        lcp.linear.norm(lcp.d - d, lcp.r - r),
+        lcp.linear.rough_norm(lcp.box.clip(lcp.relaxed()) - lcp.d),
+    )
+
+
+def _curves_down(lcp: Complementarity, d: Array, r: Array) -> bool:
+    """Whether the last step shows an energy that is not convex, beyond the rounding of the step."""
+    matrix, step = lcp.linear.matrix, lcp.d - d
+    if not matrix.symmetric or dot(lcp.comm, step, lcp.r - r) >= 0:
+        return False
+    if lcp.linear.strategy.mixed and count(lcp.comm, matrix.diagonal <= 0):
+        return False  # A saddle point has no energy to be convex.
+    noise = ROUNDING * dot(lcp.comm, step, np.abs(matrix.diagonal) * step)
+    return dot(lcp.comm, step, matrix @ step) < -noise
+
+
+def _after_a_cycle(
+    lcp: Complementarity, search: _Search, wanted: Array, crossing: int
+) -> np.random.Generator | None:
+    """Once an active set has come up twice, a generator to pick half of the wrong nodes with.
+
+    If K is a P-matrix, some sequence of single changes leads to the solution from any set, so
+    this ends with probability one. Cycles are local, and in practice it ends in a few steps.
+    """
+    comm = lcp.comm
+    mark = comm.allreduce(hash((comm.rank, lcp.side.tobytes(), wanted.tobytes())))
+    if mark in search.seen or len(search.seen) > _LONG_SEARCH + crossing:
+        search.random = search.random or seeded(comm)
+    search.seen.append(mark)
+    return search.random
+
+
+def _anchor(lcp: Complementarity, floating: Floating) -> None:
+    """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
+    comm, matrix = lcp.comm, lcp.linear.matrix
+    while floating and (motions := floating.unheld(matrix, lcp.fixed | (lcp.side != 0))).shape[1]:
+        if (fall := floating.load(motions, matrix, lcp.x, lcp.drive)) is None:
+            return
+        fall /= largest(comm, np.abs(fall))
+        way = (np.sign(fall) * (np.abs(fall) > 2 * STILL)).astype(np.int8)
+        room = lcp.box.snap(lcp.d, way) - lcp.d
+        gap = np.divide(room, fall, out=np.full(len(room), np.inf), where=way != 0)
+        nearest = smallest(comm, gap)
+        if nearest == math.inf:
+            raise StepFailure("singular", "no boundary condition or bound resists the force")
+        # Such a bound is most likely a stand-in for infinity.
+        if not EPSILON * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
+            raise StepFailure(
+                "singular",
+                f"no boundary condition or bound resists the force within {nearest:.3g}, and that "
+                "far away the rounding of u would outweigh it",
+            )
+        # Nodes that land together do so only up to the rounding of the way.
+        lcp.side = np.where(gap <= nearest + ROUNDING * abs(nearest), way, lcp.side)
+        lcp.fall(nearest * fall)

@@ -1,0 +1,127 @@
+"""The linear obstacle problem for a Newton step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._inner.floating import STILL, Floating, along
+from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.precision import EPSILON
+
+_UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it could overflow.
+
+
+@dataclass
+class Complementarity:
+    """Find d in the box such that r = r₀ + Kd vanishes where d is strictly inside.
+
+    On the upper bound r ≤ 0, and on the lower r ≥ 0. The fixed nodes keep d = 0. Solving for
+    the step keeps round-off proportional to the step, not to the solution.
+
+    Attributes:
+        linear: Holds K.
+        x: The point that the step starts from.
+        r0: The residual at d = 0.
+        box: The bounds on d.
+        fixed: The Dirichlet nodes.
+        d: The current step.
+        r: Its residual.
+        side: Its active set.
+        offset: A move from x that comes before d, and that ``r0`` and the box allow for.
+    """
+
+    linear: RestrictedSolver
+    x: Array
+    r0: Array
+    box: Box
+    fixed: Array
+    side: Array
+    offset: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.comm = self.linear.matrix.context.comm
+        self.meter = self.linear.matrix.context.meter
+        self.d, self.r = np.zeros(len(self.r0)), self.r0
+        self._relaxed: Array | None = None
+
+    def move_to(self, d: Array) -> None:
+        """Set the step and its residual."""
+        self.d, self.r, self._relaxed = d, self.linear.matrix @ d, None
+        self.r += self.r0
+
+    @property
+    def drive(self) -> Array:
+        """What may drive a free rigid motion. A symmetric K adds only its rounding to that."""
+        return self.r0 if self.linear.matrix.symmetric else self.r
+
+    def fall(self, motion: Array) -> None:
+        """Count d from the end of a motion that no stiffness resists.
+
+        As a part of d, its rounding in the product with K could outweigh the load.
+        """
+        self.offset = motion if self.offset is None else self.offset + motion
+        self.box, self._relaxed = Box(self.box.lower - motion, self.box.upper - motion), None
+
+    def finish(self, r0: Array) -> None:
+        """Count d from x again, which has this residual."""
+        if (offset := self.offset) is not None:
+            self.box = Box(self.box.lower + offset, self.box.upper + offset)
+            self.d, self.r0, self.offset, self._relaxed = self.d + offset, r0, None, None
+
+    def drop_drift(self, floating: Floating) -> None:
+        """Take out of the finished step what it has of free rigid motions, if the box allows."""
+        motions = floating.unheld(self.linear.matrix, self.fixed | (self.side != 0))
+        drift = along(self.comm, motions, self.d)
+        inside = self.box.clip(self.d - drift)
+        cut = np.abs(inside - (self.d - drift)) * (drift != 0)
+        if largest(self.comm, cut) <= STILL * largest(self.comm, np.abs(drift)):
+            self.d, self._relaxed = np.where(drift != 0, inside, self.d), None
+
+    def size(self) -> float:
+        """The norm of the step."""
+        return self.linear.norm(self.d, self.r - self.r0)
+
+    def relaxed(self) -> Array:
+        """The Jacobi update of d, which crosses a bound where that bound should be active."""
+        if self._relaxed is None:
+            self._relaxed = self.d - self.r * self.compliance
+        return self._relaxed
+
+    def wanted(self, *, leaps: bool = True) -> Array:
+        """The active set that this update suggests.
+
+        The diagonal of a mixed system says little about how far a node would go. So there, as
+        without ``leaps``, a node comes free before it may go over to its other bound.
+        """
+        wanted = self.box.side(self.relaxed())
+        if leaps and not self.linear.strategy.mixed:
+            return wanted
+        return wanted * (wanted * self.side >= 0)
+
+    @cached_property
+    def compliance(self) -> Array:
+        """A row without stiffness gives way to any force, and so finds its bound."""
+        stiffness = self.linear.matrix.stiffness
+        next_to_none = EPSILON**2 * (self.linear.matrix.extremes[1] or 1.0)
+        return ~self.fixed / np.where(stiffness > _UNDERFLOW, stiffness, next_to_none)
+
+    def solve_on_free_nodes(self, floating: Floating, rtol: float, atol: float) -> None:
+        """One primal-dual active-set step."""
+        self.meter.step(self.linear.name)
+        snapped = self.box.snap(self.d, self.side)
+        if count(self.comm, snapped != self.d):
+            self.move_to(snapped)
+        idle = (self.linear.matrix.stiffness == 0) & (self.r == 0)
+        free = (self.side == 0) & ~self.fixed & ~idle
+        self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.drive))
+        self.move_to(self.d - self.linear.solve(self.r, rtol, atol))
+
+    def make_feasible(self) -> None:
+        """Clip what little still lies outside the box."""
+        outside = self.box.side(self.d)
+        if count(self.comm, outside):
+            self.side = np.where(outside != 0, outside, self.side)
+            self.move_to(self.box.clip(self.d))

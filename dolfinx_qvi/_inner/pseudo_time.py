@@ -1,0 +1,167 @@
+"""Pseudo-time continuation: implicit Euler steps for M ẋ + F(x) = 0, with the bounds.
+
+The mass matrix makes each linear problem regular, however degenerate the Jacobian is. The steps
+grow for as long as the linearisation predicts them well, and end as Newton steps.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_qvi._constraints.box import Box, Solution
+from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._fem.spaces import is_linear_lagrange
+from dolfinx_qvi._inner.active_set import step_limit
+from dolfinx_qvi._inner.linearized import Linearized
+from dolfinx_qvi._runtime.parallel import Array, largest, length
+from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
+
+_FIRST_STEP = 0.1  # The share of the solution's size that an explicit first step would change.
+# The error of the linearisation, relative to the step, that is accepted and that is aimed at.
+# Newton's method has 1/e on an exponential, and less on any power.
+_ACCEPTED, _AIMED_AT = 0.7, 0.5
+# Factors from one time step to the next.
+_LEAST_GROWTH, _MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 2.0, 100.0, 4.0, 1e4
+_REJECTIONS = 30  # In a row. They shorten the step by more decades than a number has digits.
+_LEAST_SHIFT = 1e-13  # Relative to the Jacobian. Any less would be lost in its rounding.
+_STEADY = 0.5  # A step in which inertia takes less than this share is nearly a Newton step.
+_NOISE = 1e-10  # A Newton step this small that makes no sense is only rounding.
+_LINEAR = 1e-6  # The accuracy of each linear problem, far below that of its linearisation.
+# Growth that no longer time step comes with. Beyond it, the data that began it are below rounding.
+_RUNAWAY = 1 / EPSILON
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A step, with the measures that decide on it. They are relative to each field's size.
+
+    Attributes:
+        end: Where it leads.
+        size: Its largest entry.
+        error: The error of the linearisation, relative to the step.
+        inertia: The share by which the time step has shortened it.
+    """
+
+    end: Solution
+    size: float
+    error: float
+    inertia: float
+
+
+@dataclass
+class _Pace:
+    """What the method remembers of its time steps.
+
+    Attributes:
+        rate: 1/Δt for the next step.
+        growth: The most by which a step may grow. It falls with each rejection, or the steps
+            would leap back and forth across the longest one that works.
+        rejections: Those since the last step that was accepted.
+        longest: The rate of the longest step that was accepted, and the size of x after it.
+    """
+
+    rate: float
+    growth: float = _MOST_GROWTH
+    rejections: int = 0
+    longest: tuple[float, float] = (math.inf, 0.0)
+
+    def runs_away(self, size: float) -> bool:
+        """Note the size of x after a step. On the way to a steady state, the steps grow with it."""
+        if self.rate < self.longest[0] or not self.longest[1]:
+            self.longest = self.rate, size
+        return size > _RUNAWAY * self.longest[1]
+
+    def lengthen(self, trial: _Trial) -> None:
+        if not self.rejections:
+            self.growth = min(_MOST_GROWTH, 2 * self.growth)
+        wanted = _AIMED_AT / max(trial.error, ROUNDING) if trial.size > _NOISE else math.inf
+        self.rate, self.rejections = self.rate / min(self.growth, max(1.0, wanted)), 0
+
+    def shorten(self, trial: _Trial | None) -> None:
+        self.growth = max(_LEAST_GROWTH, math.sqrt(self.growth))
+        if trial is None or not np.isfinite(trial.error):
+            cut = _MOST_GROWTH if self.rejections else self.growth
+        else:  # Where inertia played no part, only a deep cut changes the step at all.
+            cut = max(trial.error**0.5, 1 / max(trial.inertia, ROUNDING))
+        self.rate *= min(_MOST_CUT, max(_LEAST_CUT, cut))
+        self.rejections += 1
+
+
+class PseudoTime:
+    """Solves one equation as accurately as rounding allows."""
+
+    def __init__(self, steps: Linearized) -> None:
+        self._steps, self._equation, self._comm = steps, steps.equation, steps.equation.comm
+
+    def solve(self, x: Array, box: Box, side: Array | None, accuracy: float) -> Solution:
+        """Solve from x, which has the boundary values."""
+        equation, x = self._equation, self._steps.inside(x, box)
+        now = Solution(x, equation.residual(x), np.zeros(len(x), np.int8), box)
+        start_sizes = equation.sizes(x)
+        pace = _Pace(self._rate_for(now, _FIRST_STEP * (max(start_sizes) or 1.0)))
+        if not pace.rate:
+            return now
+        for _ in range(step_limit(equation)):
+            trial = self._try(now, pace.rate, start_sizes)
+            if trial is not None and self._is_steady(trial):
+                return trial.end
+            if trial is not None and (trial.error <= _ACCEPTED or trial.size <= _NOISE):
+                now = trial.end
+                if pace.runs_away(max(equation.sizes(now.x))):
+                    raise self._failure("runs away in pseudo-time")
+                pace.lengthen(trial)
+            elif pace.rejections < _REJECTIONS:
+                pace.shorten(trial)
+            else:
+                break
+        raise self._failure("has no steady state")
+
+    def linearize(self, x: Array) -> None:
+        """Bring the Jacobian up to date at a solution."""
+        self._equation.update_jacobian(x)
+
+    def _mass(self, diagonal: Array) -> Array:
+        """The lumped mass, with the equation's sign. Other spaces make do with the diagonal."""
+        V = self._equation.unknown.function_space
+        if not (is_linear_lagrange(V) or (self._steps.backend and not V.ufl_element().is_mixed)):
+            return diagonal
+        negative = self._comm.allreduce(float(np.sign(diagonal).sum())) < 0
+        return self._equation.mass * (-1 if negative and self._steps.backend is None else 1)
+
+    def _rate_for(self, now: Solution, change: float) -> float:
+        """The rate at which an explicit step changes x by so much, or 0 if x is a solution."""
+        mass = np.abs(self._mass(self._equation.update_jacobian(now.x).diagonal))
+        force = np.abs(now.box.reduced(now.x, now.residual)) * ~self._equation.fixed
+        speed = largest(self._comm, force[mass > 0] / mass[mass > 0]) / change
+        return speed or float(largest(self._comm, force) > 0)
+
+    def _try(self, now: Solution, rate: float, start_sizes: list[float]) -> _Trial | None:
+        equation, steps, comm = self._equation, self._steps, self._comm
+        matrix = equation.update_jacobian(now.x)
+        mass = self._mass(matrix.diagonal)
+        shift = np.sign(mass) * np.maximum(rate * np.abs(mass), _LEAST_SHIFT * abs(matrix.diagonal))
+        matrix.set_diagonal(matrix.diagonal + shift)
+        try:
+            lcp = steps.solve(now.x, now.residual, now.box, None, _LINEAR)
+            x = steps.inside(now.x + lcp.d, now.box, lcp.side)
+            r = equation.residual(x)
+            error = steps.linear.solve_roughly(r + shift * lcp.d - lcp.r)
+            held_back = steps.linear.solve_roughly(shift * lcp.d)
+        except StepFailure:
+            return None
+        # A field on its way to zero is measured against a rounding of where it came from.
+        pairs = zip(equation.sizes(x), equation.sizes(now.x), start_sizes, strict=True)
+        units = equation.spread([max(a, b, ROUNDING * c) or 1.0 for a, b, c in pairs])
+        with np.errstate(over="ignore", invalid="ignore"):
+            step, wrong, short = (length(comm, a / units) for a in (lcp.d, error, held_back))
+        size, end = largest(comm, np.abs(lcp.d) / units), Solution(x, r, lcp.side, now.box)
+        return _Trial(end, size, wrong / step, short / step) if step else _Trial(end, 0, 0, 0)
+
+    def _is_steady(self, trial: _Trial) -> bool:
+        if trial.size <= ROUNDING:
+            return trial.inertia < _STEADY or trial.error > _AIMED_AT
+        return trial.inertia < _STEADY and trial.size <= _NOISE and trial.error > _AIMED_AT
+
+    def _failure(self, what: str) -> StepFailure:
+        return StepFailure("inner_solver", f"the {self._equation.name} equation {what}")

@@ -1,0 +1,1 @@
+"""Linear solves restricted to the free directions, multigrid, and block systems."""

@@ -1,1 +1,0 @@
-"""The obstacle map S, the state map Φ and their Newton system."""

@@ -1,0 +1,1 @@
+"""Meshes made from other meshes: refinement, partitioning, and the tags that follow."""

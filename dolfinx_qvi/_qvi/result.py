@@ -1,0 +1,130 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from dolfinx_qvi._constraints.box import Solution
+from dolfinx_qvi._constraints.piece import SIDES, side_name
+from dolfinx_qvi._fem.compiler import Compiler
+from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._outer.loop import Outcome
+from dolfinx_qvi._outer.monitor import Level, Record
+from dolfinx_qvi._outer.verdict import Certificate
+from dolfinx_qvi._qvi.origin import note_origin
+from dolfinx_qvi._qvi.pressure import contact_fields
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._runtime.work import Work
+
+
+@dataclass(frozen=True)
+class Result:
+    """The last good iterate of a solve, and how it was reached.
+
+    Attributes:
+        u: The problem's own ``u``, which the next solve overwrites.
+        state: Likewise the problem's own state, or ``None``.
+        lower: The lower bound at the nodes for this u, in its space, or ``None``.
+        upper: Likewise the upper bound.
+        multiplier: The contact pressure, whose integral is the total force of contact. It is
+            positive on the upper bound and negative on the lower. The integral is over the
+            entities of any :class:`On`. With a :class:`Contact` it is the scalar pressure on those
+            facets alone.
+        active: 1 at the nodes in contact, and 0 at the others and at Dirichlet nodes. It has the
+            space of the multiplier.
+        converged: Whether u solves the problem.
+        reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
+            "not_finite", "infeasible", "inner_solver", "refused" or "interrupted". An adaptive
+            solve adds "max_dofs", "memory", "accuracy" and "no_estimate".
+        iterations: The number of updates of u.
+        residual_norm: ‖u − H(u)‖ in H¹.
+        history: One record for the start and one for each update.
+        in_ball: Whether u lies in the ball, or ``None`` without one. If not, u solves the
+            localised equation, and need not solve the QVI.
+        work: Counts and times.
+        spectral_radius: From :func:`find_solutions`, an estimate of that of H's derivative.
+        certificate: The judge's. It has passed if, and only if, the solve has converged.
+        discretization_error: From :func:`solve_adaptive`, as are the rest: the estimate of the H¹
+            error of u.
+        error_shares: Its share in each cell, as :func:`discretization_error` gives it.
+        levels: One for each mesh, up to this one.
+        cell_tags: Those of this mesh.
+        facet_tags: Likewise.
+    """
+
+    u: fem.Function = field(repr=False)
+    state: fem.Function | None = field(repr=False)
+    lower: fem.Function | None = field(repr=False)
+    upper: fem.Function | None = field(repr=False)
+    multiplier: fem.Function = field(repr=False)
+    active: fem.Function = field(repr=False)
+    converged: bool
+    reason: str
+    iterations: int
+    residual_norm: float
+    history: list[Record] = field(repr=False)
+    in_ball: bool | None
+    work: Work = field(repr=False)
+    spectral_radius: float | None = field(default=None, repr=False)
+    certificate: Certificate | None = field(default=None, repr=False)
+    discretization_error: float | None = field(default=None, repr=False)
+    error_shares: fem.Function | None = field(default=None, repr=False)
+    levels: list[Level] = field(default_factory=list, repr=False)
+    cell_tags: MeshTags | None = field(default=None, repr=False)
+    facet_tags: MeshTags | None = field(default=None, repr=False)
+    _compiler: Compiler = field(default_factory=Compiler, repr=False, compare=False)  # For outputs.
+
+    @property
+    def attracting(self) -> bool | None:
+        """From :func:`find_solutions`: whether fixed-point iteration converges from nearby."""
+        return None if self.spectral_radius is None else self.spectral_radius < 1
+
+
+def require_result(result: object) -> None:
+    """Raise unless it is one."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not {type(result).__name__}")
+
+
+def with_own_fields(result: Result) -> Result:
+    """A result that the next solve will not overwrite."""
+    u, state = (f and function_like(f, owned(f), f.name) for f in (result.u, result.state))
+    note_origin(result.u, u=u, state=state)
+    return replace(result, u=u, state=state)
+
+
+def fields_of_solution(H: QVIMap, solution: Solution | None) -> dict[str, Any]:
+    """The "multiplier", "active", "lower" and "upper" of a result."""
+    bounds, fields = H.obstacle.bounds, dict.fromkeys(SIDES)
+    fields["multiplier"], fields["active"] = contact_fields(H.obstacle, solution)
+    if solution is not None and bounds.given:
+        box = bounds.evaluate(contact=False) if bounds.surface else solution.box
+        for name in sorted({side_name(piece.side) for piece in bounds.given}):
+            fields[name] = function_like(H.problem.u, getattr(box, name), name)
+    return fields
+
+
+def result_of(
+    H: QVIMap, outcome: Outcome, certificate: Certificate, in_ball: bool | None
+) -> Result:
+    """The result for the iterate that the problem holds."""
+    problem = H.problem
+    fields = fields_of_solution(H, outcome.point.data.obstacle if outcome.point else None)
+    note_origin(problem.u, **fields)
+    problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
+    return Result(
+        u=problem.u,
+        state=problem.state and problem.state.T,
+        **fields,
+        converged=outcome.converged,
+        reason=outcome.reason,
+        iterations=outcome.iterations,
+        residual_norm=outcome.residual_norm,
+        history=outcome.history,
+        in_ball=in_ball,
+        work=H.context.meter.work,
+        certificate=certificate,
+        _compiler=problem._compiler,
+    )

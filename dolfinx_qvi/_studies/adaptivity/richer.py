@@ -1,0 +1,262 @@
+"""A problem once more, with elements of one degree more and with its data to match."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_qvi._constraints.bounds import Bounds
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.clauses import NO_BOUND, Clause, Contact, On, is_map, leaves
+from dolfinx_qvi._constraints.obstacle_maps import ImpulseControl, ObstacleMap
+from dolfinx_qvi._constraints.sources import without_views
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.assembly import Assembler, Compiled
+from dolfinx_qvi._fem.components import Part, components
+from dolfinx_qvi._fem.embedding import Embedding, richer_element
+from dolfinx_qvi._fem.integrands import Translator
+from dolfinx_qvi._fem.nodal import nodal_values
+from dolfinx_qvi._fem.recovery import recover
+from dolfinx_qvi._fem.regions import Region
+from dolfinx_qvi._fem.spaces import function_like, load, owned, storage_of
+from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._fem.versions import is_simplicial
+from dolfinx_qvi._inner.equation import Equation
+from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._studies.adaptivity.dirichlet import richer_conditions
+
+MakeEquation = Callable[[str, Sequence[ufl.Form], fem.Function, Assembler, Translator], Equation]
+
+
+def sampled_equation(
+    name: str, forms: Sequence[ufl.Form], unknown: fem.Function, assembler: Assembler, _: Translator
+) -> Equation:
+    """That of a residual and its Jacobian, which see the data at the points of their rules."""
+    return Equation(name, forms[0], unknown, (), {}, assembler, forms[1])
+
+
+class RicherProblem:
+    """The equations of H in the richer spaces. Creating it is collective, and takes no matrix.
+
+    Attributes:
+        assembler: That of the richer u.
+        translator: For expressions in the richer functions.
+        maps: One for each of ``H.maps()``.
+    """
+
+    def __init__(self, H: QVIMap, context: Context, make_equation: MakeEquation) -> None:
+        self._problem = problem = H.problem
+        self._blanks: dict[Any, fem.Function] = {}
+        self._richer = {f: self.blank(f) for f in (*problem._unknowns(), problem._frozen_u) if f}
+        self.assembler = Assembler(context, problem._compiler, self._richer[problem.u])
+        self.translator = Translator(problem.mesh, problem._compiler, [*self._richer.values()])
+        self._sources: dict[fem.Function, Expr] = {}
+        self._add_data([clause.bound for inner in H.maps() for clause, _ in inner.bounds.clauses()])
+        self.maps = [RicherMap(self, inner, make_equation) for inner in H.maps()]
+
+    def __getitem__(self, f: fem.Function) -> fem.Function:
+        return self._richer[f]
+
+    @property
+    def contact(self) -> Contact | None:
+        """The problem's, with the richer gap."""
+        if (given := self._problem.contact) is None:
+            return None
+        contact = replace(given, gap=self.bound(given.gap))
+        contact._regions.extend(given._regions)
+        return contact
+
+    def hold(self, x: Array) -> None:
+        """As :meth:`QVIMap.hold` does."""
+        for f in filter(None, (self._problem.u, self._problem._frozen_u)):
+            load(self._richer[f], x)
+
+    def blank(self, f: fem.Function) -> fem.Function:
+        """A new function in the richer space."""
+        V = f.function_space
+        if (element := V.ufl_element()) not in self._blanks:
+            richer = fem.functionspace(V.mesh, richer_element(Part.whole(V)))
+            self._blanks[element] = fem.Function(richer)
+            return self._blanks[element]
+        return function_like(self._blanks[element], 0.0, f.name)
+
+    def form(self, form: ufl.Form, *arguments: Expr) -> ufl.Form:
+        """The form in terms of the richer functions, with these for its arguments."""
+        return ufl.replace(form, self._richer | dict(zip(form.arguments(), arguments, strict=True)))
+
+    def bound(self, bound: Any) -> Any:
+        """A scalar bound or a map, in terms of the richer functions."""
+        if isinstance(bound, On):
+            on = replace(bound, bound=self.bound(bound.bound))
+            on._regions.extend(bound._regions)
+            return on
+        if is_map(bound) and type(bound) is not ImpulseControl:
+            return _PlainMap(bound, self, self._problem.u)
+        if not symbolic.is_ufl(bound):
+            return bound
+        return ufl.replace(reduce(without_views, self._problem._unknowns(), bound), self._richer)
+
+    def exact(self, bound: Expr) -> Expr:
+        """A richer bound, with the expressions that a model has interpolated in it."""
+        return ufl.replace(bound, self._sources)
+
+    def recovered(self, f: fem.Function) -> fem.Function:
+        """A datum that may well interpolate a smooth one, with what it lacks of that."""
+        if len(f.function_space.component()):
+            f = f.collapse()
+        V, own = f.function_space, components(self._problem.u.function_space)
+        most = max(part.element.degree for part in own)
+        lacking = [p.can_be_bounded and 0 < p.element.degree <= most for p in components(V)]
+        if not any(lacking):
+            return f
+        x, richer, cells = owned(f), self.blank(f), Region.whole(V.mesh)
+        f = function_like(f, np.where(np.abs(x) < NO_BOUND, x, np.copysign(np.inf, x)), f.name)
+        load(richer, recover(Embedding(f, richer), f, [cells if own else None for own in lacking]))
+        return richer
+
+    def _add_data(self, bounds: list[object]) -> None:
+        """Interpolate anew what has a known source, and recover the other data of the bounds."""
+        problem, compiler = self._problem, self._problem._compiler
+        for f, source in problem._sampled.items():
+            if not count(problem.mesh.comm, nodal_values(source, f, compiler, f.name) != owned(f)):
+                self._interpolate(f, source)
+        interpolants = {
+            i.function: i.source.expression for i in problem._interpolants if not i.edited
+        }
+        given = symbolic.data_of([*bounds, *leaves(problem.contact and problem.contact.gap)])
+        for f in symbolic.data_of([interpolants.get(f, f) for f in given]):
+            if isinstance(f, fem.Function) and storage_of(f) not in map(storage_of, self._richer):
+                self._richer[f] = self.recovered(f)
+        for f, expression in interpolants.items():
+            self._interpolate(f, source := self.bound(expression))
+            self._sources[self._richer[f]] = ufl.as_ufl(source)
+
+    def _interpolate(self, f: fem.Function, source: Any) -> None:
+        self._richer[f] = richer = self.blank(f)
+        load(richer, nodal_values(source, richer, self._problem._compiler, f.name))
+
+
+class RicherMap:
+    """One equation in the richer space.
+
+    Attributes:
+        plain: The map that it is made from.
+        embedding: Between their unknowns.
+        equation: The richer one.
+        bounds: Its bounds.
+        origin: The plain solution.
+        start: The same with better Dirichlet values.
+    """
+
+    def __init__(
+        self, richer: RicherProblem, plain: SolutionMap, make_equation: MakeEquation
+    ) -> None:
+        given, unknown = plain.equation, richer[plain.equation.unknown]
+        self.plain, self.embedding = plain, Embedding(given.unknown, unknown)
+        V, self._direction = unknown.function_space, unknown.copy()
+        v, degree = ufl.TestFunction(V), V.ufl_element().embedded_superdegree
+        # The residual must see the data, but a step needs no more than products of two functions.
+        form = _with_rules(given.form, 2 * (degree - is_simplicial(V.mesh)), math.inf)
+        jacobian = _with_rules(given.jacobian_form, 2 * degree, 2 * degree)
+        forms = richer.form(form, v), richer.form(jacobian, v, ufl.TrialFunction(V))
+        self.equation = make_equation(
+            given.name, forms, unknown, richer.assembler, richer.translator
+        )
+        self.translator, self.exact = richer.translator, richer.exact
+        self._action = richer.form(jacobian, v, self._direction)
+        self.origin = self.embedding.up(owned(given.unknown))
+        self.equation.fixed, self.start = richer_conditions(self.embedding, given.fixed)
+        whole = Part.whole(unknown.function_space)
+        clauses = [
+            (Clause(richer.bound(c.bound), whole.at(c.part), c.on, whole.at(c.given_for)), side)
+            for c, side in plain.bounds.clauses()
+        ]
+        inputs = {name: richer[f] for name, f in plain.bounds.inputs.items()}
+        contact = richer.contact if plain.bounds.surface else None
+        self.bounds = _RicherBounds(clauses, self.equation, inputs, contact)
+        self.bounds.refresh()
+
+    def jacobian_times(self, step: Array) -> Array:
+        """The product with the Jacobian at the unknown's present values, in the frame."""
+        equation = self.equation
+        load(self._direction, equation.frame.out_of(step))
+        return equation.frame.force(equation.assembler.vector(self._product, self._direction))
+
+    @cached_property
+    def _product(self) -> Compiled:
+        return self.equation.assembler.compile(self._action)
+
+
+class _RicherBounds(Bounds):
+    """Bounds in any degree. Those that touched may now cross a little, which is no error."""
+
+    def __init__(
+        self,
+        clauses: list[tuple[Clause, int]],
+        equation: Equation,
+        inputs: Mapping[str, fem.Function],
+        contact: Contact | None,
+    ) -> None:
+        self._clauses = clauses
+        self._tighter: tuple[Box, Box] | None = None
+        super().__init__(None, None, equation, inputs, contact)
+
+    def clauses(self) -> list[tuple[Clause, int]]:
+        return self._clauses
+
+    def tighten(self, limits: Box) -> None:
+        """Keep these limits too, and move them as the bounds move from now on."""
+        self._tighter = limits, super().evaluate()
+
+    def evaluate(self, **which: bool) -> Box:
+        box, fixed = super().evaluate(**which), self._equation.fixed
+        lower, upper = box.lower, box.upper
+        if self._tighter:
+            limits, then = self._tighter
+            lower = np.maximum(lower, limits.lower + np.nan_to_num(lower - then.lower))
+            upper = np.minimum(upper, limits.upper + np.nan_to_num(upper - then.upper))
+        if "lower" in self.names:
+            lower = np.where(fixed, -np.inf, np.minimum(lower, upper))
+        return Box(lower, np.where(fixed, np.inf, upper) if "upper" in self.names else upper)
+
+
+class _PlainMap:
+    """A user's map, which may suit only the space of u, for the richer u."""
+
+    def __init__(self, given: ObstacleMap, richer: RicherProblem, u: fem.Function) -> None:
+        self._given, self._richer, self._u = given, richer, u
+
+    def __call__(self, u: fem.Function) -> fem.Function | float:
+        return self._through(self._given, u)
+
+    def derivative(self, u: fem.Function, h: fem.Function) -> fem.Function | float:
+        return self._through(self._given.derivative, u, h)
+
+    def _through(self, method: Callable[..., Any], *arguments: fem.Function) -> Any:
+        u = self._u
+        value = method(
+            *(function_like(u, Embedding(u, f).down(owned(f)), u.name) for f in arguments)
+        )
+        return self._richer.recovered(value) if isinstance(value, fem.Function) else value
+
+
+def _with_rules(form: ufl.Form, least: int, most: float) -> ufl.Form:
+    """Quadrature for two factors that have gained a degree. It no longer lumps."""
+
+    def finer(integral: ufl.Integral) -> ufl.Integral:
+        degree = integral.metadata().get("quadrature_degree", least) + 2
+        return integral.reconstruct(metadata={"quadrature_degree": min(max(degree, least), most)})
+
+    def has_points(integral: ufl.Integral) -> bool:
+        elements = ufl.algorithms.extract_elements(ufl.Form([integral]))
+        return any(element.has_custom_quadrature for element in elements)
+
+    return ufl.Form([i if has_points(i) else finer(i) for i in form.integrals()])

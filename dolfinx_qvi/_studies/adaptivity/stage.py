@@ -1,0 +1,93 @@
+"""The problem on one mesh of an adaptive solve, with what it takes over from the mesh before."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_qvi._fem.components import Part
+from dolfinx_qvi._fem.spaces import function_like, load, owned, owned_cell_count
+from dolfinx_qvi._mesh.refinement import Refinement
+from dolfinx_qvi._mesh.tags import Tags
+from dolfinx_qvi._qvi.solver import Solver
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.work import Meter
+from dolfinx_qvi._studies.factory import MakeProblem, problem_on
+
+_INSIDE = 0.9  # Where the carried contact set has this value, all around was in contact.
+
+
+class Stage:
+    """Creating it is collective.
+
+    Attributes:
+        problem: The user's.
+        tags: Those that it was given.
+        meter: That of the whole solve.
+        has_finer: Whether a stage on a finer mesh has been made from it.
+    """
+
+    def __init__(self, make_problem: MakeProblem, mesh: Mesh, tags: Tags, meter: Meter) -> None:
+        self._make_problem, self.tags, self.meter = make_problem, tags, meter
+        self.has_finer = False
+        with meter.phase("problem"):
+            self.problem = problem_on(mesh, tags, make_problem)
+        self._sides: list[fem.Function] = []  # For each unknown, −1 or 1 where it is on a bound.
+
+    def afresh(self) -> "Stage":
+        """That on the uniformly refined mesh, from the user's own guess."""
+        with self.meter.phase("refinement"):
+            return self._after(Refinement(self.problem.mesh))
+
+    def again(self) -> "Stage":
+        """Another on the same mesh, with the same u and state."""
+        new = Stage(self._make_problem, self.problem.mesh, self.tags, self.meter)
+        for old, own in zip(self.problem._unknowns(), new.problem._unknowns(), strict=True):
+            load(own, owned(old))
+        return new
+
+    def refined(self, refinement: Refinement) -> "Stage":
+        """That on the finer mesh, with u, the state and their contact sets."""
+        with self.meter.phase("transfer"):
+            new = self._after(refinement)
+            unknowns = new.problem._unknowns()
+            new._sides = [function_like(f, 0.0, "side") for f in unknowns]
+            for olds, news in (self.problem._unknowns(), unknowns), (self._sides, new._sides):
+                for old, fine in zip(olds, news, strict=False):
+                    refinement.carry(old, fine)
+        return new
+
+    def note_contact(self, sides: list[Array]) -> None:
+        """Remember the active sets of the solution."""
+        unknowns = self.problem._unknowns()
+        self._sides = [function_like(f, s, "side") for f, s in zip(unknowns, sides, strict=False)]
+
+    def cells_in_contact(self) -> Array:
+        """Flags for the owned cells in which u has a node in the contact set, or beside it."""
+        side, mine = self._sides[0], slice(owned_cell_count(self.problem.mesh))
+        return side.x.array[Part.whole(side.function_space).dofs(mine)].any(axis=1)
+
+    def put_into_contact(self, solver: Solver) -> None:
+        """Move the nodes of the contact set onto their bounds, which the finer mesh has changed."""
+        if not self._sides:
+            return
+        guesses = {}
+        with solver.fixed_point_map() as H, H.context.meter.phase("transfer", whole=True):
+            H.hold(H.guess)
+            for inner, sides in zip(H.maps()[::-1], self._sides, strict=True):
+                if inner.bounds:
+                    f, frame, box = (
+                        inner.equation.unknown,
+                        inner.equation.frame,
+                        inner.bounds.evaluate(),
+                    )
+                    side = box.possible(np.sign(owned(sides)) * (np.abs(owned(sides)) > _INSIDE))
+                    guesses[f] = frame.out_of(box.snap(frame.into(owned(f)), side))
+        for f, guess in guesses.items():
+            load(f, guess)
+        self._sides = []
+
+    def _after(self, refinement: Refinement) -> "Stage":
+        self.has_finer = True
+        return Stage(
+            self._make_problem, refinement.mesh, refinement.all_tags(self.tags), self.meter
+        )
