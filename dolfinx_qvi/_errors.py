@@ -44,7 +44,7 @@ class InfeasibleError(ValueError):
 
 
 class UndefinedError(ValueError):
-    """A residual or a bound is NaN or infinite for the initial guess."""
+    """A datum, or a residual or a bound for the initial guess, is NaN or infinite."""
 
 
 class GhostsError(ValueError):

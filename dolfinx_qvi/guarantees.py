@@ -19,6 +19,7 @@ from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.spaces import bounding_box, function_like, owned_cells
 from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._problems.models import Thermoforming, clamped
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -148,7 +149,7 @@ class _Data:
     def of(cls, problem: Thermoforming) -> "_Data":
         if not isinstance(problem, Thermoforming):
             raise TypeError(f"the bounds hold for a Thermoforming, not a {type(problem).__name__}")
-        problem._refresh()
+        Statement(problem).refresh()
         mesh, V = problem.mesh, problem.u.function_space
         held = np.full(len(problem.u.x.array), np.nan)
         for bc in problem.bcs:
@@ -167,13 +168,15 @@ class _Data:
         if lowest > _VANISHES * _maximum(problem, problem.gap_expansion):
             raise ValueError("the bounds need a gap_expansion that is nowhere negative")
         square = ufl.inner(ufl.grad(phi), ufl.grad(phi))
-        slopes = problem._compiler.expression(square, V.element.interpolation_points, mesh)
+        slopes = Statement(problem).notes.compiler.expression(
+            square, V.element.interpolation_points, mesh
+        )
         steepest = largest(mesh.comm, slopes.eval(mesh, owned_cells(mesh))) ** 0.5
         return cls(k, height / k**0.5 + steepest / k)
 
 
 def _values(problem: Thermoforming, expression: Scalar) -> Array:
-    return nodal_values(expression, problem.u, problem._compiler, "a datum")
+    return nodal_values(expression, problem.u, Statement(problem).notes.compiler, "a datum")
 
 
 def _maximum(problem: Thermoforming, expression: Scalar) -> float:

@@ -15,6 +15,7 @@ from random_stops import SLOW_MODEL, stop
 from support import WORLD, cli, integral, square, started
 
 import dolfinx_qvi as qvi
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi.cases import steep, thermoforming
 
 
@@ -60,7 +61,7 @@ def test_ctrl_c_reaches_all_ranks_and_leaves_the_solver_sound(make, options):
     problem = make()
 
     def solve():
-        for f in problem._unknowns():
+        for f in Statement(problem).unknowns:
             f.x.array[:] = 0
         solver.solve()
 

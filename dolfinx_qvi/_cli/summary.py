@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
 from dolfinx_qvi._fem.types import Expr
-from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.result import Result, compiler_of
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count, largest
 from dolfinx_qvi._version import __version__
@@ -73,7 +73,7 @@ def write_summary(comm: MPI.Comm, path: Path, summary: dict[str, Any]) -> None:
 
 def _integral(f: Expr, result: Result) -> float:
     comm = result.u.function_space.mesh.comm
-    return comm.allreduce(fem.assemble_scalar(result._compiler.form(f * ufl.dx)))
+    return comm.allreduce(fem.assemble_scalar(compiler_of(result).form(f * ufl.dx)))
 
 
 def _public(fields: dict[str, Any]) -> dict[str, Any]:

@@ -65,7 +65,7 @@ class Nodes:
     ) -> None:
         self.like, self.V = like, like.function_space
         self.part, self.mesh = part or Part.whole(self.V), self.V.mesh
-        self._marks, self._cells, self.size = marks, cells, owned_size(self.V)
+        self.marks, self._cells, self.size = marks, cells, owned_size(self.V)
         self.rows: Array | slice = slice(self.size)
         if self.part.path or marks is not None:
             chosen = np.zeros(len(like.x.array), bool)
@@ -85,8 +85,8 @@ class Nodes:
 
     def among(self, others: "Nodes") -> "Nodes":
         """Those that are in both sets, each of which was chosen by marks."""
-        assert self._marks is not None and others._marks is not None
-        return Nodes(self.like, self.part, self._marks & others._marks)
+        assert self.marks is not None and others.marks is not None
+        return Nodes(self.like, self.part, self.marks & others.marks)
 
     def spread(self, values: Array, elsewhere: float = 0.0) -> Array:
         """From values at these nodes, an array of all owned coefficients."""
@@ -100,9 +100,9 @@ class Nodes:
     def cells(self) -> Array | slice:
         """The owned cells around them, or around those of other ranks."""
         mine = slice(owned_cell_count(self.mesh))
-        if self._cells is not None or self._marks is None:
+        if self._cells is not None or self.marks is None:
             return mine if self._cells is None else self._cells
-        return np.flatnonzero(self._marks[self.part.dofs(mine)].any(axis=1)).astype(np.int32)
+        return np.flatnonzero(self.marks[self.part.dofs(mine)].any(axis=1)).astype(np.int32)
 
     @cached_property
     def dofs(self) -> Array:

@@ -19,13 +19,14 @@ from dolfinx_qvi._mesh.tags import Tags, checked_tags
 from dolfinx_qvi._outer.monitor import Level, Record
 from dolfinx_qvi._outer.verdict import CONVERGED
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
-from dolfinx_qvi._qvi.solver import Save
+from dolfinx_qvi._qvi.store import Save, Store, Stored
 from dolfinx_qvi._runtime import signals
 
 
-class Checkpoint:
+class Checkpoint(Stored):
     """A file that a solver replaces after each outer step.
 
     While the solver runs, SIGTERM ends it with the reason "interrupted", and the file holds the
@@ -41,34 +42,48 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], *, resume: bool = False, overwrite: bool = False
     ) -> None:
-        self.path = Path(path)
-        self._resume, self._overwrite = resume, overwrite
+        self._store: _FileStore = _FileStore(Path(path), resume, overwrite)
 
-    def _will_resume(self, comm: MPI.Comm) -> bool:
-        """Whether there is an iterate to continue from. Raises if the file is in the way."""
-        if self._resume and comm.bcast(self.path.exists()):
+    @property
+    def path(self) -> Path:
+        """The file."""
+        return self._store.path
+
+    @path.setter
+    def path(self, path: Path) -> None:
+        self._store.path = Path(path)
+
+
+@dataclass
+class _FileStore(Store):
+    path: Path
+    resume: bool
+    overwrite: bool
+
+    def will_resume(self, comm: MPI.Comm) -> bool:
+        if self.resume and comm.bcast(self.path.exists()):
             return bool(read_header(comm, self.path)[0]["history"])
-        refuse_existing(comm, self.path, self._overwrite, "resume=True or overwrite=True")
+        refuse_existing(comm, self.path, self.overwrite, "resume=True or overwrite=True")
         return False
 
-    def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
-        history, file = self._take_over(H)
+    def open(self, H: QVIMap) -> tuple[list[Record], Save]:
+        history, file = self.take_over(H)
         return history, file.save
 
-    def _take_over(self, H: QVIMap) -> tuple[list[Record], "_OpenFile"]:
-        resumes, archive = self._will_resume(H.comm), _archive(self.path, H.problem)
+    def take_over(self, H: QVIMap) -> tuple[list[Record], "_OpenFile"]:
+        resumes, archive = self.will_resume(H.comm), _archive(self.path, H.problem)
         history = []
-        if self._resume and H.comm.bcast(self.path.exists()):
+        if self.resume and H.comm.bcast(self.path.exists()):
             contents = archive.read()
             self._require_same_model(H, contents)
             if resumes or "mesh" in contents.header:  # Its guess comes from the mesh before.
                 history = _load(archive, contents).history
                 H.refresh()
         # From here on the file is this run's own, for later solves too.
-        self._resume, self._overwrite = False, True
+        self.resume, self.overwrite = False, True
         return history, _OpenFile(H, archive)
 
-    def _journal(self, mesh: Mesh, tags: Tags) -> "_Journal":
+    def journal(self, mesh: Mesh, tags: Tags) -> "_Journal":
         return _Journal(self, mesh, tags)
 
     def _require_same_model(self, H: QVIMap, contents: Contents) -> None:
@@ -99,16 +114,15 @@ class _OpenFile:
         self.archive.write(self.header(records, reason))
 
 
-class _Journal:
+class _Journal(Store):
     """The checkpoint of an adaptive solve. It holds the present mesh, and the levels before it."""
 
-    def __init__(self, checkpoint: Checkpoint, mesh: Mesh, tags: Tags) -> None:
+    def __init__(self, checkpoint: _FileStore, mesh: Mesh, tags: Tags) -> None:
         self._checkpoint, self._origin, path = checkpoint, identity(mesh, tags), checkpoint.path
-        self._will_resume = checkpoint._will_resume
         self._last: tuple[Archive, dict[str, Any], StoredMesh] | None = None
         self.saved: tuple[Mesh, Tags, list[Level]] | None = None
-        self._will_resume(mesh.comm)
-        if checkpoint._resume and mesh.comm.bcast(path.exists()):
+        checkpoint.will_resume(mesh.comm)
+        if checkpoint.resume and mesh.comm.bcast(path.exists()):
             header, stored = read_stored_mesh(mesh.comm, path)
             if header.get("origin") != self._origin:
                 raise ValueError(f"{path} is no checkpoint of a solve from this mesh and its tags")
@@ -123,8 +137,8 @@ class _Journal:
             archive, header, mesh = self._last
             archive.write(header | {"reason": result.reason} | _accuracy(result), mesh)
 
-    def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
-        history, file = self._checkpoint._take_over(H)
+    def open(self, H: QVIMap) -> tuple[list[Record], Save]:
+        history, file = self._checkpoint.take_over(H)
         mesh = StoredMesh.of(H.problem.mesh, self._tags, {})
 
         def save(records: list[Record], reason: str) -> None:
@@ -189,7 +203,7 @@ def load_solution(path: str | os.PathLike[str], problem: Problem) -> SavedSoluti
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     archive = _archive(Path(path), problem)
     saved = _load(archive, archive.read())
-    problem._solved_to = saved.history[-1].residual_norm if saved.converged else 0.0
+    Statement(problem).notes.solved_to = saved.history[-1].residual_norm if saved.converged else 0.0
     return saved
 
 

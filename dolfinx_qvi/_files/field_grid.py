@@ -11,14 +11,14 @@ from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.nodes import geometry_element
 from dolfinx_qvi._fem.spaces import cell_dofs, function_like, is_lagrange
 from dolfinx_qvi._fem.versions import interpolate_geometry
-from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.result import Result, compiler_of
 
 
 def fields_on(grid: Mesh, result: Result, names: Mapping[str, str] | None) -> list[fem.Function]:
     """Copies of them on the grid of u, under the names that they get in a file."""
     fields = []
     for name, f in _named(result):
-        fields.append(_on_grid(f, grid, result._compiler, by_cell=not name.startswith("state")))
+        fields.append(_on_grid(f, grid, compiler_of(result), by_cell=not name.startswith("state")))
         fields[-1].name = (names or {}).get(name, name)
     return fields
 

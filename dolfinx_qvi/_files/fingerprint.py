@@ -47,7 +47,7 @@ def same_model(a: Fingerprint, b: Fingerprint) -> bool:
 def _fingerprint(H: QVIMap, keys: Fields, probes: Iterable[Fields]) -> Fingerprint:
     """Weighted sums of the residuals, bounds and boundary values, each with its terms' size."""
     x, sums = owned(H.problem.u).copy(), []
-    states = [(T, owned(T).copy()) for T in H.problem._unknowns()[1:]]
+    states = [(T, owned(T).copy()) for T in H.unknowns[1:]]
     try:
         for probe in probes:
             H.hold(probe["u"])

@@ -50,7 +50,7 @@ class Naming:
     def safe(cls, mesh: Mesh) -> "Naming":
         """One that no rounding of the vertices changes, and that tells all cells apart."""
         naming = cls.finest(mesh)
-        place, noise = naming._in_squares(mesh.geometry.x), naming._in_squares(None)
+        place, noise = naming.in_squares(mesh.geometry.x), naming.in_squares(None)
         while naming.bits and count(mesh.comm, _near_a_line(place + _SHIFT, 2 * noise)):
             naming, place, noise = replace(naming, bits=naming.bits - 1), place / 2, noise / 2
         cells = naming.corner_keys(mesh).sum(axis=1, dtype=np.uint64)
@@ -87,7 +87,7 @@ class Naming:
         high, low = (owned(half).astype(np.uint64) for half in halves)
         return (high << _HALF) + low
 
-    def _in_squares(self, x: Array | None) -> Array:
+    def in_squares(self, x: Array | None) -> Array:
         """The distance of points from the lowest corner or, for ``None``, their rounding error."""
         low, high = np.array(self.box)
         distance = _NOISE * np.abs(self.box).max(axis=0) * (high > low) if x is None else x - low
@@ -95,11 +95,11 @@ class Naming:
 
     def corner_keys(self, mesh: Mesh, attempt: int = 0) -> Array:
         """A hash of each vertex of each owned cell."""
-        place = self._in_squares(mesh.geometry.x) + _SHIFT
+        place = self.in_squares(mesh.geometry.x) + _SHIFT
         keys = _hashed(place)
         if attempt:
             draws = mix(mix(keys + np.uint64(attempt))[:, None] + np.arange(3, dtype=np.uint64))
-            keys = _hashed(place + self._in_squares(None) * (draws / 2.0**64 - 0.5))
+            keys = _hashed(place + self.in_squares(None) * (draws / 2.0**64 - 0.5))
         corners = len(basix.geometry(mesh.basix_cell()))
         return keys[cell_points(mesh.geometry)[owned_cells(mesh), :corners]]
 

@@ -34,11 +34,12 @@ class Floating:
     The motions come field by field, since a sum over fields would mix their units.
 
     Attributes:
+        unresisted: The force, beside the diagonal, below which a motion meets no stiffness.
         undeformed: For those of a deformed body, which are only nearly free, the others.
     """
 
     def __init__(self, comm: MPI.Comm, motions: Iterable[Iterable[Array]], fixed: Array) -> None:
-        self._comm, self._size, self._unresisted = comm, len(fixed), _UNRESISTED
+        self._comm, self._size, self.unresisted = comm, len(fixed), _UNRESISTED
         self.undeformed: Floating | None = None
         self._by_field = [self._still_at(self._joined(own), fixed) for own in motions]
 
@@ -48,7 +49,7 @@ class Floating:
     def or_deformed(self, deformed: "Floating", matrix: Matrix) -> "Floating":
         """Those of the deformed body instead, if more of them are free, as at finite strain."""
         nearly, none = copy(self), np.zeros(self._size, bool)
-        nearly._unresisted = deformed._unresisted = _NEAR_BALANCE
+        nearly.unresisted = deformed.unresisted = _NEAR_BALANCE
         own, loosely, turned = (f.unheld(matrix, none).shape[1] for f in (self, nearly, deformed))
         deformed.undeformed = self
         return deformed if own == loosely < turned else self
@@ -72,7 +73,7 @@ class Floating:
             scale = np.where(terms > 0, terms, scale)
         forces = np.column_stack([matrix @ np.ascontiguousarray(z) for z in motions.T])
         axes = self._axes(forces := forces / scale[:, None])
-        resisted = [count(self._comm, np.abs(forces @ axis) > self._unresisted) for axis in axes]
+        resisted = [count(self._comm, np.abs(forces @ axis) > self.unresisted) for axis in axes]
         return motions @ axes[np.equal(resisted, 0)].T, motions @ axes[np.greater(resisted, 0)].T
 
     def _joined(self, columns: Iterable[Array]) -> Array:

@@ -25,6 +25,7 @@ from dolfinx_qvi._linear.multigrid import Hierarchy, null_space
 from dolfinx_qvi._linear.setup import Strategy
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -37,7 +38,7 @@ def check_prolongators(prolongators: Mapping[str, Sequence[PETSc.Mat]], problem:
     """Raise unless each list of matrices leads, step by step, to the space of its unknown."""
     if not isinstance(prolongators, Mapping):
         raise TypeError(f"prolongators must be a dict of lists of PETSc.Mat, not {prolongators!r}")
-    unknowns = dict(zip(("u", "state"), problem._unknowns(), strict=False))
+    unknowns = dict(zip(("u", "state"), Statement(problem).unknowns, strict=False))
     with collective(problem.mesh.comm):
         for name, matrices in prolongators.items():
             require_choice("key of prolongators", name, unknowns)

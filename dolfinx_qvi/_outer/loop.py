@@ -13,7 +13,7 @@ from dolfinx_qvi._errors import (
     StepFailure,
     UndefinedError,
 )
-from dolfinx_qvi._outer.methods import Method
+from dolfinx_qvi._outer.methods import Method, steps_of
 from dolfinx_qvi._outer.monitor import Record
 from dolfinx_qvi._outer.protocol import FixedPointMap, Point
 from dolfinx_qvi._outer.run import Run, Step
@@ -174,7 +174,7 @@ class Loop:
     def _proposals(self, run: Run, method: Method, point: Point) -> Iterator[Step]:
         """The method's steps, and zero if they lead there: no relative tolerance is met before."""
         peak = max(point.size, point.residual_norm)
-        for step in method._steps(run, point):
+        for step in steps_of(method, run, point):
             yield step
             if not self._stopping.atol and step.point.size <= VANISHED * peak:
                 zero = run.attempt(_zero_step, step.point)

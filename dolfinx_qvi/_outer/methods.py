@@ -69,6 +69,11 @@ class Method(ABC):
     def _steps(self, run: Run, point: Point) -> Iterator[Step]: ...
 
 
+def steps_of(method: Method, run: Run, point: Point) -> Iterator[Step]:
+    """Those that it proposes from this point. Its users see only its settings."""
+    return method._steps(run, point)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FixedPoint(Method):
     """The iteration x ← H(x). It converges linearly for a contraction."""

@@ -54,22 +54,24 @@ class Certificate:
 
     def __str__(self) -> str:
         if not self.conclusive:
-            return f"cannot tell: {self._finding()}"
+            return f"cannot tell: {_finding(self)}"
         if not self.passed and self.defect <= self.tolerance:
-            return f"withheld: the solve has not converged, and {self._finding()}"
-        return f"{'passed' if self.passed else 'refused'}: {self._finding()}"
+            return f"withheld: the solve has not converged, and {_finding(self)}"
+        return f"{'passed' if self.passed else 'refused'}: {_finding(self)}"
 
-    def _finding(self) -> str:
-        where = ", ".join(f"{x:.6g}" for x in self.point)
-        if not self.conclusive:
-            size = f"of {self.defect:.2e}" if self.defect < 1 - ROUNDING else "of any size"
-            return (
-                f"the {self.equation} equation is so ill-conditioned that rounding could hide a "
-                f"relative error {size} at ({where})"
-            )
-        size = f"{'at least ' * (not self.measured and not self._lacks_feedback)}{self.defect:.2e}"
-        found = f"the {self.equation} equation has a relative defect of {size} at ({where})"
-        return found + ", before any feedback" * self._lacks_feedback
+
+def _finding(found: Certificate) -> str:
+    where, defect = ", ".join(f"{x:.6g}" for x in found.point), found.defect
+    if not found.conclusive:
+        size = f"of {defect:.2e}" if defect < 1 - ROUNDING else "of any size"
+        return (
+            f"the {found.equation} equation is so ill-conditioned that rounding could hide a "
+            f"relative error {size} at ({where})"
+        )
+    is_partial = found._lacks_feedback
+    size = f"{'at least ' * (not found.measured and not is_partial)}{defect:.2e}"
+    text = f"the {found.equation} equation has a relative defect of {size} at ({where})"
+    return text + ", before any feedback" * is_partial
 
 
 Judge = Callable[[Point, float], Certificate]
@@ -137,7 +139,7 @@ class Verdict:
         # While the residual is large, a refusal only shows that the two norms differ.
         self._refusals += residual <= TRUSTED * point.size
         if self._refusals >= _REFUSALS or residual == 0:
-            message = f"the residual is small, but {certificate._finding()}"
+            message = f"the residual is small, but {_finding(certificate)}"
             raise EquationFailure("refused", message, certificate.equation)
         return None
 

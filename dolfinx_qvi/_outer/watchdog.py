@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, require_number
-from dolfinx_qvi._outer.methods import Method, armijo_step, best_of, fixed_point_step
+from dolfinx_qvi._outer.methods import Method, armijo_step, best_of, fixed_point_step, steps_of
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Sequence, Step
 
@@ -149,7 +149,7 @@ class _Impatient(Method):
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         mark, waited = point.residual_norm, 0
-        for step in self.method._steps(run, point):
+        for step in steps_of(self.method, run, point):
             yield step
             if step.point.residual_norm < _HALVED * mark:
                 mark, waited = step.point.residual_norm, 0
@@ -169,7 +169,7 @@ class _WithoutCircles(Method):
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         mark, start = point.residual_norm, point
         strides: list[float] = []
-        for step in self.method._steps(run, point):
+        for step in steps_of(self.method, run, point):
             yield step
             strides.append(run.H.norm(step.point.x - point.x))
             point = step.point

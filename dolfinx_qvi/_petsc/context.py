@@ -44,7 +44,7 @@ class Context:
         self._filler = np.empty(0)
         self.setback: str | None = None  # Why some of our own code gives way to public calls.
         if comm.size > 1:
-            _adopt(self)
+            _adopt(self, self._objects)
 
     @cached_property
     def native(self) -> Routines | None:
@@ -89,7 +89,7 @@ class Context:
 _contexts: dict[tuple[int, ...], list[tuple[weakref.ref[Context], dict[int, PETSc.Object]]]] = {}
 
 
-def _adopt(context: Context) -> None:
+def _adopt(context: Context, objects: dict[int, PETSc.Object]) -> None:
     """Watch a context, and destroy the objects of those that all its ranks have dropped.
 
     In parallel, petsc4py only queues a dropped object on its communicator. Each mesh has its own,
@@ -102,4 +102,4 @@ def _adopt(context: Context) -> None:
     for i in reversed(np.flatnonzero(dropped)):
         for petsc_object in reversed(watched.pop(i)[1].values()):
             petsc_object.destroy()
-    watched.append((weakref.ref(context), context._objects))
+    watched.append((weakref.ref(context), objects))

@@ -32,7 +32,7 @@ class Operator:
     """A linear map, as a sum of products. With no terms it is zero, and false."""
 
     def __init__(self, terms: Iterable[tuple[Factor, ...]] = ()) -> None:
-        self._terms = tuple(terms)
+        self.terms = tuple(terms)
 
     @classmethod
     def of(cls, *factors: Factor) -> "Operator":
@@ -40,42 +40,42 @@ class Operator:
         return cls([factors])
 
     def __bool__(self) -> bool:
-        return bool(self._terms)
+        return bool(self.terms)
 
     def __add__(self, other: "Operator") -> "Operator":
-        return Operator(self._terms + other._terms)
+        return Operator(self.terms + other.terms)
 
     def __matmul__(self, other: "Operator") -> "Operator":
-        return Operator(a + b for a in self._terms for b in other._terms)
+        return Operator(a + b for a in self.terms for b in other.terms)
 
     def __rmul__(self, number: float) -> "Operator":
         return self if number == 1 else Operator.of(float(number)) @ self
 
     def __call__(self, x: Array) -> Array:
         """Apply an operator that is not zero."""
-        total = _apply(self._terms[0], x)
-        for term in self._terms[1:]:
+        total = _apply(self.terms[0], x)
+        for term in self.terms[1:]:
             total = total + _apply(term, x)
         return total
 
     def transposed(self) -> "Operator":
         """The transpose."""
-        return Operator(tuple(map(_transpose, reversed(term))) for term in self._terms)
+        return Operator(tuple(map(_transpose, reversed(term))) for term in self.terms)
 
     @property
     def has_entries(self) -> bool:
         """Whether :meth:`assemble` can form it."""
-        return not any(isinstance(f, MatrixFree) for term in self._terms for f in term)
+        return not any(isinstance(f, MatrixFree) for term in self.terms for f in term)
 
     def diagonal_terms(self) -> Array | float:
         """The sum of those terms that are diagonal."""
-        diagonal = (t for t in self._terms if all(isinstance(f, float | np.ndarray) for f in t))
+        diagonal = (t for t in self.terms if all(isinstance(f, float | np.ndarray) for f in t))
         return sum(_apply(term, np.ones(())) for term in diagonal)
 
     def assemble(self, context: Context, rows: int) -> Matrix:
         """Form an operator that is not zero. The caller releases the matrix."""
-        total = _assemble(context, self._terms[0], rows)
-        for term in self._terms[1:]:
+        total = _assemble(context, self.terms[0], rows)
+        for term in self.terms[1:]:
             part = _assemble(context, term, rows)
             total.mat.axpy(1.0, part.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             part.release()

@@ -30,13 +30,13 @@ class Options:
         self._defaults: dict[str, dict[str, Any]] = {}
         self._inserted: set[str] = set()
         self._read: set[str] = set()
-        self._users: dict[str, str] | None = None  # As the database has had them since _insert.
+        self._users: dict[str, str] | None = None  # As the database has had them since `insert`.
 
     def suggest(self, section: str, defaults: Mapping[str, Any]) -> None:
         """Replace the defaults of one section, for objects that PETSc configures itself."""
-        self._remove()
+        self.remove()
         self._defaults[section] = {section + key: value for key, value in defaults.items()}
-        self._insert()
+        self.insert()
 
     def chosen(self, *starts: str) -> dict[str, str]:
         """The options that the user has set whose names start so, without the prefix."""
@@ -80,17 +80,18 @@ class Options:
         """Insert the options, hiding those of any solver whose callback runs this one."""
         outer = self._running[-1:]
         for options in outer:
-            options._remove()
+            options.remove()
         self._running.append(self)
-        self._insert()
+        self.insert()
         try:
             yield
         finally:
-            self._running.pop()._remove()
+            self._running.pop().remove()
             for options in outer:
-                options._insert()
+                options.insert()
 
-    def _insert(self) -> None:
+    def insert(self) -> None:
+        """Put the options into the database, but for those that it has."""
         database = PETSc.Options(self.prefix)
         present = PETSc.Options().getAll()
         for key, value in ChainMap(self._given, *self._defaults.values()).items():
@@ -100,7 +101,8 @@ class Options:
                 database[key] = value
                 self._inserted.add(key)
 
-    def _remove(self) -> None:
+    def remove(self) -> None:
+        """Take them out again, and note which were read."""
         database = PETSc.Options(self.prefix)
         for key in self._inserted:
             if option_was_read(self.prefix + key):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._constraints.clauses import Bound, On
 from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
-from dolfinx_qvi._errors import require_count
+from dolfinx_qvi._errors import UndefinedError, require_count
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.boundary import boundary_nodes
 from dolfinx_qvi._fem.compiler import Compiler
@@ -176,25 +177,19 @@ class Thermoforming(Problem):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._interpolants, self._sampled = data.interpolants, data.sampled
-        self._cooling = NodalExpression(self.cooling, Nodes(u), self._compiler)
-        self._check_cooling()
-        self._in_forms = {name: getattr(self, name) for name in (*_DATA, "heating", "T")}
+        notes = self._notes
+        notes.interpolants, notes.sampled = data.interpolants, data.sampled
+        notes.data = {name: getattr(self, name) for name in _DATA}
+        cooling = NodalExpression(self.cooling, Nodes(u), notes.compiler)
+        notes.check = partial(_check_data, notes.data | {"heating": heating, "T": T}, cooling)
+        notes.check(self)
 
-    def _expressions(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in _DATA} | super()._expressions()
 
-    def _refresh(self) -> None:
-        checks.check_unchanged(
-            self._in_forms, vars(self), self.mesh, "the forms still hold the old one"
-        )
-        super()._refresh()
-        self._check_cooling()
-
-    def _check_cooling(self) -> None:
-        k = self._cooling.values()
-        if count(self.mesh.comm, ~((k > 0) & (k < math.inf))):
-            raise ValueError("cooling must be positive and finite everywhere, and not NaN")
+def _check_data(in_forms: Mapping[str, object], cooling: NodalExpression, model: Problem) -> None:
+    checks.check_unchanged(in_forms, vars(model), model.mesh, "the forms still hold the old one")
+    k = cooling.values()
+    if count(model.mesh.comm, ~((k > 0) & (k < math.inf))):
+        raise UndefinedError("cooling must be positive and finite everywhere, and not NaN")
 
 
 class SemilinearVI(Problem):
@@ -243,4 +238,4 @@ class SemilinearVI(Problem):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._frozen_u, self._sampled = frozen, data.sampled
+        self._notes.frozen_u, self._notes.sampled = frozen, data.sampled

@@ -20,6 +20,7 @@ from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._problems.checks import check_unchanged
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.newton_system import NewtonSystem
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, dot, length
@@ -45,6 +46,7 @@ class QVIMap:
     """H and its derivative. Evaluating them overwrites the problem's unknowns.
 
     Attributes:
+        statement: That of the problem, with its ``notes`` and ``unknowns``.
         obstacle: S.
         state: Φ, if there is a state.
         is_constant: Whether H ignores its argument, as for a plain VI.
@@ -63,12 +65,14 @@ class QVIMap:
         self.problem, self.assembler = problem, assembler
         self.context, self.comm = assembler.context, assembler.context.comm
         check_prolongators(prolongators, problem)
-        self._parts = problem._parts()
+        self.statement = Statement(problem)
+        self.notes, self._snapshot = self.statement.notes, self.statement.snapshot()
+        self.unknowns = self.statement.unknowns
         u, state = problem.u, problem.state
         self.norms = Norms(assembler)
         self.norm, self.reported_norm = self.norms.norm, self.norms.reported_norm
         states = {} if state is None else {"state": state.T}
-        frozen = {} if problem._frozen_u is None else {"u": problem._frozen_u}
+        frozen = {} if self.notes.frozen_u is None else {"u": self.notes.frozen_u}
         equation = Equation("obstacle", problem.F, u, problem.bcs, frozen | states, assembler)
         bounds = Bounds(problem.lower, problem.upper, equation, {"u": u} | states, problem.contact)
         strategy = choose_strategy(equation, linear_solver, prolongators.get("u", ()))
@@ -88,13 +92,13 @@ class QVIMap:
     def refresh(self) -> None:
         """Take in the present data and initial state."""
         consequence = "this Solver was built from the old one. Make a new Solver"
-        check_unchanged(self._parts, self.problem._parts(), self.assembler.mesh, consequence)
-        self.problem._refresh()
+        check_unchanged(self._snapshot, self.statement.snapshot(), self.assembler.mesh, consequence)
+        self.statement.refresh()
         self.assembler.refresh()
         self.norms.refresh()
         for inner in self.maps():
             inner.refresh()
-        self.start = [f.x.array.copy() for f in self.problem._unknowns()]
+        self.start = [f.x.array.copy() for f in self.unknowns]
 
     @property
     def guess(self) -> Array:
@@ -103,8 +107,7 @@ class QVIMap:
 
     @property
     def _state_start(self) -> Array:
-        unknowns = self.problem._unknowns()
-        return self.start[-1][: owned_size(unknowns[-1].function_space)]
+        return self.start[-1][: owned_size(self.unknowns[-1].function_space)]
 
     def maps(self) -> list[SolutionMap]:
         """The maps, in the order of evaluation."""
@@ -113,8 +116,8 @@ class QVIMap:
     def hold(self, x: Array) -> None:
         """Make x the argument that the state, the bounds and any frozen source see."""
         load(self.problem.u, x)
-        if self.problem._frozen_u is not None:
-            load(self.problem._frozen_u, x)
+        if self.notes.frozen_u is not None:
+            load(self.notes.frozen_u, x)
 
     def show(self, x: Array, evaluation: Evaluation | None = None) -> None:
         """Put an iterate, and the state found for it, into the problem's functions."""

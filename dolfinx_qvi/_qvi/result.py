@@ -74,7 +74,7 @@ class Result:
     levels: list[Level] = field(default_factory=list, repr=False)
     cell_tags: MeshTags | None = field(default=None, repr=False)
     facet_tags: MeshTags | None = field(default=None, repr=False)
-    _compiler: Compiler = field(default_factory=Compiler, repr=False, compare=False)  # For outputs.
+    _compiler: Compiler = field(default_factory=Compiler, repr=False, compare=False)
 
     @property
     def attracting(self) -> bool | None:
@@ -86,6 +86,11 @@ def require_result(result: object) -> None:
     """Raise unless it is one."""
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
+
+
+def compiler_of(result: Result) -> Compiler:
+    """That of its problem, for outputs."""
+    return result._compiler
 
 
 def with_own_fields(result: Result) -> Result:
@@ -113,7 +118,7 @@ def result_of(
     problem = H.problem
     fields = fields_of_solution(H, outcome.point.data.obstacle if outcome.point else None)
     note_origin(problem.u, **fields)
-    problem._solved_to = outcome.residual_norm if outcome.converged else 0.0
+    H.notes.solved_to = outcome.residual_norm if outcome.converged else 0.0
     return Result(
         u=problem.u,
         state=problem.state and problem.state.T,
@@ -126,5 +131,5 @@ def result_of(
         in_ball=in_ball,
         work=H.context.meter.work,
         certificate=certificate,
-        _compiler=problem._compiler,
+        _compiler=H.notes.compiler,
     )

@@ -2,13 +2,11 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, Self, runtime_checkable
-
-from mpi4py import MPI
+from typing import Any, Self
 
 from petsc4py import PETSc
 
@@ -27,13 +25,15 @@ from dolfinx_qvi._outer.verdict import TRUSTED, USUAL_FEEDBACK, Certificate, Sto
 from dolfinx_qvi._outer.watchdog import Repeat, Watchdog
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.options import Options, UnreadOptionsWarning
-from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.problem import Problem, check_problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.defect.feedback import STRONGEST
 from dolfinx_qvi._qvi.diagnosis import is_defined, wrong_sign
 from dolfinx_qvi._qvi.judge import certify, each_equation, examine
 from dolfinx_qvi._qvi.ladder import climb
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, result_of
+from dolfinx_qvi._qvi.store import Save, Store, Stored, store_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._runtime.notices import tell_once
@@ -43,22 +43,6 @@ from dolfinx_qvi._runtime.parallel import count, one_thread_per_rank
 _STEPS, _LADDER_STEPS = 100, 500
 # Inner solves measure their error by its energy, in which a body's bending and turning count less.
 _KORN = 30
-
-# Stores the problem's unknowns, with the history and the reason for stopping or "running".
-Save = Callable[[list[Record], str], None]
-
-
-def save_nothing(history: list[Record], reason: str) -> None:
-    """Stands in where there is no checkpoint."""
-
-
-@runtime_checkable
-class Store(Protocol):
-    """What the solver needs of a checkpoint."""
-
-    def _will_resume(self, comm: MPI.Comm) -> bool: ...
-
-    def _open(self, H: QVIMap) -> tuple[list[Record], Save]: ...
 
 
 class Solver:
@@ -108,7 +92,7 @@ class Solver:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "qvi_",
         raise_on_failure: bool = True,
-        checkpoint: Store | None = None,
+        checkpoint: Stored | Store | None = None,
         prolongators: Mapping[str, Sequence[PETSc.Mat]] | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
@@ -116,24 +100,24 @@ class Solver:
         require_choice("obstacle_solver", obstacle_solver, BACKENDS)
         require_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
         check_ball(ball)
-        if checkpoint is not None and not isinstance(checkpoint, Store):
-            raise TypeError(f"checkpoint must be a Checkpoint(path), not {checkpoint!r}")
-        problem._check()
+        self._store = store_of(checkpoint)
+        check_problem(problem)
         if copies := separate_copies():
             tell_once(problem.mesh.comm, "separate copies", copies)
         self.problem = problem
         self._method, self._max_it = as_method(method), max_it
         self._stopping = Stopping(rtol, atol, _budget(self._method, max_it))
-        self._ball, self._checkpoint, self._raises = ball, checkpoint, raise_on_failure
+        self._ball, self._raises = ball, raise_on_failure
         self._reporter = Reporter(monitor, problem.mesh.comm)
         options = Options(petsc_options_prefix, petsc_options)
-        self._context = Context(problem.mesh.comm, options, problem._compiler.jit_options)
+        compiler = Statement(problem).notes.compiler
+        self._context = Context(problem.mesh.comm, options, compiler.jit_options)
         self._context.notify = self._reporter.news
         self._warned = self._closed = False
         rho = self._method.rho if isinstance(self._method, MoreauYosida) else None
         with self._context.meter.phase("other"):
             levels = {} if prolongators is None else prolongators
-            assembler = self._assembler(self._context, problem._compiler, problem.u)
+            assembler = self._assembler(self._context, compiler, problem.u)
             self._H = QVIMap(problem, assembler, obstacle_solver, linear_solver, rho, levels)
 
     @property
@@ -160,17 +144,15 @@ class Solver:
         limit = self._max_it if max_it is None else max_it
         stopping = replace(self._stopping, max_it=_budget(chosen, limit))
         with self._running(keep=True) as H, ExitStack() as stack:
-            self.problem._check_guess()
+            H.statement.check_guess()
             local, meter = self._localized(), self._context.meter
-            earlier: list[Record] = []
-            save: Save = save_nothing
-            if self._checkpoint is not None:
+            if self._store is not None:
                 stack.enter_context(signals.stoppable())
                 meter.stoppable = True
                 stack.callback(setattr, meter, "stoppable", False)
-                earlier, save = self._checkpoint._open(H)
+            earlier, save = (self._store or Store()).open(H)
             outcome = self._iterate(chosen, stopping, local, earlier, save)
-            if self._checkpoint is not None:
+            if self._store is not None:
                 signals.report_stop(outcome.reason == "interrupted")
             outcome.refuse_bad_start(partial(is_defined, H))
             if outcome.point or not earlier:
@@ -238,7 +220,7 @@ class Solver:
         H, context = self._open_map(), self._context
         with context.options.active(), one_thread_per_rank(H.comm), context.meter.phase("other"):
             H.refresh()
-            saved = list(zip(self.problem._unknowns(), H.start, strict=True))
+            saved = list(zip(H.unknowns, H.start, strict=True))
             try:
                 yield H
                 if keep:
@@ -251,7 +233,7 @@ class Solver:
         if self._ball is None:
             return None
         center = 0.0 if self._ball.center is None else self._ball.center
-        values = self.problem._nodal("the ball's center", center)
+        values = self._H.statement.nodal("the ball's center", center)
         return Localized(self._H, self._ball, values, self._H.norms.gradient_inner)
 
     def _iterate(

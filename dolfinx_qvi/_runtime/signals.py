@@ -5,6 +5,7 @@ PETSc, or leave the other ranks waiting in a collective call.
 """
 
 import _thread
+import inspect
 import signal
 import sys
 import threading
@@ -93,7 +94,7 @@ def deliver() -> None:
     """Run the handlers of the signals that have come. They may raise."""
     while are_waiting():
         number, _ = _state.waiting.popitem()
-        _state.handlers[number](number, sys._getframe(1))
+        _state.handlers[number](number, inspect.currentframe())
 
 
 def _note(number: int, frame: FrameType | None) -> None:

@@ -72,10 +72,10 @@ def find_solutions(
         raise TypeError("guesses must be a list")
     options |= {"max_it": max_it, "raise_on_failure": False}
     with Solver(problem, **options) as solver, solver.fixed_point_map() as H:
-        problem._check_guess()
+        H.statement.check_guess()
         if guesses is None:
             starts = _default_guesses(H)
-        elif not (starts := [problem._nodal("a guess", guess) for guess in guesses]):
+        elif not (starts := [H.statement.nodal("a guess", guess) for guess in guesses]):
             raise ValueError("guesses is empty")
         H.show(starts[0])
         search = _Search(solver, H, starts, budget, max_it)
@@ -152,7 +152,7 @@ class _Search:
     ) -> None:
         self.known: list[_Known] = []
         self._solver, self._H, self._budget, self._max_it = solver, H, budget, max_it
-        self._first_state = [(f, owned(f).copy()) for f in H.problem._unknowns()[1:]]
+        self._first_state = [(f, owned(f).copy()) for f in H.unknowns[1:]]
         self._scale = max(map(H.norm, starts))
         self._starts: deque[Array] = deque()
         for x in starts:

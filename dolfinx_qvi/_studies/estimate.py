@@ -26,7 +26,7 @@ def error_estimate(problem: Problem, **options: Any) -> float:
     :class:`Solver`.
     """
     with Solver(problem, **options) as solver, solver.fixed_point_map() as H:
-        problem._check_guess()
+        H.statement.check_guess()
         try:
             point = H.evaluate(owned(problem.u).copy(), _ACCURACY)
             return H.reported_norm(

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_qvi._errors import ConvergenceError, StepFailure, require_number
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Field
-from dolfinx_qvi._outer.methods import Method, Newton, fixed_point_step, newton_step
+from dolfinx_qvi._outer.methods import Method, Newton, fixed_point_step, newton_step, steps_of
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Step
 from dolfinx_qvi._problems.problem import Problem
@@ -81,8 +81,8 @@ def _extremal(
         )
     failure = None
     with Solver(problem, **{"max_it": _MAX_IT, **options}) as solver, solver.fixed_point_map() as H:
-        problem._check_guess()
-        x = _default_start(H, sign) if start is None else problem._nodal("start", start)
+        H.statement.check_guess()
+        x = _default_start(H, sign) if start is None else H.statement.nodal("start", start)
         H.show(H.obstacle.equation.with_boundary_values(x))
         try:
             result = with_own_fields(
@@ -91,7 +91,7 @@ def _extremal(
         except ConvergenceError as error:
             failure = error
             result = error.result = with_own_fields(error.result)
-    for f, found in zip(problem._unknowns(), (result.u, result.state), strict=False):
+    for f, found in zip(H.unknowns, (result.u, result.state), strict=False):
         load(f, owned(found))
     if failure:
         raise failure
@@ -154,7 +154,7 @@ class _Monotone(Method):
                 tried_at = left
                 if steps := self._finish(run, point, scale):
                     yield from steps
-                    yield from Newton()._steps(run, steps[-1].point)
+                    yield from steps_of(Newton(), run, steps[-1].point)
             yield (step := fixed_point_step(run, point))
             point, last_rise = step.point, size
 

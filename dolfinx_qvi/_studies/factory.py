@@ -7,7 +7,7 @@ from typing import Any
 
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._errors import GhostsError, InfeasibleError, StepFailure
+from dolfinx_qvi._errors import GhostsError, InfeasibleError, StepFailure, UndefinedError
 from dolfinx_qvi._mesh.tags import Tags
 from dolfinx_qvi._petsc.options import UnreadOptionsWarning
 from dolfinx_qvi._problems.problem import Problem
@@ -36,8 +36,7 @@ def check_ball_suits_any_mesh(options: Mapping[str, Any]) -> None:
 def is_for_coarseness(error: Exception) -> bool:
     """Whether a finer mesh may mend it: bounds may cross, or a root be NaN, for want of nodes."""
     # Only the first mesh can be without ghosts.
-    known = isinstance(error, StepFailure | GhostsError | InfeasibleError)
-    return known or (isinstance(error, ValueError) and "NaN" in str(error))
+    return isinstance(error, StepFailure | GhostsError | InfeasibleError | UndefinedError)
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.verdict import Stopping, allowed_defect
 from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.judge import certify
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.solver import Solver
@@ -75,7 +76,7 @@ def gradient(
         _check(problem, J, controls)
         H = stack.enter_context(solver.fixed_point_map())
         stack.callback(H.context.meter.take)
-        problem._check_guess()
+        H.statement.check_guess()
         point = _solution(H)
         try:
             lagrangian = objective(H, J, point.data.obstacle, controls)
@@ -101,34 +102,32 @@ def _check(problem: Problem, J: ufl.Form, controls: list[Datum]) -> None:
         raise ValueError("J must be a functional, with no test or trial function")
     check_domain("J", J, problem.mesh)
     check_tags("J", J, problem.mesh)
-    comm = problem.mesh.comm
+    comm, statement = problem.mesh.comm, Statement(problem)
     for control in controls:
         if not isinstance(control, fem.Constant | fem.Function):
             raise TypeError(f"control must be a Constant or Function, not {type(control).__name__}")
-        if any(_overlap(values_of(control), values_of(f), comm) for f in problem._unknowns()):
+        if any(_overlap(values_of(control), values_of(f), comm) for f in statement.unknowns):
             raise ValueError("the control must be a datum of the problem, not one of its unknowns")
         if problem.contact and symbolic.contains(leaves(problem.contact.direction), control):
             raise ValueError("there is no gradient by a control in the direction of Contact")
     fed = [
         interpolant.function
-        for interpolant in problem._interpolants
+        for interpolant in statement.notes.interpolants
         if any(symbolic.contains(interpolant.source.expression, control) for control in controls)
     ]
-    for moving in (*controls, *fed, *problem._unknowns()):
-        if any(
-            _overlap(values_of(moving), boundary_values_of(bc), comm) for bc in problem._all_bcs()
-        ):
+    for moving in (*controls, *fed, *statement.unknowns):
+        if any(_overlap(values_of(moving), boundary_values_of(bc), comm) for bc in statement.bcs):
             raise ValueError(
                 "the control is a Dirichlet value, or changes one, for which there is no "
                 "gradient. Move it into the forms with a lifting."
             )
     holders = (
         J,
-        *problem._expressions().values(),
-        *(i.source.expression for i in problem._interpolants),
+        *statement.expressions().values(),
+        *(i.source.expression for i in statement.notes.interpolants),
     )
     for datum in (datum for holder in holders for datum in symbolic.data_of(holder)):
-        for moving in (*controls, *problem._unknowns()):
+        for moving in (*controls, *statement.unknowns):
             if datum is not moving and _overlap(values_of(datum), values_of(moving), comm):
                 raise ValueError(
                     f"the Function '{datum.name}' shares its values with '{moving.name}', which "
@@ -149,7 +148,7 @@ def _solution(H: QVIMap) -> Point:
     except StepFailure as failure:
         raise ValueError(f"the problem is not solved: {failure}. {remedy}") from None
     residual = H.reported_norm(point.x - point.image, point.residual_norm)
-    tolerance = Stopping(_SOLVED, _MARGIN * H.problem._solved_to, 0).tolerance(point, residual)
+    tolerance = Stopping(_SOLVED, _MARGIN * H.notes.solved_to, 0).tolerance(point, residual)
     if point.residual_norm > tolerance:
         raise ValueError(f"the problem is not solved: its residual is {residual:.2e}. {remedy}")
     H.show(point.x, point.data)
@@ -160,7 +159,7 @@ def _solution(H: QVIMap) -> Point:
 
 def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) -> None:
     """Solve the adjoint system, and weight each form and bound by its effect on J."""
-    by_u, *by_states = map(lagrangian.partial, H.problem._unknowns())
+    by_u, *by_states = map(lagrangian.partial, H.unknowns)
     system, by_state = H.linearize(point), by_states[0] if by_states else None
     H.show(point.x, point.data)
     adjoint = system.solve_adjoint(by_u, by_state, rtol)

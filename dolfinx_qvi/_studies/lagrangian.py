@@ -41,10 +41,10 @@ class Lagrangian:
     def partial(self, f: fem.Function) -> Array:
         """The derivative of the sum so far by one function, while all others stay as they are."""
         total = self._by_function(self.forms, self._terms, f)
-        if f is (problem := self._H.problem).u:
+        if f is self._H.problem.u:
             total += sum(bound.by_u for bound in self._maps)
-            if problem._frozen_u is not None:
-                total += self._by_function(self.forms, [], problem._frozen_u)
+            if (frozen := self._H.notes.frozen_u) is not None:
+                total += self._by_function(self.forms, [], frozen)
         if count(self._H.comm, ~np.isfinite(total)):
             raise ValueError(f"J has no finite derivative by '{f.name}' at this solution")
         return total
@@ -59,7 +59,7 @@ class Lagrangian:
     def derivative(self, control: fem.Constant | fem.Function) -> Gradient:
         """The derivative of the sum, through any functions that interpolate the control."""
         terms = list(self._terms)
-        for interpolant in self._H.problem._interpolants:
+        for interpolant in self._H.notes.interpolants:
             f, source = interpolant.function, interpolant.source
             if symbolic.contains(source.expression, control):
                 if interpolant.edited:

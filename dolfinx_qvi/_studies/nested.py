@@ -6,8 +6,6 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
@@ -22,15 +20,17 @@ from dolfinx_qvi._fem.modes import linear_embedding
 from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
 from dolfinx_qvi._mesh.refinement import Refinement, require_room_to_refine
 from dolfinx_qvi._mesh.tags import checked_tags
-from dolfinx_qvi._outer.monitor import CoarseLevels, Record
+from dolfinx_qvi._outer.monitor import CoarseLevels
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.watchdog import Watchdog
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
-from dolfinx_qvi._qvi.solver import CoarseSolver, Save, Solver, Store, save_nothing
+from dolfinx_qvi._qvi.solver import CoarseSolver, Solver
+from dolfinx_qvi._qvi.store import Store, store_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import heed_signals
 from dolfinx_qvi._runtime.parallel import Array
@@ -86,12 +86,9 @@ def solve_nested(
         progress = CoarseLevels(options.get("monitor"), mesh.comm, refinements)
         level = _Level(context, make_problem, mesh, cell_tags=cell_tags, facet_tags=facet_tags)
         resumes, rough = False, options
-        if isinstance(checkpoint := options.get("checkpoint"), Store):
+        if checkpoint := store_of(options.get("checkpoint")):
             stack.enter_context(signals.stoppable())
-            resumes, rough = (
-                checkpoint._will_resume(mesh.comm),
-                options | {"checkpoint": _Unsaved()},
-            )
+            resumes, rough = checkpoint.will_resume(mesh.comm), options | {"checkpoint": Store()}
         for _ in range(refinements):
             progress.reach(level.nodes)
             if not (resumes or (checkpoint and heed_signals(mesh.comm))):
@@ -124,16 +121,6 @@ _STEPS: tuple[_Step, ...] = _fixed_point_step, _newton_step
 def _suffices(step: _Step, H: QVIMap, point: Point, solution: Array) -> bool:
     guess = step(H, point)
     return guess is not None and H.norm(solution - guess[0]) < _LEFT * point.residual_norm
-
-
-class _Unsaved:
-    """A checkpoint that saves nothing, so that SIGTERM stops the solve on a coarse mesh too."""
-
-    def _will_resume(self, comm: MPI.Comm) -> bool:
-        return False
-
-    def _open(self, H: QVIMap) -> tuple[list[Record], Save]:
-        return [], save_nothing
 
 
 class _Level:
@@ -189,7 +176,7 @@ class _Level:
         H.show(point.x, point.data)
         self._context.meter.work += H.context.meter.take()
         if guess:
-            for f, values in zip(self._problem._unknowns(), guess, strict=True):
+            for f, values in zip(H.unknowns, guess, strict=True):
                 load(f, values)
             return True
         converged = self._converge(solver)
@@ -210,7 +197,10 @@ class _Level:
         with meter.phase("transfer"):
             matrix, space = None, None
             for name, old, new in zip(
-                ("u", "state"), coarse._unknowns(), self._problem._unknowns(), strict=False
+                ("u", "state"),
+                Statement(coarse).unknowns,
+                Statement(self._problem).unknowns,
+                strict=False,
             ):
                 V, W = old.function_space, new.function_space
                 if space is None or not (same_layout(space[0], V) and same_layout(space[1], W)):

@@ -69,12 +69,12 @@ def _following(
 ) -> dict[str, tuple[Origin, fem.Function]]:
     """Of each name, the latest field in J. Earlier ones are targets, and some are given data."""
     problem, found = H.problem, defaultdict(list)
-    data = [*symbolic.data_of([*problem._expressions().values()]), *controls]
+    data = [*symbolic.data_of([*H.statement.expressions().values()]), *controls]
     given = [*map(origin_of, data)]
     for origin in map(origin_of, symbolic.data_of(J)):
         if origin and origin.unknown() is problem.u and not any(origin is own for own in given):
             found[origin.name].append((origin, origin.whole()))
-    for name, f in zip(("u", "state"), problem._unknowns(), strict=False):
+    for name, f in zip(("u", "state"), H.unknowns, strict=False):
         if symbolic.contains(J, f):
             found.pop(name, None)
     return {name: max(found[name], key=lambda pair: pair[0].serial) for name in sorted(found)}

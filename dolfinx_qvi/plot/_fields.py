@@ -13,7 +13,7 @@ from dolfinx_qvi._fem.nodes import Nodes, geometry_element
 from dolfinx_qvi._fem.spaces import function_like, global_indices, owned_cells
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._mesh.subdivision import children
-from dolfinx_qvi._qvi.result import Result, require_result
+from dolfinx_qvi._qvi.result import Result, compiler_of, require_result
 from dolfinx_qvi._runtime.parallel import Array
 
 
@@ -44,7 +44,7 @@ class Fields:
         V, nodes = result.u.function_space, _nodes(result.u)
         body = displacement(V)
         axes = [_label("u", axis.path) for axis in body.parts] if body else []
-        fields = cls(nodes, {}, axes, [], result._compiler)
+        fields = cls(nodes, {}, axes, [], compiler_of(result))
         for name in ("u", "lower", "upper", "state"):
             if (f := getattr(result, name)) is not None:
                 for field in Part.whole(f.function_space).fields():

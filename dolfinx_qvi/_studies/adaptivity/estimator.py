@@ -73,7 +73,7 @@ def careful_estimate(H: QVIMap) -> Estimate:
 
 
 def _first_of(H: QVIMap, *methods: Callable[[QVIMap, Context, fem.Function], Estimate]) -> Estimate:
-    mesh, jit_options = H.problem.mesh, H.problem._compiler.jit_options
+    mesh, jit_options = H.problem.mesh, H.notes.compiler.jit_options
     with H.context.meter.phase("estimate", whole=True), np.errstate(all="ignore"):
         cells = fem.Function(fem.functionspace(mesh, ("DG", 0)))
         for method in methods:

@@ -25,7 +25,8 @@ from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._qvi.origin import note_origin
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
-from dolfinx_qvi._qvi.solver import CoarseSolver, Solver, Store
+from dolfinx_qvi._qvi.solver import CoarseSolver, Solver
+from dolfinx_qvi._qvi.store import Store, store_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
 from dolfinx_qvi._runtime.failures import collective
@@ -81,7 +82,7 @@ class Journal(Protocol):
 
 @runtime_checkable
 class _Journalled(Protocol):
-    def _journal(self, mesh: Mesh, tags: Tags) -> Journal: ...
+    def journal(self, mesh: Mesh, tags: Tags) -> Journal: ...
 
 
 @signals.held()
@@ -131,9 +132,9 @@ def solve_adaptive(
     tags = checked_tags(mesh, cell_tags=cell_tags, facet_tags=facet_tags)
     with ExitStack() as stack:
         journal = None
-        if isinstance(checkpoint := options.get("checkpoint"), _Journalled):
+        if isinstance(checkpoint := store_of(options.get("checkpoint")), _Journalled):
             stack.enter_context(signals.stoppable())
-            journal = checkpoint._journal(mesh, tags)
+            journal = checkpoint.journal(mesh, tags)
         table = LevelTable(options.get("monitor"), mesh.comm)
         stack.callback(table.begin)
         run = _Run(make_problem, mesh.comm, options, journal, table)

@@ -69,7 +69,7 @@ def probed(
 ) -> Estimate:
     """The estimate, with the error of the sampled data. The options are a solver's. Collective."""
     problem, comm = stage.problem, stage.problem.mesh.comm
-    data, carried = SampledData.of(problem), problem._unknowns()
+    data, carried = SampledData.of(problem), stage.unknowns
     if not math.isfinite(found.total) or not all(is_lagrange(f.function_space) for f in carried):
         return found
     is_tiny = cell_count(problem.mesh) < _FEW
@@ -172,13 +172,13 @@ class _Probe:
     def solve(self, options: Mapping[str, Any]) -> tuple[float, list[Source]]:
         """The square of the distance from the coarser solution, and where that arises."""
         problem, mesh = self._stage.problem, self._stage.problem.mesh
-        starts = [owned(f).copy() for f in problem._unknowns()]
+        starts = [owned(f).copy() for f in self._stage.unknowns]
         cells = fem.Function(fem.functionspace(mesh, ("DG", 0)))
         with Solver(problem, **options) as solver, on_a_coarse_mesh():
             self._stage.put_into_contact(solver)
             self._stage.meter.work += solver.solve().work
             with solver.fixed_point_map() as H:
-                norms = [CellNorms(H.assembler, f, cells) for f in problem._unknowns()]
+                norms = [CellNorms(H.assembler, f, cells) for f in self._stage.unknowns]
                 distance = norms[0](owned(problem.u) - starts[0])
                 moves = [_move(H, inner) for inner in H.maps()[::-1]]
             functions = [*self._data.unexplained, *self._data.known]

@@ -54,10 +54,11 @@ class RicherProblem:
 
     def __init__(self, H: QVIMap, context: Context, make_equation: MakeEquation) -> None:
         self._problem = problem = H.problem
+        self._notes, self._unknowns = H.notes, H.unknowns
         self._blanks: dict[Any, fem.Function] = {}
-        self._richer = {f: self.blank(f) for f in (*problem._unknowns(), problem._frozen_u) if f}
-        self.assembler = Assembler(context, problem._compiler, self._richer[problem.u])
-        self.translator = Translator(problem.mesh, problem._compiler, [*self._richer.values()])
+        self._richer = {f: self.blank(f) for f in (*self._unknowns, self._notes.frozen_u) if f}
+        self.assembler = Assembler(context, self._notes.compiler, self._richer[problem.u])
+        self.translator = Translator(problem.mesh, self._notes.compiler, [*self._richer.values()])
         self._sources: dict[fem.Function, Expr] = {}
         self._add_data([clause.bound for inner in H.maps() for clause, _ in inner.bounds.clauses()])
         self.maps = [RicherMap(self, inner, make_equation) for inner in H.maps()]
@@ -76,7 +77,7 @@ class RicherProblem:
 
     def hold(self, x: Array) -> None:
         """As :meth:`QVIMap.hold` does."""
-        for f in filter(None, (self._problem.u, self._problem._frozen_u)):
+        for f in filter(None, (self._problem.u, self._notes.frozen_u)):
             load(self._richer[f], x)
 
     def blank(self, f: fem.Function) -> fem.Function:
@@ -102,7 +103,7 @@ class RicherProblem:
             return _PlainMap(bound, self, self._problem.u)
         if not symbolic.is_ufl(bound):
             return bound
-        return ufl.replace(reduce(without_views, self._problem._unknowns(), bound), self._richer)
+        return ufl.replace(reduce(without_views, self._unknowns, bound), self._richer)
 
     def exact(self, bound: Expr) -> Expr:
         """A richer bound, with the expressions that a model has interpolated in it."""
@@ -124,12 +125,12 @@ class RicherProblem:
 
     def _add_data(self, bounds: list[object]) -> None:
         """Interpolate anew what has a known source, and recover the other data of the bounds."""
-        problem, compiler = self._problem, self._problem._compiler
-        for f, source in problem._sampled.items():
+        problem, compiler = self._problem, self._notes.compiler
+        for f, source in self._notes.sampled.items():
             if not count(problem.mesh.comm, nodal_values(source, f, compiler, f.name) != owned(f)):
                 self._interpolate(f, source)
         interpolants = {
-            i.function: i.source.expression for i in problem._interpolants if not i.edited
+            i.function: i.source.expression for i in self._notes.interpolants if not i.edited
         }
         given = symbolic.data_of([*bounds, *leaves(problem.contact and problem.contact.gap)])
         for f in symbolic.data_of([interpolants.get(f, f) for f in given]):
@@ -141,7 +142,7 @@ class RicherProblem:
 
     def _interpolate(self, f: fem.Function, source: Any) -> None:
         self._richer[f] = richer = self.blank(f)
-        load(richer, nodal_values(source, richer, self._problem._compiler, f.name))
+        load(richer, nodal_values(source, richer, self._notes.compiler, f.name))
 
 
 class RicherMap:

@@ -13,6 +13,7 @@ from dolfinx_qvi._fem.integrands import Translator
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.spaces import function_like, owned, owned_cell_count, storage_of
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, largest
 
@@ -37,18 +38,19 @@ class SampledData(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, coarser: "SampledData | None" = None) -> "SampledData":
         """Those on a ``coarser`` mesh tell whether samples are worth looking for. Collective."""
-        given = [*problem._expressions().values()]
-        given += [own.source.expression for own in problem._interpolants]
-        others = [*problem._unknowns(), problem._frozen_u]
-        others += [own.function for own in problem._interpolants]
+        statement = Statement(problem)
+        notes, given = statement.notes, [*statement.expressions().values()]
+        given += [own.source.expression for own in notes.interpolants]
+        others = [*statement.unknowns, notes.frozen_u]
+        others += [own.function for own in notes.interpolants]
         functions = [
             f
             for f in dict.fromkeys(symbolic.data_of(given))
             if isinstance(f, fem.Function) and f.function_space.mesh is problem.mesh
             if not any(own is not None and storage_of(f) == storage_of(own) for own in others)
         ]
-        unexplained = [f for f in functions if f not in problem._sampled]
-        known = [f for f in functions if f in problem._sampled]
+        unexplained = [f for f in functions if f not in notes.sampled]
+        known = [f for f in functions if f in notes.sampled]
         may_have = coarser is None or coarser.has_samples
         samples = _untranslatable(problem, leaves(given)) if may_have else []
         return cls(unexplained + samples, known, _derived(problem), bool(samples))
@@ -59,8 +61,8 @@ class SampledData(NamedTuple):
 
 
 def _untranslatable(problem: Problem, given: list[Any]) -> list[fem.Function]:
-    mesh, compiler = problem.mesh, problem._compiler
-    translator, data = Translator(mesh, compiler, problem._unknowns()), []
+    mesh, compiler = problem.mesh, Statement(problem).notes.compiler
+    translator, data = Translator(mesh, compiler, Statement(problem).unknowns), []
     for item in given:
         for own in item.integrals() if isinstance(item, ufl.Form) else [item]:
             e = own.integrand() if isinstance(own, ufl.Integral) else own
@@ -76,14 +78,14 @@ def _untranslatable(problem: Problem, given: list[Any]) -> list[fem.Function]:
 
 def _derived(problem: Problem) -> list[fem.Function]:
     found, conditions = [], (problem.bcs, problem.state.bcs if problem.state else ())
-    for unknown, bcs in zip(problem._unknowns(), conditions, strict=False):
+    for unknown, bcs in zip(Statement(problem).unknowns, conditions, strict=False):
         if any(hasattr(bc.g, "x") for bc in bcs):
             values = function_like(unknown, np.nan, "Dirichlet values")
             for bc in bcs:
                 bc.set(values.x.array)
             values.x.scatter_forward()
             found.append(values)
-    bounds: list[Any] = leaves(list(problem._expressions().values()))
+    bounds: list[Any] = leaves(list(Statement(problem).expressions().values()))
     for bound in filter(is_map, bounds):
         # A map of u has the features of u, so it gets one without any.
         flat = function_like(problem.u, 0.0, problem.u.name)

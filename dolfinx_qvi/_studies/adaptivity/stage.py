@@ -8,6 +8,7 @@ from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.spaces import function_like, load, owned, owned_cell_count
 from dolfinx_qvi._mesh.refinement import Refinement
 from dolfinx_qvi._mesh.tags import Tags
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.work import Meter
@@ -21,6 +22,8 @@ class Stage:
 
     Attributes:
         problem: The user's.
+        unknowns: Its u and any state.
+        sides: For each of those, −1 or 1 where it is held, once that is known.
         tags: Those that it was given.
         meter: That of the whole solve.
         has_finer: Whether a stage on a finer mesh has been made from it.
@@ -31,7 +34,8 @@ class Stage:
         self.has_finer = False
         with meter.phase("problem"):
             self.problem = problem_on(mesh, tags, make_problem)
-        self._sides: list[fem.Function] = []  # For each unknown, −1 or 1 where it is on a bound.
+        self.unknowns = Statement(self.problem).unknowns
+        self.sides: list[fem.Function] = []
 
     def afresh(self) -> "Stage":
         """That on the uniformly refined mesh, from the user's own guess."""
@@ -41,7 +45,7 @@ class Stage:
     def again(self) -> "Stage":
         """Another on the same mesh, with the same u and state."""
         new = Stage(self._make_problem, self.problem.mesh, self.tags, self.meter)
-        for old, own in zip(self.problem._unknowns(), new.problem._unknowns(), strict=True):
+        for old, own in zip(self.unknowns, new.unknowns, strict=True):
             load(own, owned(old))
         return new
 
@@ -49,31 +53,34 @@ class Stage:
         """That on the finer mesh, with u, the state and their contact sets."""
         with self.meter.phase("transfer"):
             new = self._after(refinement)
-            unknowns = new.problem._unknowns()
-            new._sides = [function_like(f, 0.0, "side") for f in unknowns]
-            for olds, news in (self.problem._unknowns(), unknowns), (self._sides, new._sides):
+            unknowns = new.unknowns
+            new.sides = [function_like(f, 0.0, "side") for f in unknowns]
+            for olds, news in (
+                (self.unknowns, unknowns),
+                (self.sides, new.sides),
+            ):
                 for old, fine in zip(olds, news, strict=False):
                     refinement.carry(old, fine)
         return new
 
     def note_contact(self, sides: list[Array]) -> None:
         """Remember the active sets of the solution."""
-        unknowns = self.problem._unknowns()
-        self._sides = [function_like(f, s, "side") for f, s in zip(unknowns, sides, strict=False)]
+        unknowns = self.unknowns
+        self.sides = [function_like(f, s, "side") for f, s in zip(unknowns, sides, strict=False)]
 
     def cells_in_contact(self) -> Array:
         """Flags for the owned cells in which u has a node in the contact set, or beside it."""
-        side, mine = self._sides[0], slice(owned_cell_count(self.problem.mesh))
+        side, mine = self.sides[0], slice(owned_cell_count(self.problem.mesh))
         return side.x.array[Part.whole(side.function_space).dofs(mine)].any(axis=1)
 
     def put_into_contact(self, solver: Solver) -> None:
         """Move the nodes of the contact set onto their bounds, which the finer mesh has changed."""
-        if not self._sides:
+        if not self.sides:
             return
         guesses = {}
         with solver.fixed_point_map() as H, H.context.meter.phase("transfer", whole=True):
             H.hold(H.guess)
-            for inner, sides in zip(H.maps()[::-1], self._sides, strict=True):
+            for inner, sides in zip(H.maps()[::-1], self.sides, strict=True):
                 if inner.bounds:
                     f, frame, box = (
                         inner.equation.unknown,
@@ -84,7 +91,7 @@ class Stage:
                     guesses[f] = frame.out_of(box.snap(frame.into(owned(f)), side))
         for f, guess in guesses.items():
             load(f, guess)
-        self._sides = []
+        self.sides = []
 
     def _after(self, refinement: Refinement) -> "Stage":
         self.has_finer = True
