@@ -12,6 +12,7 @@ from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._inner.floating import STILL, Floating
 from dolfinx_qvi._inner.sweeps import sweep
 from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, length, seeded, smallest
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
@@ -56,7 +57,7 @@ class _Search:
         refinements: The steps that only improved the linear solve.
         seen: A hash of each change of the active set so far.
         random: Set once the search has cycled.
-        tries: The number of wrong nodes after each step since then.
+        stall: Counts the steps since then that left no fewer wrong nodes than all before.
         unguided: The changes of the active set since the matrix has shown itself indefinite.
     """
 
@@ -68,13 +69,8 @@ class _Search:
     refinements: int = 0
     seen: list[int] = field(default_factory=list)
     random: np.random.Generator | None = None
-    tries: list[int] = field(default_factory=list)
+    stall: Stall = field(default_factory=lambda: Stall(1.0))
     unguided: int = 0
-
-    @property
-    def since_best(self) -> int:
-        """The random steps since the one that left the fewest wrong nodes."""
-        return len(self.tries) - int(np.argmin(self.tries)) if self.tries else 0
 
 
 class ActiveSet:
@@ -108,7 +104,7 @@ class ActiveSet:
             if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
                 lcp.make_feasible()
                 return
-            if search.since_best > _LONG_SEARCH or search.unguided > self._patience:
+            if search.stall.steps >= _LONG_SEARCH or search.unguided > self._patience:
                 break
             if changes:
                 search.unguided += bool(search.unguided) or _curves_down(lcp, *before)
@@ -149,7 +145,7 @@ class ActiveSet:
         search.crawling = search.crawling + 1 if changes > _CRAWLING_SHARE * search.changes else 0
         search.changes, crawls = changes, search.crawling >= _CRAWLING_STEPS
         if random := _after_a_cycle(lcp, search, wanted, _crossing(self._equation)):
-            search.tries.append(changes)
+            search.stall.note(changes)
             lcp.side = np.where(random.random(len(wanted)) < 0.5, lcp.wanted(leaps=False), lcp.side)
         elif not self._accelerated:
             lcp.side = wanted

@@ -14,6 +14,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
 from dolfinx_qvi._inner.active_set import step_limit
 from dolfinx_qvi._inner.linearized import Linearized
+from dolfinx_qvi._runtime.pacing import Pace
 from dolfinx_qvi._runtime.parallel import Array, largest, length
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
@@ -21,8 +22,7 @@ _FIRST_STEP = 0.1  # The share of the solution's size that an explicit first ste
 # The error of the linearisation, relative to the step, that is accepted and that is aimed at.
 # Newton's method has 1/e on an exponential, and less on any power.
 _ACCEPTED, _AIMED_AT = 0.7, 0.5
-# Factors from one time step to the next.
-_LEAST_GROWTH, _MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 2.0, 100.0, 4.0, 1e4
+_MOST_GROWTH = 100.0  # The steps may have to grow by as many decades as a number has digits.
 _REJECTIONS = 30  # In a row. They shorten the step by more decades than a number has digits.
 _LEAST_SHIFT = 1e-13  # Relative to the Jacobian. Any less would be lost in its rounding.
 _STEADY = 0.5  # A step in which inertia takes less than this share is nearly a Newton step.
@@ -48,44 +48,17 @@ class _Trial:
     error: float
     inertia: float
 
+    @property
+    def growth(self) -> float:
+        """How much longer the next step should be."""
+        return _AIMED_AT / max(self.error, ROUNDING) if self.size > _NOISE else math.inf
 
-@dataclass
-class _Pace:
-    """What the method remembers of its time steps.
-
-    Attributes:
-        rate: 1/Δt for the next step.
-        growth: The most by which a step may grow. It falls with each rejection, or the steps
-            would leap back and forth across the longest one that works.
-        rejections: Those since the last step that was accepted.
-        longest: The rate of the longest step that was accepted, and the size of x after it.
-    """
-
-    rate: float
-    growth: float = _MOST_GROWTH
-    rejections: int = 0
-    longest: tuple[float, float] = (math.inf, 0.0)
-
-    def runs_away(self, size: float) -> bool:
-        """Note the size of x after a step. On the way to a steady state, the steps grow with it."""
-        if self.rate < self.longest[0] or not self.longest[1]:
-            self.longest = self.rate, size
-        return size > _RUNAWAY * self.longest[1]
-
-    def lengthen(self, trial: _Trial) -> None:
-        if not self.rejections:
-            self.growth = min(_MOST_GROWTH, 2 * self.growth)
-        wanted = _AIMED_AT / max(trial.error, ROUNDING) if trial.size > _NOISE else math.inf
-        self.rate, self.rejections = self.rate / min(self.growth, max(1.0, wanted)), 0
-
-    def shorten(self, trial: _Trial | None) -> None:
-        self.growth = max(_LEAST_GROWTH, math.sqrt(self.growth))
-        if trial is None or not np.isfinite(trial.error):
-            cut = _MOST_GROWTH if self.rejections else self.growth
-        else:  # Where inertia played no part, only a deep cut changes the step at all.
-            cut = max(trial.error**0.5, 1 / max(trial.inertia, ROUNDING))
-        self.rate *= min(_MOST_CUT, max(_LEAST_CUT, cut))
-        self.rejections += 1
+    @property
+    def cut(self) -> float | None:
+        """Or how much shorter. Where inertia played no part, only a deep cut changes the step."""
+        if not np.isfinite(self.error):
+            return None
+        return max(self.error**0.5, 1 / max(self.inertia, ROUNDING))
 
 
 class PseudoTime:
@@ -99,20 +72,23 @@ class PseudoTime:
         equation, x = self._equation, self._steps.inside(x, box)
         now = Solution(x, equation.residual(x), np.zeros(len(x), np.int8), box)
         start_sizes = equation.sizes(x)
-        pace = _Pace(self._rate_for(now, _FIRST_STEP * (max(start_sizes) or 1.0)))
+        pace = Pace(self._rate_for(now, _FIRST_STEP * (max(start_sizes) or 1.0)), _MOST_GROWTH)
         if not pace.rate:
             return now
+        least_rate, size_then = math.inf, 0.0
         for _ in range(step_limit(equation)):
             trial = self._try(now, pace.rate, start_sizes)
             if trial is not None and self._is_steady(trial):
                 return trial.end
             if trial is not None and (trial.error <= _ACCEPTED or trial.size <= _NOISE):
-                now = trial.end
-                if pace.runs_away(max(equation.sizes(now.x))):
+                now, size = trial.end, max(equation.sizes(trial.end.x))
+                if pace.rate < least_rate or not size_then:
+                    least_rate, size_then = pace.rate, size
+                if size > _RUNAWAY * size_then:
                     raise self._failure("runs away in pseudo-time")
-                pace.lengthen(trial)
+                pace.accept(trial.growth)
             elif pace.rejections < _REJECTIONS:
-                pace.shorten(trial)
+                pace.reject(trial.cut if trial else None)
             else:
                 break
         raise self._failure("has no steady state")

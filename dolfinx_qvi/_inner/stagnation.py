@@ -4,7 +4,6 @@ How large that rounding is depends on the form, so it is measured. The iterate t
 judge, which alone can say whether it is a solution.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,12 +12,13 @@ from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, count, length, seeded
 from dolfinx_qvi._runtime.precision import VANISHED
 
 # It is worth an assembly to ask why, if so many steps have not halved the residual, or if a step
 # is so much longer than any row alone calls for. It may then run along a null space.
-_IDLE_STEPS, _HALVED, _AMPLIFIED = 2, 0.5, 1e9
+_IDLE_STEPS, _AMPLIFIED = 2, 1e9
 _NOISY = 0.1  # What rounding changes by this share is mostly rounding.
 _SAMPLES = 2  # Along a single soft mode, one sample of the rounding is too often small by chance.
 _STRAIGHT = 1e-6  # Over a relative move this small, no curvature can pass for rounding.
@@ -44,18 +44,16 @@ class Stagnation:
     ) -> None:
         self._wary = wary
         self._equation, self._linear, self._residual = equation, linear, residual
-        self._comm, self._least, self._idle = equation.comm, math.inf, 0
+        self._comm, self._stall = equation.comm, Stall()
         self._stiffness = -1, np.empty(0)
 
     def suspects(self, x: Array, r: Array, step: Array) -> bool:
         """Note an iterate, its residual and its Newton step. Might those be rounding?"""
-        units, self._idle = self._units(x), self._idle + 1
+        units = self._units(x)
         with np.errstate(over="ignore"):
             alone, whole = (length(self._comm, d / units) for d in (self._alone(x, r), step))
-        if alone < _HALVED * self._least:
-            self._least, self._idle = alone, 0
-        wary, self._wary = self._wary, False
-        return wary or self._idle >= _IDLE_STEPS or whole > _AMPLIFIED * alone
+        idle, wary, self._wary = self._stall.note(alone), self._wary, False
+        return wary or idle >= _IDLE_STEPS or whole > _AMPLIFIED * alone
 
     def rounding(self, x: Array, r: Array) -> list[Array]:
         """Samples of the rounding of the residual at x, or none if r is well above it.

@@ -8,11 +8,12 @@ from dolfinx_qvi._errors import EquationFailure, StepFailure
 from dolfinx_qvi._outer.methods import Method, fixed_point_step
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Sequence, Step
+from dolfinx_qvi._runtime.pacing import Pace
 
 # The error of the linearisation, relative to the residual, that is accepted and that is aimed at.
 # A moving free boundary causes one of about 1 however short the step is.
 _ACCEPTED, _AIMED_AT = 3.0, 1.5
-_FACTOR = 4.0  # The most by which a step grows, and the cut of one that is rejected.
+_MOST_GROWTH = 4.0  # A rejected step costs an evaluation of H, so they grow with care.
 _SHORTEST = 0.1  # A fixed-point step, whose duration is 1, is better than any shorter one.
 _FORCING = 0.03  # Well below the error of the linearisation.
 _RUNAWAY = 1e6  # Beside an iterate that has grown so much, any residual would soon look small.
@@ -28,17 +29,17 @@ class Relaxation(Method):
     accuracy: Sequence = 1e-2
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        duration, scale = 1.0, max(point.size, point.residual_norm)
+        pace, scale = Pace(1.0, _MOST_GROWTH), max(point.size, point.residual_norm)
         while point.size <= _RUNAWAY * scale:
-            step = run.attempt(_euler_step, point, duration)
+            step = run.attempt(_euler_step, point, duration := 1 / pace.rate)
             error = math.inf if step is None else _surprise(run, point, step.point, duration)
             if step is not None and error <= _ACCEPTED:
-                duration *= _AIMED_AT / max(error, _AIMED_AT / _FACTOR)
+                pace.accept(_AIMED_AT / error if error else math.inf)
             elif duration > _SHORTEST:
-                duration /= _FACTOR
+                pace.reject()
                 continue
             else:
-                step, duration = _plain_step(run, point, scale), 1.0
+                step, pace = _plain_step(run, point, scale), Pace(1.0, _MOST_GROWTH)
             yield step
             point = step.point
         raise StepFailure("stalled", "the iterates grow without bound")

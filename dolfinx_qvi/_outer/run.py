@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from dolfinx_qvi._errors import StepFailure, require_choice, require_number
 from dolfinx_qvi._outer.protocol import FixedPointMap, Point
 from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.pacing import HALVED
 from dolfinx_qvi._runtime.parallel import Array
 
 Sequence = float | Callable[[int], float]
@@ -19,7 +20,6 @@ _LOOSEST_STEP = 0.5  # The paper's ρ = ‖xᵢ − xᵢ₋₁‖ has units, and
 # The adaptive term lies between these: three digits for any step, and what rounding allows.
 _LOOSEST_ADAPTIVE, _FINEST_ADAPTIVE = 1e-3, 1e-11
 _SAFELY = 0.95  # The measured forcing inequality has an error of its own.
-_STAGNANT = 0.5  # A refinement that leaves this share has met rounding.
 
 
 def check_sequence(name: str, sequence: Sequence) -> None:
@@ -108,7 +108,7 @@ class Run:
             achieved = self.H.norm(left) / point.residual_norm
             if achieved <= _SAFELY * rho:
                 break
-            if not achieved < _STAGNANT * previous:
+            if not achieved < HALVED * previous:  # The refinement has met rounding.
                 if not achieved < 1:
                     raise StepFailure("singular", "the Newton system is singular")
                 break

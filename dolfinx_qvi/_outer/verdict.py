@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, require_number
 from dolfinx_qvi._outer.protocol import FixedPointMap, Point
+from dolfinx_qvi._runtime.pacing import HALVED
 from dolfinx_qvi._runtime.parallel import seeded
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
@@ -19,7 +20,6 @@ It is half of the digits: rounding alone rarely leaves more, and no wrong answer
 USUAL_FEEDBACK = 1e3
 """The factor by which the error may exceed the residual, before a Newton step is spent to look."""
 
-_SLOW = 0.5  # Only a step that leaves this share of the residual can have met rounding.
 _NOISE_MARGIN = 4  # One sample of the noise may be this much smaller than another.
 _NOISE_ACCURACY = 1e-4  # Of the evaluations that measure it, so that their error is no part of it.
 _REFUSALS = 3  # Each further step improves the state too, so a refusal may be mended by going on.
@@ -120,7 +120,8 @@ class Verdict:
             EquationFailure: The judge refuses it, and more steps of this kind will not help.
         """
         residual = point.residual_norm
-        slow = previous is not None and residual > _SLOW * previous.residual_norm
+        # Only a step that has made no good progress can have met rounding.
+        slow = previous is not None and residual > HALVED * previous.residual_norm
         if residual <= tolerance:
             reason = "tolerance"
         elif slow and self._is_noise(point):

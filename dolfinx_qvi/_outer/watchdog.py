@@ -8,13 +8,14 @@ from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, req
 from dolfinx_qvi._outer.methods import Method, armijo_step, best_of, fixed_point_step, steps_of
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Sequence, Step
+from dolfinx_qvi._runtime.pacing import HALVED, Stall
 
 # Of the residual. One digit is all that a decision on the next step needs, and that step takes out
 # the error too. The start gets two, so that the first Newton step has the right active set.
 _ONE_DIGIT, _TWO_DIGITS = 0.1, 0.01
 _FOUR_DIGITS = 1e-4  # However loose the tolerance, a plain VI's contact set should be right.
-# Shares of the best residual so far: progress, good progress, and next to none.
-_BETTER, _HALVED, _STUCK = 0.9, 0.5, 0.999
+# Shares of the best residual so far: progress, and next to none.
+_BETTER, _STUCK = 0.9, 0.999
 # A Newton step is solved for roughly while the residual is this large beside the solution, or
 # beside the residual before: the error of the linearisation then swamps that of the solve.
 _FAR, _LITTLE_GAIN, _ROUGH_FORCING = 0.01, 0.05, 0.03
@@ -81,18 +82,16 @@ class Watchdog(Method):
             yield from self._fall_back(run, watch)
 
     def _newton_steps(self, run: Run, watch: _Watch) -> Iterator[Step]:
-        mark, waited, previous = watch.best.residual_norm, 0, math.inf
-        while waited < watch.patience:
+        stall, previous = Stall(_BETTER, watch.best.residual_norm), math.inf
+        while stall.steps < watch.patience:
             if not (step := run.attempt(self._newton_step, watch.point, previous)):
                 return
             yield step
-            watch.point, waited, previous = step.point, waited + 1, watch.point.residual_norm
+            watch.point, previous = step.point, watch.point.residual_norm
             watch.best = min(watch.best, step.point, key=lambda p: p.residual_norm)
-            if step.point.residual_norm < _BETTER * mark:
-                mark, waited = step.point.residual_norm, 0
-            elif watch.has_seen(step.point.residual_norm):
-                return
-            else:
+            if stall.note(step.point.residual_norm):
+                if watch.has_seen(step.point.residual_norm):
+                    return
                 watch.dead_ends.append(step.point.residual_norm)
 
     def _newton_step(self, run: Run, point: Point, previous: float) -> Step:
@@ -105,7 +104,7 @@ class Watchdog(Method):
     def _fall_back(self, run: Run, watch: _Watch) -> Iterator[Step]:
         best, watch.patience = watch.best, max(1, watch.patience // 2)
         step = run.attempt(fixed_point_step, best)
-        if not step or step.point.residual_norm > _HALVED * best.residual_norm:
+        if not step or step.point.residual_norm > HALVED * best.residual_norm:
             step = best_of(run, step, run.attempt(armijo_step, best, "adaptive", _HALVINGS))
         yield step
         if step.point.residual_norm > _STUCK * best.residual_norm:
@@ -128,12 +127,10 @@ class Repeat(Method):
         return cls(accuracy=lambda i: _ONE_DIGIT if i else min(rtol / 10, _FOUR_DIGITS))
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        mark, waited = math.inf, 0
-        while waited < _REPEATS:
+        stall = Stall()
+        while stall.steps < _REPEATS:
             yield (step := fixed_point_step(run, point))
-            point, waited = step.point, waited + 1
-            if point.residual_norm < _HALVED * mark:
-                mark, waited = point.residual_norm, 0
+            stall.note((point := step.point).residual_norm)
         raise EquationFailure("stalled", "solving again moves the answer as far each time")
 
 
@@ -148,13 +145,11 @@ class _Impatient(Method):
     steps: int
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        mark, waited = point.residual_norm, 0
+        stall = Stall(mark=point.residual_norm)
         for step in steps_of(self.method, run, point):
             yield step
-            if step.point.residual_norm < _HALVED * mark:
-                mark, waited = step.point.residual_norm, 0
-            elif (waited := waited + 1) >= self.steps:
-                raise StepFailure("stalled", f"{waited} steps have not halved the residual")
+            if stall.note(step.point.residual_norm) >= self.steps:
+                raise StepFailure("stalled", f"{stall.steps} steps have not halved the residual")
 
 
 def without_circles(method: Method) -> Method:
@@ -167,14 +162,14 @@ class _WithoutCircles(Method):
     method: Method
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        mark, start = point.residual_norm, point
+        stall, start = Stall(_BETTER, point.residual_norm), point
         strides: list[float] = []
         for step in steps_of(self.method, run, point):
             yield step
             strides.append(run.H.norm(step.point.x - point.x))
             point = step.point
-            if point.residual_norm < _BETTER * mark:
-                mark, start, strides = point.residual_norm, point, []
+            if not stall.note(point.residual_norm):
+                start, strides = point, []
             elif len(strides) == _LAP:
                 if run.H.norm(point.x - start.x) < _HEADWAY * sum(strides):
                     raise StepFailure("stalled", "the iterates go in circles")

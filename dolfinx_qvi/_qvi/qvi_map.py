@@ -23,11 +23,11 @@ from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.newton_system import NewtonSystem
 from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.pacing import HALVED
 from dolfinx_qvi._runtime.parallel import Array, dot, length
 
 _STATE_SHARE = 0.1  # The state's error reaches H(x) amplified, so it gets a digit more.
 _TIGHTEST = 1e-10  # One solve of the state cannot gain more digits than this.
-_ADRIFT = 0.5  # A solve that moves the state by this share of the move before gains nothing.
 # The Newton step predicts the state for a move of at most this many steps, and this far aside.
 _LONGEST, _ALONG = 2.0, 0.1
 
@@ -171,7 +171,7 @@ class QVIMap:
             left = tightness * moved
             relative = residual / size if size else float(residual > 0)
             allowed = max(accuracy * relative, BEST_RTOL) * length(self.comm, state.x)
-            if left <= allowed or allowed == 0 or moved > _ADRIFT * moved_before:
+            if left <= allowed or allowed == 0 or moved > HALVED * moved_before:
                 return point
             T, side, again = state.x, obstacle.side, True
             if self.obstacle.is_exact:  # Its accuracy does not depend on starting from x.
