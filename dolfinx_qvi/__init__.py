@@ -4,7 +4,8 @@ from dolfinx_qvi import _environment, _moved  # noqa: F401
 
 # isort: split
 from dolfinx_qvi import cases, guarantees, plot
-from dolfinx_qvi._constraints.clauses import Contact, On
+from dolfinx_qvi._constraints.clauses import On
+from dolfinx_qvi._constraints.contact import Contact
 from dolfinx_qvi._constraints.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
@@ -25,6 +26,7 @@ from dolfinx_qvi._outer.verdict import Certificate
 from dolfinx_qvi._outer.watchdog import Watchdog
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming, clamped
 from dolfinx_qvi._problems.problem import Problem, State
+from dolfinx_qvi._qvi.readings import ContactResult
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._qvi.solver import Solver, solve, verify
 from dolfinx_qvi._runtime.work import Work
@@ -43,6 +45,7 @@ __all__ = [
     "Certificate",
     "Checkpoint",
     "Contact",
+    "ContactResult",
     "ConvergenceError",
     "DiscretizationError",
     "FixedPoint",

@@ -342,7 +342,11 @@ def scalar(b):
         (lambda b: qvi.Contact(0, b.bottom, b.u), ValueError, "must not depend on u"),
         (lambda b: qvi.Contact(b.x, b.bottom), ValueError, "gap of Contact must be scalar"),
         (lambda b: qvi.Contact(None, b.bottom), TypeError, "gap of Contact must be a number"),
-        (lambda b: qvi.Contact(-1, b.top), qvi.InfeasibleError, "Dirichlet.*gap of Contact"),
+        (
+            lambda b: qvi.Contact(-1, b.top),
+            qvi.InfeasibleError,
+            "Contact and the Dirichlet.*exclude",
+        ),
         (lambda b: qvi.Contact(0, b.bottom, lambda x: x), TypeError, "interpolate"),
         (lambda b: b.bottom, TypeError, "must be a Contact"),
         (scalar, ValueError, "needs a displacement"),
@@ -355,8 +359,8 @@ def test_bad_contact(make, error, message):
 
 
 def test_what_contact_cannot_be_combined_with():
-    with pytest.raises(ValueError, match="oblique to bounds"):
-        qvi.solve(hot(cube(2), lower=-1.0))
+    with pytest.raises(ValueError, match="'snes' cannot take the Contact here"):
+        qvi.solve(hot(cube(2), lower=-1.0), obstacle_solver="snes")
     with pytest.raises(ValueError, match="no order"):
         qvi.minimal_solution(hot(square(4)))
 

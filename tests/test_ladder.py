@@ -13,6 +13,7 @@ from ufl import dot, dx, grad, inner
 import dolfinx_qvi as qvi
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._inner.tactics import InPseudoTime
 
 SIZES = 24, 56  # Factorised, and with multigrid.
 
@@ -247,14 +248,14 @@ def test_pseudo_time_does_not_follow_a_runaway(scale):
 
 
 def test_a_path_that_strays_is_not_walked_again_with_each_tactic(monkeypatch):
-    solve = SolutionMap._solve
+    solve = SolutionMap._within_a_flat_law
 
-    def only_near_by(self, x, *rest):
+    def only_near_by(self, x, *rest, again):
         if peer.highest(WORLD, x) > 1e4:
             raise StepFailure("inner_solver", "the equation has no solution")
-        return solve(self, x, *rest)
+        return solve(self, x, *rest, again=again)
 
-    monkeypatch.setattr(SolutionMap, "_solve", only_near_by)
+    monkeypatch.setattr(SolutionMap, "_within_a_flat_law", only_near_by)
     s = Sheet(square(8))
     with pytest.raises(qvi.ConvergenceError, match=r"relaxation: .* strayed .*\n  patience: "):
         qvi.solve(s.problem(bcs=[], upper=s.u + 1 + 0.3 * abs(s.u)))
@@ -273,5 +274,5 @@ def test_pseudo_time_does_not_start_again_when_the_state_is_refined(monkeypatch)
         return result.work.obstacle_steps
 
     steps = solved()
-    monkeypatch.setattr(SolutionMap, "is_exact", False)
+    monkeypatch.setattr(InPseudoTime, "is_exact", False)
     assert steps < solved()

@@ -11,8 +11,8 @@ from mpi4py import MPI
 from dolfinx_qvi._cli.model import CASES, CELLS, MOULD_OPTIONS
 from dolfinx_qvi._cli.settings import setting
 from dolfinx_qvi._files.mould import AXES, READERS, SIGNS
-from dolfinx_qvi._inner.solution_map import BACKENDS
 from dolfinx_qvi._inner.strategy import LINEAR_SOLVERS
+from dolfinx_qvi._inner.tactics import BACKENDS
 from dolfinx_qvi._outer.names import METHODS
 from dolfinx_qvi._version import __version__
 

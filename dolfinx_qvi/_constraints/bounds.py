@@ -1,137 +1,105 @@
-"""All the bounds of an unknown, as one box with its derivatives."""
+"""The plain bounds of an unknown, as one box."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import compress
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.clauses import NO_BOUND, Bound, Clause, Contact, clauses
-from dolfinx_qvi._constraints.contact import Surface
-from dolfinx_qvi._constraints.piece import SIDES, Piece, side_name
-from dolfinx_qvi._constraints.sources import Pointwise, source_of
+from dolfinx_qvi._constraints.clauses import NO_BOUND, Bound, Clause, clauses
+from dolfinx_qvi._constraints.imposed import Site
+from dolfinx_qvi._constraints.piece import SIDES, Piece
 from dolfinx_qvi._fem.components import Part
-from dolfinx_qvi._fem.nodes import Nodes
-from dolfinx_qvi._inner.equation import Equation
-from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array
 
 
 class Bounds:
-    """Those of an equation's unknown, in its frame, as functions of the named ``inputs``.
+    """Those that ``lower`` and ``upper`` state.
 
     Attributes:
-        given: The pieces of ``lower`` and ``upper``.
-        surface: The nodes of any contact.
+        written: The two, by name.
+        pieces: One for each component that either bounds.
         names: Those of "lower" and "upper" that the box may have.
         moving: Those of them that depend on an input.
     """
 
-    def __init__(
-        self,
-        lower: Bound,
-        upper: Bound,
-        equation: Equation,
-        inputs: Mapping[str, fem.Function],
-        contact: Contact | None = None,
-    ) -> None:
-        self._equation, self.inputs, self._context = equation, inputs, equation.assembler.context
-        self._size, self._whole = len(equation.fixed), Part.whole(equation.unknown.function_space)
-        self._written = {"lower": lower, "upper": upper}
-        self.given = [self._piece(clause, side) for clause, side in self.clauses()]
-        self.surface = Surface(contact, equation, inputs.values()) if contact else None
-        sources = [(piece.source, [side_name(piece.side)]) for piece in self.given]
-        if self.surface:
-            sources.append((self.surface.gap, [*SIDES]))
-        self._moves = [any(map(source.moves_with, inputs.values())) for source, _ in sources]
-        self.is_pointwise = all(isinstance(source, Pointwise) for source, _ in sources)
-        self.names = sorted({name for _, names in sources for name in names})
-        self.moving = {name for _, names in compress(sources, self._moves) for name in names}
+    def __init__(self, site: Site, lower: Bound, upper: Bound) -> None:
+        self._site, self._size = site, len(site.equation.fixed)
+        self._whole = Part.whole(site.stated.function_space)
+        self.written = {"lower": lower, "upper": upper}
+        self.pieces = [self._piece(clause, side) for clause, side in self._clauses()]
+        inputs = site.inputs.values()
+        self._moves = [any(map(piece.source.moves_with, inputs)) for piece in self.pieces]
+        self.names = sorted({piece.name for piece in self.pieces})
+        self.moving = {piece.name for piece in compress(self.pieces, self._moves)}
         self._resting: dict[int, Array] = {}
-
-    def __bool__(self) -> bool:
-        return bool(self._moves)
-
-    @property
-    def pieces(self) -> list[Piece]:
-        """The given ones, and then that of any contact."""
-        return self.given + ([self.surface.piece] if self.surface else [])
 
     def refresh(self) -> None:
         """Take in the present data."""
         self._resting.clear()
         if self._whole.parts and not self._whole.can_be_bounded:
-            self.clauses()  # A function may now have values for a part that must stay free.
-        if self.surface:
-            bounded = np.zeros(self._size, bool)
-            for piece, moves in zip(self.given, self._moves, strict=False):
-                bounded[piece.rows] |= moves or np.abs(piece.values()) < NO_BOUND
-            self.surface.refresh(bounded)
+            self._clauses()  # A function may now have values for a part that must stay free.
 
-    def evaluate(self, *, moving: bool = True, contact: bool = True, afresh: bool = False) -> Box:
-        """The bounds for the present inputs, with or without those that move, and contact."""
+    def evaluate(self, *, moving: bool = True, afresh: bool = False) -> Box:
+        """The bounds for the present inputs, with or without those that move."""
         if afresh:
             self._resting.clear()
         limits = dict(vars(Box.everything(self._size)))
-        with self._context.meter.phase("bounds"):
-            for i, piece in enumerate(self.pieces if contact else self.given):
-                if not self._moves[i] and i not in self._resting:
-                    self._resting[i] = piece.values()
-                if moving or not self._moves[i]:
-                    piece.narrow(limits, piece.values() if self._moves[i] else self._resting[i])
+        for i, piece in enumerate(self.pieces):
+            if not self._moves[i] and i not in self._resting:
+                self._resting[i] = piece.source.values()
+            if moving or not self._moves[i]:
+                values = piece.source.values() if self._moves[i] else self._resting[i]
+                if not isinstance(piece.rows, slice):  # Else it is the only one on its side.
+                    whole = np.array(limits[piece.name])
+                    tighter = np.minimum if piece.side > 0 else np.maximum
+                    whole[piece.rows], values = tighter(whole[piece.rows], values), whole
+                limits[piece.name] = values
         return Box(**limits)
 
-    def shares(self, weights: Mapping[str, Array], box: Box) -> list[Array]:
-        """Give the weights of the box's "lower" and "upper" limits to the pieces that set them."""
-        shares = [piece.pick(weights) for piece in self.pieces]
-        if self.surface and self.given:
-            contact, taken = self.surface.piece, np.zeros((3, self._size), bool)
-            taken[contact.side, contact.rows] = binds = contact.binds(box)
-            left = (~taken[piece.side, piece.rows] for piece in self.given)
-            shares = [share * mine for share, mine in zip(shares, [*left, binds], strict=True)]
-        return [
-            self._spread(piece, share) for piece, share in zip(self.pieces, shares, strict=True)
-        ]
+    def bounded(self) -> Array:
+        """Flags for the coefficients that have a bound for some inputs."""
+        flags = np.zeros(self._size, bool)
+        for piece, moves in zip(self.pieces, self._moves, strict=True):
+            flags[piece.rows] |= moves or np.abs(piece.source.values()) < NO_BOUND
+        return flags
 
-    def derivative(self, name: str, shares: Sequence[Array]) -> Operator:
-        """The sum of the pieces' derivatives by one input, each with its share."""
-        total = Operator()
-        with self._context.meter.phase("bounds"):
-            for piece, share in zip(self.pieces, shares, strict=True):
-                slope = piece.source.derivative(self.inputs[name])
-                total += Operator.of(share) @ piece.placement @ slope
-        return total
-
-    def measure(self) -> Array:
-        """Each coordinate's share of the cells, facets or vertices on which it is bounded."""
-        measure = self._equation.mass
+    def shares(self, box: Box, x: Array, side: Array) -> list[Array]:
+        """For each piece, how far each coefficient of a solution is taken to follow it."""
+        weights, shares = self._weights(box, x, side) if self.pieces else {}, []
         for piece in self.pieces:
-            if piece.region is not None:
-                measure = measure.copy()
-                measure[piece.rows] = piece.region.weights(piece.source.nodes)
-        if self.surface:
-            measure[self.surface.piece.rows] /= self.surface.leverage**2
-        return measure
+            share = weights[piece.name]
+            if not isinstance(piece.rows, slice):
+                share = np.zeros_like(share)
+                share[piece.rows] = weights[piece.name][piece.rows]
+            shares.append(share)
+        return shares
 
-    def clauses(self) -> list[tuple[Clause, int]]:
-        """What ``lower`` and ``upper`` say of each component, each with its side."""
+    def _weights(self, box: Box, x: Array, side: Array) -> Mapping[str, Array]:
+        """Shares that are 1 on a bound's active nodes, and continuous in between.
+
+        Only the active nodes matter to the derivative. But a smooth lift leaves a small, smooth
+        rest, which one multigrid cycle gets nearly right.
+        """
+        movable = ~self._site.equation.fixed
+        has_lower, has_upper = np.isfinite(box.lower), np.isfinite(box.upper)
+        if len(self.names) == 1:
+            return {self.names[0]: movable & (has_lower | has_upper)}
+        share = has_upper.astype(float)
+        both = has_lower & has_upper & (box.lower < box.upper)
+        share[both] = (box.clip(x)[both] - box.lower[both]) / (box.upper[both] - box.lower[both])
+        share = np.where(side == 0, share, side > 0)
+        return {"lower": (1 - share) * (movable & has_lower), "upper": share * movable}
+
+    def _clauses(self) -> list[tuple[Clause, int]]:
         return [
             (clause, SIDES[name])
-            for name, bound in self._written.items()
+            for name, bound in self.written.items()
             for clause in clauses(f"the {name} bound", bound, self._whole)
         ]
 
     def _piece(self, clause: Clause, side: int) -> Piece:
-        unknown, assembler = self._equation.unknown, self._equation.assembler
-        region = clause.on._region(assembler.mesh) if clause.on else None
-        nodes = region.nodes(unknown, clause.part) if region else Nodes(unknown, clause.part)
-        source = source_of(clause.bound, nodes, clause.given_for, self.inputs.values(), assembler)
+        site = self._site
+        nodes, region = site.nodes(site.part(clause.part), clause.on)
+        source = site.source(clause.bound, nodes, site.part(clause.given_for))
         return Piece(source, nodes.rows, side, region)
-
-    def _spread(self, piece: Piece, values: Array) -> Array:
-        if isinstance(piece.rows, slice):
-            return values
-        whole = np.zeros(self._size, values.dtype)
-        whole[piece.rows] = values
-        return whole

@@ -1,11 +1,12 @@
-"""Bounds and contact as users give them, and what they say of each component."""
+"""Bounds as users give them, and what they say of each component."""
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
@@ -14,11 +15,10 @@ from dolfinx.mesh import Mesh
 from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.spaces import same_layout
-from dolfinx_qvi._fem.types import Expr, Scalar
+from dolfinx_qvi._fem.types import Scalar
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -39,51 +39,35 @@ class On:
     bound: "Bound"
     dim: int
     entities: Array
-    _regions: list[Region] = field(default_factory=list, init=False, repr=False)
-
-    def _region(self, mesh: Mesh) -> Region:
-        if not self._regions:
-            require_count("the dim of On", self.dim)
-            if self.dim > mesh.topology.dim:
-                raise ValueError(
-                    f"the dim of On must be at most {mesh.topology.dim}, as the mesh's"
-                )
-            self._regions.append(_located(mesh, self.dim, self.entities, "the entities of On"))
-        return _on_mesh(self._regions[0], mesh, "On")
 
 
 Bound: TypeAlias = Scalar | ObstacleMap | On | Sequence["Bound"] | None
 
 
-@dataclass(frozen=True, eq=False)
-class Contact:
-    """Contact without friction: u·direction ≤ gap at the nodes of some boundary facets.
-
-    In a mixed space it acts on the first vector field that has an entry for each coordinate.
-
-    Attributes:
-        gap: Any scalar bound. It may hold x, u and the state.
-        facets: Local indices, as ``tags.find`` and ``locate_entities_boundary`` give them.
-        direction: A list of numbers, or a vector in UFL that holds no unknown. By default the
-            outward unit normal, averaged to the nodes, for which ``ufl.FacetNormal`` stands here
-            and in the gap.
-    """
-
-    gap: Scalar | ObstacleMap | On
-    facets: Array
-    direction: Sequence[Scalar] | Array | Expr | None = None
-    _regions: list[Region] = field(default_factory=list, init=False, repr=False)
-
-    def _region(self, mesh: Mesh) -> Region:
-        if not self._regions:
-            region = _located(mesh, mesh.topology.dim - 1, self.facets, "the facets of Contact")
-            if inner := count(mesh.comm, ~np.isin(region.entities, boundary_facets(mesh))):
-                raise ValueError(f"{inner} of the facets of Contact are not on the boundary")
-            self._regions.append(region)
-        return _on_mesh(self._regions[0], mesh, "Contact")
+# An On or a Contact is tied to the mesh on which it is first used.
+_regions: WeakKeyDictionary[object, Region] = WeakKeyDictionary()
 
 
-def _located(mesh: Mesh, dim: int, entities: object, name: str) -> Region:
+def region_of(on: On, mesh: Mesh) -> Region:
+    """Its entities. The first call is collective."""
+    require_count("the dim of On", on.dim)
+    if on.dim > mesh.topology.dim:
+        raise ValueError(f"the dim of On must be at most {mesh.topology.dim}, as the mesh's")
+    return kept_region(on, mesh, lambda: located(mesh, on.dim, on.entities, "the entities of On"))
+
+
+def kept_region(owner: object, mesh: Mesh, find: Callable[[], Region]) -> Region:
+    """The region that was found for this object at its first use."""
+    if owner not in _regions:
+        _regions[owner] = find()
+    if _regions[owner].mesh is not mesh:
+        kind = type(owner).__name__
+        raise ValueError(f"this {kind} was used on another mesh: make a new one for each mesh")
+    return _regions[owner]
+
+
+def located(mesh: Mesh, dim: int, entities: object, name: str) -> Region:
+    """The region of a user's indices. Collective."""
     mesh.topology.create_entities(dim)
     local = mesh.topology.index_map(dim)
     with collective(mesh.comm):
@@ -95,12 +79,6 @@ def _located(mesh: Mesh, dim: int, entities: object, name: str) -> Region:
     if not count(mesh.comm, len(indices)):
         warnings.warn(f"{name} are empty on every rank, so nothing is bounded there", stacklevel=2)
     return Region(mesh, dim, indices.astype(np.int32))
-
-
-def _on_mesh(region: Region, mesh: Mesh, kind: str) -> Region:
-    if region.mesh is not mesh:
-        raise ValueError(f"this {kind} was used on another mesh: make a new one for each mesh")
-    return region
 
 
 @dataclass(frozen=True)
@@ -131,11 +109,9 @@ def is_map(bound: object) -> bool:
 
 
 def leaves(bound: object) -> list[object]:
-    """The numbers, expressions and maps in a bound or in a ``Contact``."""
+    """The numbers, expressions and maps in a bound."""
     if isinstance(bound, On):
         return leaves(bound.bound)
-    if isinstance(bound, Contact):
-        return leaves([bound.gap, bound.direction])
     if is_list(bound):
         return [leaf for item in bound for leaf in leaves(item)]  # type: ignore[attr-defined]
     return [] if bound is None else [bound]

@@ -1,129 +1,195 @@
-"""Contact as a bound on one coordinate of each node, in a frame that it chooses."""
+"""Contact as users state it, and contact along directions that belong to the undeformed mesh."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.constantvalue import Zero
 
-from dolfinx_qvi._constraints.clauses import Contact, On
-from dolfinx_qvi._constraints.piece import Piece
-from dolfinx_qvi._constraints.sources import source_of
+from dolfinx_qvi._constraints.clauses import (
+    On,
+    is_list,
+    is_map,
+    kept_region,
+    leaves,
+    located,
+    region_of,
+)
+from dolfinx_qvi._constraints.expressions import (
+    check_expression,
+    check_leaf,
+    check_scalar,
+    unwrapped_bound,
+)
+from dolfinx_qvi._constraints.imposed import (
+    Constraint,
+    Imposed,
+    Planes,
+    Site,
+    Term,
+    across,
+    rows_of,
+)
+from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
 from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import Part, displacement
-from dolfinx_qvi._fem.nodal import NodalExpression
-from dolfinx_qvi._fem.spaces import describe, global_indices, load, owned_size
-from dolfinx_qvi._inner.equation import Equation
-from dolfinx_qvi._petsc.matrix import Matrix
-from dolfinx_qvi._petsc.operators import Operator
+from dolfinx_qvi._fem.regions import Region
+from dolfinx_qvi._fem.spaces import describe, load, owned
+from dolfinx_qvi._fem.types import Expr, Scalar
 from dolfinx_qvi._runtime.parallel import Array, count
 
 # A share of a direction that is only the rounding of a mesh, and of the normals of small facets.
 _NONE = 1e-10
-_FAVOUR = 0.99  # Each axis counts this much less than the one before, so that no tie is rounded.
 
 
-class Surface:
-    """The nodes of a ``Contact``, in a scalar space of the displacement's element.
+@dataclass(frozen=True, eq=False)
+class Contact(Constraint):
+    """Contact without friction: u·direction ≤ gap at the nodes of some boundary facets.
+
+    In a mixed space it acts on the first vector field that has an entry for each coordinate.
 
     Attributes:
-        gap: Its values.
-        piece: The bound for the present direction.
-        dofs: For each node, the coefficients of its displacement.
-        leverage: For each node, the whole force of contact over its share on the bounded axis.
+        gap: Any scalar bound. It may hold x, u and the state.
+        facets: Local indices, as ``tags.find`` and ``locate_entities_boundary`` give them. By
+            default the whole boundary of a solid, or all of a sheet.
+        direction: A list of numbers, or a vector in UFL that holds no unknown. By default the
+            outward unit normal, averaged to the nodes, for which ``ufl.FacetNormal`` stands here
+            and in the gap.
     """
 
-    def __init__(
-        self, contact: Contact, equation: Equation, inputs: Iterable[fem.Function]
-    ) -> None:
-        self._equation, assembler, u = equation, equation.assembler, equation.unknown
-        field = displacement(u.function_space)
-        assert field is not None
-        scalar = fem.Function(fem.functionspace(assembler.mesh, field.parts[0].element))
-        whole, gap = Part.whole(scalar.function_space), contact.gap
-        self._region = contact._region(assembler.mesh)
-        self._nodes = nodes = self._region.nodes(scalar, whole)
-        if isinstance(gap, On):
-            nodes, gap = nodes.among(gap._region(assembler.mesh).nodes(scalar, whole)), gap.bound
-        self._all_dofs, self.dofs = (
-            np.column_stack([own.pick(axis.dofs()) for axis in field.parts])
-            for own in (self._nodes, nodes)
-        )
+    gap: Scalar | ObstacleMap | On
+    facets: Array | None = None
+    direction: Sequence[Scalar] | Array | Expr | None = None
 
-        self._normal = u.copy()
-        normal = {ufl.FacetNormal(assembler.mesh): field.of(self._normal)}
-        direction = (
-            ufl.FacetNormal(assembler.mesh) if contact.direction is None else contact.direction
-        )
-        self._direction = [
-            NodalExpression(
-                ufl.replace(ufl.as_ufl(direction[i]), normal), nodes, assembler.compiler
+    def _check(self, unknowns: Sequence[fem.Function]) -> None:
+        V = unknowns[0].function_space
+        mesh, body = V.mesh, displacement(V)
+        if body is None or not body.can_be_bounded:
+            raise ValueError(
+                f"Contact needs a displacement: u, or a part of it, must be a vector of "
+                f"{mesh.geometry.dim} continuous Lagrange components of degree 1 or 2. For a "
+                "scalar, use On."
             )
-            for i in range(len(field.parts))
-        ]
-        gap = ufl.replace(gap, normal) if symbolic.is_ufl(gap) else gap
-        self.gap = source_of(gap, nodes, whole, inputs, assembler)
-        self._measured = -1
-        self._chosen_for: tuple[Array, Array] | None = None
-        self._placement: Matrix | None = None
+        gap = unwrapped_bound(self.gap)[0]
+        check_leaf("the gap of Contact", gap, mesh)
+        if not is_map(gap):
+            check_scalar("the gap of Contact", gap, mesh)
+        region = self._region(body)
+        if self.direction is not None:
+            _check_direction(self.direction, body, unknowns)
+        has_normal = region.dim < mesh.topology.dim and len(body.parts) == mesh.geometry.dim
+        if not has_normal and (self.direction is None or _holds_a_normal(self._data(mesh))):
+            raise ValueError(
+                "a sheet has no outward normal: give Contact a direction without FacetNormal, or "
+                "an Obstacle"
+            )
 
-    def refresh(self, bounded: Array) -> None:
-        """Follow the mesh and the direction. ``bounded`` marks the rows with other bounds."""
-        equation = self._equation
-        if self._measured != equation.assembler.geometry_version:
-            self._measured, normals = equation.assembler.geometry_version, np.zeros(len(bounded))
-            normals[self._all_dofs] = self._region.normals(self._nodes)
+    def _data(self, mesh: Mesh) -> list[object]:
+        return leaves([self.gap, self.direction])
+
+    def _imposed(self, site: Site) -> Imposed:
+        body = displacement(site.stated.function_space)
+        assert body is not None
+        return _AlongADirection(self, site, site.part(body), self._region(body))
+
+    def _region(self, body: Part) -> Region:
+        mesh = body.V.mesh
+        if self.facets is not None:
+            return kept_region(self, mesh, lambda: _on_the_boundary(mesh, self.facets))
+        if len(body.parts) > mesh.topology.dim:
+            return Region.whole(mesh)
+        return Region(mesh, mesh.topology.dim - 1, boundary_facets(mesh))
+
+
+def _on_the_boundary(mesh: Mesh, facets: object) -> Region:
+    region = located(mesh, mesh.topology.dim - 1, facets, "the facets of Contact")
+    if inner := count(mesh.comm, ~np.isin(region.entities, boundary_facets(mesh))):
+        raise ValueError(f"{inner} of the facets of Contact are not on the boundary")
+    return region
+
+
+def _holds_a_normal(data: list[object]) -> bool:
+    expressions = filter(symbolic.is_ufl, data)
+    return any(ufl.algorithms.extract_type(own, ufl.FacetNormal) for own in expressions)
+
+
+def _check_direction(direction: Any, body: Part, unknowns: Sequence[fem.Function]) -> None:
+    name, entries = "the direction of Contact", leaves(direction)
+    if callable(direction) and not symbolic.is_ufl(direction):
+        raise TypeError(f"{name} is a callable: interpolate it into a vector Function")
+    for entry in entries:
+        check_expression(name, entry, body.V.mesh)
+    shape = np.shape(direction) if isinstance(direction, np.ndarray) else _shape(direction)
+    if shape != body.shape:
+        raise ValueError(f"{name} must have the shape {body.shape}, not {shape}")
+    if all(isinstance(entry, Zero) or (isinstance(entry, Real) and not entry) for entry in entries):
+        raise ValueError(f"{name} is zero")
+    if any(symbolic.contains(entries, f) for f in unknowns):
+        raise ValueError(
+            f"{name} must not depend on u or the state. It belongs to the undeformed mesh: for a "
+            "body that slides far along a curved surface, use an Obstacle"
+        )
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    if is_list(value):
+        return len(value), *max(map(_shape, value), default=())
+    return getattr(value, "ufl_shape", ())
+
+
+class _AlongADirection(Imposed):
+    """Its nodes are those of a scalar space, which is also that of the pressure."""
+
+    def __init__(self, contact: Contact, site: Site, body: Part, region: Region) -> None:
+        self._assembler, mesh = site.equation.assembler, region.mesh
+        scalar = fem.Function(fem.functionspace(mesh, body.parts[0].element))
+        whole, (gap, on) = Part.whole(scalar.function_space), unwrapped_bound(contact.gap)
+        self._all = nodes = region.nodes(scalar, whole)
+        if on is not None:
+            nodes = nodes.among(region_of(on, mesh).nodes(scalar, whole))
+        direction = ufl.FacetNormal(mesh) if contact.direction is None else contact.direction
+        data = [gap, *(ufl.as_ufl(direction[i]) for i in range(len(body.parts)))]
+        self._normal, self._measured = None, -1
+        if _holds_a_normal(data):
+            self._normal = site.equation.unknown.copy()
+            normal = {ufl.FacetNormal(mesh): body.of(self._normal)}
+            data = [ufl.replace(own, normal) if symbolic.is_ufl(own) else own for own in data]
+        super().__init__(body.parts, nodes, region, [site.source(own, nodes) for own in data])
+        self.limit = self.sources[0]
+
+    def refresh(self) -> None:
+        """Follow the mesh and the direction."""
+        if self._normal is not None and self._measured != self._assembler.geometry_version:
+            assert self.region is not None
+            self._measured, normals = self._assembler.geometry_version, 0 * owned(self._normal)
+            normals[rows_of(self._all, self.parts)] = self.region.normals(self._all)
             load(self._normal, normals)
-        now = self._checked_direction(), bounded[self.dofs]
-        same = self._chosen_for and all(map(np.array_equal, now, self._chosen_for))
-        if count(equation.comm, not same):
-            self._choose(*now)
-            self._chosen_for = now
-
-    def _checked_direction(self) -> Array:
-        d = np.column_stack([entry.values() for entry in self._direction])
+        d = np.column_stack([entry.values() for entry in self.sources[1:]])
         self._refuse(~np.isfinite(d).all(axis=1), "the direction of Contact is NaN or infinite {}")
-        length = np.linalg.norm(d, axis=1)
-        self._refuse(length == 0, "the direction of Contact is zero {}")
-        return d * (np.abs(d) > _NONE * length[:, None])
+        length = np.linalg.norm(d, axis=1, keepdims=True)
+        self._refuse(length[:, 0] == 0, "the direction of Contact is zero {}")
+        self._normals, self._scale = d * (np.abs(d) > _NONE * length) / length, 1 / length[:, 0]
 
-    def _choose(self, d: Array, bounded: Array) -> None:
-        """Of its free axes, each node gives up the one that lies most along its direction."""
-        equation, nodes, dofs = self._equation, self.gap.nodes, self.dofs
-        movable = (d != 0) & ~equation.fixed[dofs]
-        self._refuse(
-            movable.any(axis=1)
-            & ~(movable & ~bounded).any(axis=1)
-            & (np.count_nonzero(d, axis=1) > 1),
-            "Contact is oblique to bounds on all the components that it could move {}: leave one "
-            "of them free there",
-        )
-        rank = 2 * (movable & ~bounded) + 2 * movable
-        length = np.linalg.norm(d, axis=1)
-        share = np.abs(d) / length[:, None] * _FAVOUR ** np.arange(d.shape[1])
-        pivot = np.arange(len(d)), (rank + share).argmax(axis=1)
-        rows, scale = dofs[pivot], 1 / d[pivot]
-        self.leverage = length * np.abs(scale)
-        slopes = d * scale[:, None]
-        slopes[pivot] = 0.0
-        equation.shear(np.broadcast_to(rows[:, None], dofs.shape), dofs, slopes)
+    def scale(self) -> Array:
+        return self._scale
 
-        V = equation.unknown.function_space
-        if self._placement is not None:
-            self._placement.release()
-        self._placement = Matrix.from_entries(
-            equation.assembler.context,
-            (owned_size(V), owned_size(nodes.V)),
-            global_indices(V)[rows],
-            global_indices(nodes.V)[nodes.rows],
-            scale,
-        )
-        placement = Operator.of(self._placement)
-        self.piece = Piece(
-            self.gap, rows, np.sign(scale).astype(np.int8), self._region, scale, placement
-        )
+    def planes(self, y: Array, *, afresh: bool) -> Planes:
+        levels = self._scale * self.sources[0].values()
+        return Planes(self._normals[:, None], levels[:, None], self._terms)
+
+    def _terms(self, y: Array) -> list[Term]:
+        (gap, *direction), scale = self.sources, self._scale
+        turns = across(self._normals, scale[:, None, None] * np.eye(len(direction)))
+        by_direction = (Term(d, 0, -scale * y[:, i], turns[:, i]) for i, d in enumerate(direction))
+        return [Term(gap, 0, scale), *by_direction]
 
     def _refuse(self, flags: Array, message: str) -> None:
-        nodes = self.gap.nodes
-        if count(self._equation.comm, flags):
+        nodes = self.nodes
+        if count(nodes.mesh.comm, flags):
             raise ValueError(message.format(describe(nodes.V, nodes.spread(flags) > 0)))

@@ -1,4 +1,4 @@
-"""Whether any function satisfies the bounds and the boundary values together."""
+"""Whether any function satisfies the constraints and the boundary values together."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from itertools import repeat
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.imposed import Planes
+from dolfinx_qvi._constraints.tangent import Tangent
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import describe
 from dolfinx_qvi._inner.equation import Equation
@@ -35,8 +37,7 @@ def admissible(equation: Equation, box: Box, x: Array, sizes: Sequence[float] | 
 
     def refuse(flags: Array, reason: str, message: str) -> None:
         if where := describe(equation.unknown.function_space, flags):
-            gap = " (the gap of Contact is such a bound)" if equation.frame.version else ""
-            raise StepFailure(reason, f"the {label}{message} {where}{gap}")
+            raise StepFailure(reason, f"the {label}{message} {where}")
 
     def order(low: Array, high: Array, bounds: list[Array], message: str) -> bool:
         on_boundary = len(bounds) == 1
@@ -60,6 +61,52 @@ def admissible(equation: Equation, box: Box, x: Array, sizes: Sequence[float] | 
     order(x, upper, [upper], "upper bound is below the Dirichlet boundary values")
     order(lower, x, [lower], "lower bound is above the Dirichlet boundary values")
     return Box(np.minimum(lower, upper), upper) if touch else box
+
+
+def require_room(
+    equation: Equation, law: Tangent, names: Sequence[str], x: Array, sizes: Sequence[float] | None
+) -> None:
+    """The same for the other constraints, which have these names."""
+    comm, V = equation.comm, equation.unknown.function_space
+    for name, (own, _, planes) in zip(names, law.members(), strict=True):
+        if count(comm, undefined := np.isnan(planes.levels).any(axis=1)):
+            where = describe(V, _flags(len(x), own.rows[undefined, 0]))
+            raise StepFailure("not_finite", f"the data of {name} are NaN {where}")
+    y, held = np.where(equation.fixed, x, law.clip(x)), list(equation.boundary_data())
+    size_of = equation.spread(sizes or [math.inf] * len(equation.fields))
+    broken, binding = np.zeros(len(x), bool), {}
+    for name, (own, _, planes) in zip(names, law.members(), strict=True):
+        slack = _slack(equation, [planes.levels, *held], largest(comm, size_of[own.rows]))
+        rounding = _TOUCHING * np.abs(y[own.rows]).max(axis=1) + max(slack, planes.slack)
+        excess = _excess(planes, y[own.rows], own.equal)
+        broken[own.rows[~(excess <= rounding)]] = True
+        binding[name] = _flags(len(x), own.rows[~(excess < -rounding)])
+    pushed_out = np.abs(law.given.clip(y) - y) > _TOUCHING * largest(comm, np.abs(y))
+    for group in law.groups:
+        flags = (broken | (pushed_out & ~equation.fixed))[group.rows]
+        broken[group.rows] = flags.any(axis=1, keepdims=True)
+    if not count(comm, broken):
+        return
+    binding["the lower bound"], binding["the upper bound"] = law.given.near(y)
+    binding["the Dirichlet boundary values"] = equation.fixed
+    *some, last = [name for name, flags in binding.items() if count(comm, flags & broken)]
+    for group in law.groups:
+        broken[group.rows[:, 1:]] = False
+    fault = f"{', '.join(some)} and {last} exclude each other" if some else f"{last} admits nothing"
+    raise StepFailure("infeasible", f"{fault} {describe(V, broken)}")
+
+
+def _excess(planes: Planes, y: Array, equal: bool) -> Array:
+    """How far each node is outside a constraint."""
+    over = np.einsum("kpi,ki->kp", planes.normals, y) - planes.levels
+    beyond = np.maximum(planes.lower - y, y - planes.upper)
+    return np.maximum((np.abs(over) if equal else over).max(axis=1), beyond.max(axis=1))
+
+
+def _flags(size: int, rows: Array) -> Array:
+    flags = np.zeros(size, bool)
+    flags[rows] = True
+    return flags
 
 
 def _slack(equation: Equation, data: Sequence[Array], size: float) -> float:

@@ -35,7 +35,19 @@ class Pointwise:
         self.nodes, self.nodal = nodes, NodalExpression(bound, nodes, assembler.compiler)
         self._context = assembler.context
         self._matrices: dict[int, Matrix] = {}
-        self.values = self.nodal.values
+        self._tighter: tuple[Array, Array, int] | None = None
+
+    def values(self) -> Array:
+        """Those at the nodes."""
+        values = self.nodal.values()
+        if self._tighter is None:
+            return values
+        limits, then, side = self._tighter
+        return side * np.minimum(side * values, side * (limits + np.nan_to_num(values - then)))
+
+    def tighten(self, limits: Array, side: int) -> None:
+        """Keep these limits of that side too, and move them as the values move from now on."""
+        self._tighter = limits, self.nodal.values(), side
 
     def moves_with(self, f: fem.Function) -> bool:
         """Whether it depends on f."""

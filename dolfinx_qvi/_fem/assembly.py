@@ -1,4 +1,4 @@
-"""Assembles forms, and matrices only when their data have changed."""
+"""Assembles forms."""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -297,49 +297,3 @@ class PublicAssembler(Assembler):
 
     def _shares_pattern(self, form: ufl.Form) -> bool:
         return False
-
-
-class BilinearForm:
-    """A bilinear form with its matrix, which ``finish`` may change after each assembly."""
-
-    def __init__(
-        self, assembler: Assembler, form: ufl.Form, finish: Callable[[Matrix], None] | None = None
-    ) -> None:
-        self._assembler, self._form, self._finish = assembler, form, finish
-        self._compiled = assembler.compile(form)
-        self._data = symbolic.data_of(form)
-        self._assembled_for: tuple[tuple[int, bytes], int] | None = None
-
-    @cached_property
-    def matrix(self) -> Matrix:
-        """The matrix, with the entries that were last assembled."""
-        return self._assembler.allocate(self._form, self._compiled)
-
-    def is_current(self) -> bool:
-        """Whether the matrix is that for the present values of the form's data. Collective."""
-        return self._holds(self._stamp())
-
-    def current(self) -> Matrix:
-        """The matrix for the present values of the form's data."""
-        if not self._holds(stamp := self._stamp()):
-            self._assembler.matrix(self._compiled, self.matrix)
-            if self._finish:
-                self._finish(self.matrix)
-            self._assembled_for = stamp, self.matrix.version
-        return self.matrix
-
-    def doubt(self) -> None:
-        """Have DOLFINx check the next assembly."""
-        self._compiled.doubted = True
-
-    def outdate(self) -> None:
-        """Note that ``finish`` would now give other entries. A matrix without any stays so."""
-        if self._assembled_for:
-            self.matrix.changed()
-
-    def _stamp(self) -> tuple[int, bytes]:
-        return self._assembler.geometry_version, digest(map(values_of, self._data))
-
-    def _holds(self, stamp: tuple[int, bytes]) -> bool:
-        stale = self._assembled_for != (stamp, self.matrix.version)
-        return not count(self._assembler.context.comm, stale)

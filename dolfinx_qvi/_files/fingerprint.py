@@ -7,8 +7,9 @@ import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._qvi.qvi_map import QVIMap
-from dolfinx_qvi._runtime.parallel import Array, dot, mix
+from dolfinx_qvi._runtime.parallel import Array, count, dot, mix
 
 Fingerprint = list[tuple[float, float]]
 Fields = Mapping[str, Array]
@@ -77,16 +78,25 @@ def _outputs(H: QVIMap, keys: Fields) -> Iterator[tuple[str, Array]]:
     for name, inner in (("u", H.obstacle), ("state", H.state)):
         if inner is None or name not in keys:
             continue
-        equation = inner.equation
-        x = equation.frame.into(owned(equation.unknown).copy())
-        residual = undefined = np.full(len(x), np.nan)
         with np.errstate(all="ignore"):
-            with suppress(StepFailure):
-                residual = equation.residual(x)
-            try:
-                box = inner.bounds.evaluate()
-                bounds = box.lower, box.upper
-            except Exception:  # An ObstacleMap need not accept a probe.
-                bounds = undefined, undefined
-        boundary = equation.with_boundary_values(undefined)
-        yield from ((name, values) for values in (residual, boundary, *bounds))
+            yield from ((name, values) for values in _of_one(inner))
+
+
+def _of_one(inner: SolutionMap) -> list[Array]:
+    """A law that is a box in some coordinates counts in those, and any other by its projection."""
+    equation, constraints = inner.equation, inner.constraints
+    x = owned(equation.unknown).copy()
+    residual = undefined = np.full(len(x), np.nan)
+    with suppress(StepFailure):
+        residual = equation.residual(x)
+    boundary, is_defined = equation.with_boundary_values(undefined), True
+    try:
+        law = constraints.law(x, afresh=True)
+    except Exception:  # An ObstacleMap need not accept a probe.
+        law, is_defined = constraints.law(x, moving=False, afresh=True), False
+    coordinates = None if law.reach else law.as_box(constraints.bounds.bounded())
+    if count(equation.comm, coordinates is None) or coordinates is None:
+        return [residual, boundary, law.box.lower, law.box.upper, law.clip(x)]
+    box, into, back = coordinates
+    limits = [box.lower, box.upper] if is_defined else [undefined, undefined]
+    return [back.operator.transposed()(residual), into.operator(boundary), *limits]

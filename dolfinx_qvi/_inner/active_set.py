@@ -44,6 +44,14 @@ def _crossing(equation: Equation) -> int:
     return int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
 
 
+class Falling(StepFailure):
+    """A body has fallen so ``far``, and nothing stops it from going on in this ``direction``."""
+
+    def __init__(self, direction: Array, far: Array) -> None:
+        super().__init__("singular", "no boundary condition or bound resists the force")
+        self.direction, self.far = direction, far
+
+
 @dataclass
 class _Search:
     """What the method remembers from step to step.
@@ -170,7 +178,7 @@ def _moved(lcp: Complementarity, d: Array, r: Array) -> float:
     """The last step, or the next. Biactive nodes can change sides for ever, but by tiny steps."""
     return max(
         lcp.linear.norm(lcp.d - d, lcp.r - r),
-        lcp.linear.rough_norm(lcp.box.clip(lcp.relaxed()) - lcp.d),
+        lcp.linear.rough_norm(lcp.law.clip(lcp.relaxed()) - lcp.d),
     )
 
 
@@ -203,17 +211,18 @@ def _after_a_cycle(
 
 def _anchor(lcp: Complementarity, floating: Floating) -> None:
     """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
-    comm, matrix = lcp.comm, lcp.linear.matrix
-    while floating and (motions := floating.unheld(matrix, lcp.fixed | (lcp.side != 0))).shape[1]:
+    comm, matrix, law = lcp.comm, lcp.linear.matrix, lcp.law
+    while floating and (motions := floating.unheld(matrix, lcp.free())).shape[1]:
         if (fall := floating.load(motions, matrix, lcp.x, lcp.drive)) is None:
             return
         fall /= largest(comm, np.abs(fall))
-        way = (np.sign(fall) * (np.abs(fall) > 2 * STILL)).astype(np.int8)
-        room = lcp.box.snap(lcp.d, way) - lcp.d
-        gap = np.divide(room, fall, out=np.full(len(room), np.inf), where=way != 0)
+        rates, values = law.values(fall), law.values(lcp.d)
+        way = (np.sign(rates) * (np.abs(rates) > 2 * STILL)).astype(np.int8)
+        room = lcp.law.limits.snap(values, way) - values
+        gap = np.divide(room, rates, out=np.full(len(room), np.inf), where=way != 0)
         nearest = smallest(comm, gap)
         if nearest == math.inf:
-            raise StepFailure("singular", "no boundary condition or bound resists the force")
+            raise Falling(fall, 0 * fall if lcp.offset is None else lcp.offset)
         # Such a bound is most likely a stand-in for infinity.
         if not EPSILON * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
             raise StepFailure(

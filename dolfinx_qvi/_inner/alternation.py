@@ -6,9 +6,7 @@ crack runs on from where it is, and does not leap to some other stationary point
 
 from dataclasses import replace
 
-import numpy as np
-
-from dolfinx_qvi._constraints.box import Box, Solution
+from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.active_set import step_limit
 from dolfinx_qvi._inner.linearized import Linearized
@@ -30,21 +28,21 @@ class Alternation:
         self._steps, self._equation = steps, steps.equation
         self._whole = InnerNewton(steps, lags=False)
 
-    def solve(self, x: Array, box: Box, side: Array | None, accuracy: float) -> Solution:
+    def solve(self, x: Array, law: Law, side: Array | None, accuracy: float) -> Solution:
         """Solve from x, which has the boundary values."""
-        equation, settled, x = self._equation, _SETTLED, self._steps.inside(x, box)
+        equation, settled, x = self._equation, _SETTLED, self._steps.inside(x, law)
         turns = [InnerNewton(replace(self._steps, only=f), lags=False) for f in equation.fields]
-        side, first = np.zeros(len(x), np.int8) if side is None else side.copy(), 0.0
+        side, first = law.inactive() if side is None else side, 0.0
         for _ in range(_ROUNDS * step_limit(equation)):
             before = x
             for turn, field in zip(turns, equation.fields, strict=True):
-                found = turn.solve(x, box, side, _TURN)
-                x, side[field] = found.x, found.side[field]
+                found = turn.solve(x, law, side, _TURN)
+                x, side = found.x, law.merged(side, found.side, field)
             first = first or max(equation.sizes(x))
             if max(equation.sizes(x)) > _GROWTH * first:
                 break
             if (change := self._distance(before, x)) <= settled:
-                if solution := self._finished(x, box, side, accuracy):
+                if solution := self._finished(x, law, side, accuracy):
                     return solution
                 if not change:
                     break
@@ -55,9 +53,9 @@ class Alternation:
         """Bring the Jacobian up to date at a solution."""
         self._equation.update_jacobian(x)
 
-    def _finished(self, x: Array, box: Box, side: Array, accuracy: float) -> Solution | None:
+    def _finished(self, x: Array, law: Law, side: Array, accuracy: float) -> Solution | None:
         try:
-            solution = self._whole.solve(x, box, side, accuracy)
+            solution = self._whole.solve(x, law, side, accuracy)
         except StepFailure:
             return None
         return solution if self._distance(x, solution.x) <= _NEAR else None

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._inner.floating import STILL, Floating, along
 from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._runtime.precision import EPSILON
 
@@ -16,27 +17,27 @@ _UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it coul
 
 @dataclass
 class Complementarity:
-    """Find d in the box such that r = r₀ + Kd vanishes where d is strictly inside.
+    """Find a d that keeps the law, such that the limits which it is on bear all of r = r₀ + Kd.
 
-    On the upper bound r ≤ 0, and on the lower r ≥ 0. The fixed nodes keep d = 0. Solving for
-    the step keeps round-off proportional to the step, not to the solution.
+    The fixed nodes keep d = 0. Solving for the step keeps round-off proportional to the step, not
+    to the solution.
 
     Attributes:
         linear: Holds K.
         x: The point that the step starts from.
         r0: The residual at d = 0.
-        box: The bounds on d.
+        law: That of d.
         fixed: The Dirichlet nodes.
         d: The current step.
         r: Its residual.
         side: Its active set.
-        offset: A move from x that comes before d, and that ``r0`` and the box allow for.
+        offset: A move from x that comes before d, and that ``r0`` and the law allow for.
     """
 
     linear: RestrictedSolver
     x: Array
     r0: Array
-    box: Box
+    law: Law
     fixed: Array
     side: Array
     offset: Array | None = None
@@ -63,22 +64,26 @@ class Complementarity:
         As a part of d, its rounding in the product with K could outweigh the load.
         """
         self.offset = motion if self.offset is None else self.offset + motion
-        self.box, self._relaxed = Box(self.box.lower - motion, self.box.upper - motion), None
+        self.law, self._relaxed = self.law.shifted(motion), None
 
     def finish(self, r0: Array) -> None:
         """Count d from x again, which has this residual."""
         if (offset := self.offset) is not None:
-            self.box = Box(self.box.lower + offset, self.box.upper + offset)
+            self.law = self.law.shifted(-offset)
             self.d, self.r0, self.offset, self._relaxed = self.d + offset, r0, None, None
 
     def drop_drift(self, floating: Floating) -> None:
-        """Take out of the finished step what it has of free rigid motions, if the box allows."""
-        motions = floating.unheld(self.linear.matrix, self.fixed | (self.side != 0))
+        """Take out of the finished step what it has of free rigid motions, if the law allows."""
+        motions = floating.unheld(self.linear.matrix, self.free())
         drift = along(self.comm, motions, self.d)
-        inside = self.box.clip(self.d - drift)
+        inside = self.law.clip(self.d - drift)
         cut = np.abs(inside - (self.d - drift)) * (drift != 0)
         if largest(self.comm, cut) <= STILL * largest(self.comm, np.abs(drift)):
             self.d, self._relaxed = np.where(drift != 0, inside, self.d), None
+
+    def free(self) -> Projector:
+        """The directions that the active set leaves."""
+        return self.law.free(self.side, self.fixed)
 
     def size(self) -> float:
         """The norm of the step."""
@@ -96,7 +101,7 @@ class Complementarity:
         The diagonal of a mixed system says little about how far a node would go. So there, as
         without ``leaps``, a node comes free before it may go over to its other bound.
         """
-        wanted = self.box.side(self.relaxed())
+        wanted = self.law.side(self.relaxed())
         if leaps and not self.linear.strategy.mixed:
             return wanted
         return wanted * (wanted * self.side >= 0)
@@ -104,24 +109,24 @@ class Complementarity:
     @cached_property
     def compliance(self) -> Array:
         """A row without stiffness gives way to any force, and so finds its bound."""
-        stiffness = self.linear.matrix.stiffness
+        stiffness = self.law.alike(self.linear.matrix.stiffness)
         next_to_none = EPSILON**2 * (self.linear.matrix.extremes[1] or 1.0)
         return ~self.fixed / np.where(stiffness > _UNDERFLOW, stiffness, next_to_none)
 
     def solve_on_free_nodes(self, floating: Floating, rtol: float, atol: float) -> None:
         """One primal-dual active-set step."""
         self.meter.step(self.linear.name)
-        snapped = self.box.snap(self.d, self.side)
+        snapped = self.law.snap(self.d, self.side)
         if count(self.comm, snapped != self.d):
             self.move_to(snapped)
-        idle = (self.linear.matrix.stiffness == 0) & (self.r == 0)
-        free = (self.side == 0) & ~self.fixed & ~idle
+        idle = (self.law.alike(self.linear.matrix.stiffness) == 0) & (self.r == 0)
+        free = self.law.free(self.side, self.fixed | idle)
         self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.drive))
         self.move_to(self.d - self.linear.solve(self.r, rtol, atol))
 
     def make_feasible(self) -> None:
-        """Clip what little still lies outside the box."""
-        outside = self.box.side(self.d)
+        """Clip what little still breaks the law."""
+        outside = self.law.side(self.d)
         if count(self.comm, outside):
             self.side = np.where(outside != 0, outside, self.side)
-            self.move_to(self.box.clip(self.d))
+            self.move_to(self.law.clip(self.d))

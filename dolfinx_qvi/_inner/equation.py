@@ -1,6 +1,7 @@
 """A residual form with its Dirichlet conditions, as arrays and matrices."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,13 @@ from dolfinx import fem
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import Assembler, BilinearForm, Compiled, boundary_values_of
+from dolfinx_qvi._fem.assembly import Assembler, Compiled, boundary_values_of
+from dolfinx_qvi._fem.bilinear import BilinearForm
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.modes import rigid_motions
 from dolfinx_qvi._fem.spaces import coefficients_of, fields_of, load, owned_size
 from dolfinx_qvi._inner.floating import Floating
-from dolfinx_qvi._inner.frame import Frame
+from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
@@ -27,10 +29,9 @@ _ASIDE = 1e-8
 class Equation:
     """The form's residual and derivatives, in its unknown and in the named ``inputs``.
 
-    Its arrays and matrices are in the coordinates of its frame. Its ``jacobian`` may be given.
+    Its ``jacobian`` may be given.
 
     Attributes:
-        frame: Only contact makes its coordinates differ from the coefficients.
         fixed: The Dirichlet nodes.
         body: The coefficients of the unknown's displacement, if it has one.
         linear: Whether the residual is affine in the unknown.
@@ -59,16 +60,17 @@ class Equation:
         self.linear = not symbolic.contains(jacobian, unknown) and not symbolic.under(
             form, ufl.classes.Condition, unknown
         )
-        self.frame = Frame(assembler.context, owned_size(unknown.function_space))
         self.jacobian_form = jacobian
         body = displacement(unknown.function_space)
         self.body: Array | slice | None = None
         if body is not None:
             self.body = coefficients_of(body) if body.path else slice(None)
-        self._floating: tuple[tuple[int, int], Floating] | None = None
+        self._floating: tuple[int, Floating] | None = None
+        self._curvature: BlockDiagonal | None = None
+        self._bent_at: Array | None = None
         self._turned: tuple[int, Floating] | None = None
         self._residual = assembler.compile(self.form)
-        self._bcs = bcs
+        self.bcs = bcs
         self._mass = -1, np.empty(0)
         self.fixed = np.zeros(owned_size(unknown.function_space), dtype=bool)
         for bc in bcs:
@@ -78,11 +80,11 @@ class Equation:
     @cached_property
     def jacobian(self) -> BilinearForm:
         """The derivative by the unknown, which is compiled when it is first needed."""
-        return BilinearForm(self.assembler, self.jacobian_form, self.frame.transform)
+        return BilinearForm(self.assembler, self.jacobian_form)
 
     def diagonal(self) -> Array:
         """About the Jacobian's diagonal at the unknown's present values, without its matrix."""
-        return self.frame.diagonal(self.assembler.diagonal(self.jacobian_form, self.unknown))
+        return self.assembler.diagonal(self.jacobian_form, self.unknown)
 
     @property
     def mass(self) -> Array:
@@ -94,7 +96,7 @@ class Equation:
     @property
     def floating(self) -> Floating:
         """The rigid motions that the Dirichlet conditions allow."""
-        version = self.assembler.geometry_version, self.frame.version
+        version = self.assembler.geometry_version
         if self._floating is None or self._floating[0] != version:
             self._floating, self._turned = (version, self._free_motions(deformed=False)), None
         plain = self._floating[1]
@@ -111,17 +113,26 @@ class Equation:
     def _free_motions(self, *, deformed: bool) -> Floating:
         fields = Part.whole(self.unknown.function_space).fields()
         motions = (rigid_motions(self.unknown, field, deformed=deformed) for field in fields)
-        return Floating(self.comm, (map(self.frame.into, own) for own in motions), self.fixed)
+        return Floating(self.comm, motions, self.fixed)
 
-    def shear(self, rows: Array, columns: Array, slopes: Array) -> None:
-        """Change the frame."""
-        self.frame.shear(rows, columns, slopes)
-        if "jacobian" in vars(self):
-            self.jacobian.outdate()
+    def curve(self, curvature: BlockDiagonal | None) -> None:
+        """From now on add this stiffness of curved constraints to the Jacobian. Collective."""
+        self._curvature = curvature
+        self.jacobian.add(curvature.blocks if curvature else ())
+
+    @contextmanager
+    def bent(self, curvature: BlockDiagonal | None, x: Array) -> Iterator[None]:
+        """The same. Within the block, the residual has its force for a move from x, too."""
+        self.curve(curvature)
+        self._bent_at = x
+        try:
+            yield
+        finally:
+            self._bent_at = None
 
     def load(self, x: Array) -> None:
         """Put x into the unknown."""
-        load(self.unknown, self.frame.out_of(x))
+        load(self.unknown, x)
 
     def sizes(self, x: Array) -> list[float]:
         """The largest magnitude in each field."""
@@ -139,14 +150,14 @@ class Equation:
     def with_boundary_values(self, x: Array) -> Array:
         """A copy of x that satisfies the Dirichlet conditions."""
         padded = np.zeros(len(self.unknown.x.array))
-        padded[: len(x)] = self.frame.out_of(x)
-        for bc in self._bcs:
+        padded[: len(x)] = x
+        for bc in self.bcs:
             bc.set(padded)
-        return self.frame.into(padded[: len(x)])
+        return padded[: len(x)]
 
     def boundary_data(self) -> Iterator[Array]:
         """The values of the functions and constants that the Dirichlet conditions read."""
-        for bc in self._bcs:
+        for bc in self.bcs:
             yield boundary_values_of(bc)
 
     def residual(self, x: Array) -> Array:
@@ -162,7 +173,11 @@ class Equation:
         """The same, finite or not."""
         self.load(x)
         self.assembler.context.meter.work.vector_assemblies += 1
-        return self.frame.force(self.assembler.vector(self._residual, self.unknown))
+        r = self.assembler.vector(self._residual, self.unknown)
+        if self._curvature and self._bent_at is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                r += self._curvature @ (x - self._bent_at)
+        return r
 
     def doubt_assembly(self) -> None:
         """Have DOLFINx check the next residual and Jacobian. At a start, terms may be zero."""
@@ -186,8 +201,9 @@ class Equation:
     def jacobian_times(self, step: Array) -> Array:
         """The product with the Jacobian at the unknown's present values, by the form itself."""
         direction, form = self._product
-        load(direction, self.frame.out_of(step))
-        return self.frame.force(self.assembler.vector(form, direction))
+        load(direction, step)
+        product = self.assembler.vector(form, direction)
+        return product + self._curvature @ step if self._curvature else product
 
     @cached_property
     def _product(self) -> tuple[fem.Function, Compiled]:
@@ -203,10 +219,10 @@ class Equation:
     def coupling(self, name: str) -> Operator:
         """The residual's derivative by one input, at the present values."""
         matrix = self.coupling_matrix(name)
-        return Operator() if matrix is None else self.frame.basis.transposed() @ Operator.of(matrix)
+        return Operator() if matrix is None else Operator.of(matrix)
 
     def coupling_matrix(self, name: str) -> Matrix | None:
-        """The same outside the frame, or ``None`` if it vanishes."""
+        """Its matrix, or ``None`` if it vanishes."""
         form = self._couplings.get(name)
         return form.current() if form else None
 

@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_qvi._constraints.law import Springs
+from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, count, largest, length
 from dolfinx_qvi._runtime.precision import ROUNDING
@@ -41,26 +43,28 @@ class Floating:
     def __init__(self, comm: MPI.Comm, motions: Iterable[Iterable[Array]], fixed: Array) -> None:
         self._comm, self._size, self.unresisted = comm, len(fixed), _UNRESISTED
         self.undeformed: Floating | None = None
-        self._by_field = [self._still_at(self._joined(own), fixed) for own in motions]
+        self._by_field = [self._within(self._joined(own), Projector(~fixed)) for own in motions]
 
     def __bool__(self) -> bool:
         return any(motions.shape[1] for motions in self._by_field)
 
     def or_deformed(self, deformed: "Floating", matrix: Matrix) -> "Floating":
         """Those of the deformed body instead, if more of them are free, as at finite strain."""
-        nearly, none = copy(self), np.zeros(self._size, bool)
+        nearly, free = copy(self), Projector(np.ones(self._size, bool))
         nearly.unresisted = deformed.unresisted = _NEAR_BALANCE
-        own, loosely, turned = (f.unheld(matrix, none).shape[1] for f in (self, nearly, deformed))
+        own, loosely, turned = (f.unheld(matrix, free).shape[1] for f in (self, nearly, deformed))
         deformed.undeformed = self
         return deformed if own == loosely < turned else self
 
-    def unheld(self, matrix: Matrix, held: Array) -> Array:
-        """As columns, those that move no ``held`` row either, and meet no stiffness."""
-        sorted_out = [self._sorted(matrix, self._still_at(own, held)) for own in self._by_field]
-        free, resisted = zip(*sorted_out, strict=True)
+    def unheld(self, matrix: Matrix, free: Projector, springs: Springs | None = None) -> Array:
+        """As columns, those that go only in ``free`` directions, and meet no stiffness."""
+        if springs is not None:
+            free = springs.loose.holding(~free.rows)
+        sorted_out = [self._sorted(matrix, self._within(own, free)) for own in self._by_field]
+        loose, resisted = zip(*sorted_out, strict=True)
         if sum(bool(motions.shape[1]) for motions in resisted) > 1:  # They may be free together.
-            free += self._sorted(matrix, self._joined(resisted))[:1]
-        return self._joined(free)
+            loose += self._sorted(matrix, self._joined(resisted))[:1]
+        return self._joined(loose)
 
     def _sorted(self, matrix: Matrix, motions: Array) -> tuple[Array, Array]:
         """The combinations that meet no stiffness, and the others."""
@@ -88,40 +92,38 @@ class Floating:
         return motions @ weights if abs(weights @ resultant) > noise**2 else None
 
     def pinned(
-        self, matrix: Matrix, free: Array, x: Array, r: Array, springs: Array | None = None
-    ) -> Array:
-        """The free rows, less one for each motion that is neither held, on ``springs``, nor driven.
+        self, matrix: Matrix, free: Projector, x: Array, r: Array, springs: Springs | None = None
+    ) -> Projector:
+        """The free directions, less one for each motion that nothing holds or drives.
 
-        Any amount of such a motion gives a solution. Holding a row picks one.
+        Any amount of such a motion gives a solution. Holding a coefficient picks one.
         """
         if not self:
             return free
-        motions = self.unheld(matrix, ~free if springs is None else ~free | (springs != 0))
+        motions = self.unheld(matrix, free, springs)
         if not motions.shape[1] or self.load(motions, matrix, x, r) is not None:
             return free
         return self.pin(motions, free)
 
-    def pin(self, motions: Array, free: Array) -> Array:
-        """The free rows, less one for each of these motions."""
-        free = free.copy()
+    def pin(self, motions: Array, free: Projector) -> Projector:
+        """The free directions, less one for each of these motions."""
         for _ in range(motions.shape[1]):
-            reach = np.abs(motions[:, 0])
-            owner = np.argmax(self._comm.allgather(reach.max(initial=0)))
-            pin = (np.arange(len(free)) == reach.argmax()) if self._comm.rank == owner else ~free
-            free &= ~pin
-            if not (motions := self._still_at(motions, ~free)).shape[1]:
+            reach, pin = np.abs(motions[:, 0]), np.zeros(self._size, bool)
+            if self._comm.rank == np.argmax(self._comm.allgather(reach.max(initial=0))):
+                pin[reach.argmax()] = True
+            free = free.holding(pin)
+            if not (motions := self._within(motions, free)).shape[1]:
                 break
         return free
 
-    def _still_at(self, motions: Array, rows: Array) -> Array:
-        if not motions.shape[1] or not count(self._comm, rows):
+    def _within(self, motions: Array, free: Projector) -> Array:
+        """The combinations that go only in free directions."""
+        if not motions.shape[1] or not count(self._comm, rows := ~free.diagonal):
             return motions
-        there = motions[rows]
+        there = (free.complement @ motions if free.blocks else motions)[rows]
         axes = self._axes(there)
         still = [not count(self._comm, np.abs(there @ axis) > STILL) for axis in axes]
-        motions = motions @ axes[still].T
-        motions[rows] = 0.0
-        return motions
+        return free @ (motions @ axes[still].T)
 
     def _axes(self, tall: Array) -> Array:
         """The right singular vectors of a matrix whose rows are spread over the ranks."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
@@ -40,7 +40,7 @@ def on_energy(x: Array, lcp: Complementarity, residual: Residual) -> Found:
 
 
 def on_residual(
-    x: Array, lcp: Complementarity, box: Box, residual: Residual, units: Array
+    x: Array, lcp: Complementarity, law: Law, residual: Residual, units: Array
 ) -> Found:
     """Backtrack on the reduced residual, with each row on its own scale.
 
@@ -60,8 +60,8 @@ def on_residual(
         with np.errstate(over="ignore", invalid="ignore"):
             return np.array([length(lcp.comm, weights * r / unit) for unit in (1.0, units)])
 
-    contact_before = lcp.r0 - box.reduced(x, lcp.r0)
-    contact_after = np.where(lcp.side != 0, lcp.r, 0.0)
+    contact_before = lcp.r0 - law.reduced(x, lcp.r0)
+    contact_after = -law.spread(law.forces(lcp.side, lcp.r))
     before = merits(lcp.r0 - contact_before)
     for t in (0.5**k for k in range(_TRIALS)):
         if t < 1 and _is_lost(x, t, lcp):
@@ -70,7 +70,7 @@ def on_residual(
         if (trial := _unless_undefined(residual, y)) is None:
             continue
         on_the_way = trial - (1 - t) * contact_before - t * contact_after
-        resting = box.reduced(box.snap(y, lcp.side) if t == 1 else y, trial)
+        resting = law.reduced(law.snap(y, lcp.side) if t == 1 else y, trial)
         now = merits(np.minimum(np.abs(on_the_way), np.abs(resting)))
         if ((now <= (1 - DECREASE * t) * before) & ((now < before) | (t == 1))).any():
             return t, trial

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law, Springs
 from dolfinx_qvi._inner.active_set import MARGIN, REFINEMENTS, ActiveSet, stuck
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._inner.equation import Equation
@@ -14,6 +15,7 @@ from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 _STORED = 0.2 * EPSILON  # The root mean square of the relative error in storing a number.
+_ATTAINABLE = 20  # The error that a solve leaves, in units of the rounding of its answer.
 _UNNOTICED = 1e-6  # A step that leaves this share of a residual is as good as an exact one.
 
 
@@ -43,29 +45,29 @@ class Linearized:
         self,
         x: Array,
         r: Array,
-        box: Box,
+        law: Law,
         side: Array | None,
         reduction: float,
         atol: float = 0.0,
-        shift: Array | None = None,
+        springs: Springs | None = None,
     ) -> Complementarity:
         """The step from x, to an error of ``reduction`` times its size, or ``atol``.
 
-        ``side`` is a guess at its active set. ``shift`` is a penalty's derivative.
+        ``side`` is a guess at its active set. The ``springs`` are those of a penalty.
         """
         linear, fixed, floor = self.linear, self._fixed, max(atol, self.floor(x))
         if self.backend is not None:
-            return self._within(self.backend, x, r, box, side, reduction, floor)
-        guess = np.zeros(len(x), np.int8)
-        free = ~fixed
-        if shift is not None:
-            free = self.equation.floating.pinned(linear.matrix, free, x, r, shift)
-        lcp = Complementarity(linear, x, r, Box.everything(len(x)), fixed, guess)
+            return self._within(self.backend, x, r, law, side, reduction, floor)
+        none = Box.everything(len(x))
+        lcp = Complementarity(linear, x, r, none, fixed, none.inactive())
+        free, shift = none.free(None, fixed), springs.stiffness if springs else None
+        if springs:
+            free = self.equation.floating.pinned(linear.matrix, free, x, r, springs)
         lcp.meter.step(linear.name, penalty=shift is not None)
         linear.restrict(free, shift)
         rtol = MARGIN * reduction
         for _ in range(REFINEMENTS):
-            left = lcp.r if shift is None else lcp.r + shift * lcp.d
+            left = lcp.r if shift is None else lcp.r + shift @ lcp.d
             lcp.move_to(lcp.d - linear.solve(left, rtol, MARGIN * atol))
             atol, rtol = max(floor, reduction * lcp.size()), 0.0
             if linear.error <= atol:
@@ -78,25 +80,25 @@ class Linearized:
         backend: ActiveSet,
         x: Array,
         r: Array,
-        box: Box,
+        law: Law,
         side: Array | None,
         reduction: float,
         floor: float,
     ) -> Complementarity:
         """The step within bounds. Where those are equal, they act as Dirichlet values."""
-        shut = box.shut & ~self._fixed
+        shut = law.box.shut & ~self._fixed
         fixed, any_shut = self._fixed | shut, count(self.equation.comm, shut)
-        lift = np.where(shut, box.upper - x, 0.0) if any_shut else None
+        lift = np.where(shut, law.box.upper - x, 0.0) if any_shut else None
         start, r0 = (x, r) if lift is None else (x + lift, r + self.linear.matrix @ lift)
-        steps = box.around(start, fixed)
-        guess = np.zeros(len(x), np.int8) if side is None else steps.possible(side)
+        steps = law.around(start, fixed)
+        guess = steps.inactive() if side is None else steps.possible(side)
         lcp = Complementarity(self.linear, x, r0, steps, fixed, guess, lift)
         backend.solve(lcp, side is not None, reduction, floor)
         lcp.finish(r)
         if floating := self.equation.floating:
             lcp.drop_drift(floating)
         if any_shut:
-            lcp.side = np.where(shut, np.where(lcp.r > 0, -1, 1), lcp.side).astype(np.int8)
+            lcp.side = law.with_shut(lcp.side, lcp.r, shut)
         return lcp
 
     def _clear_noise(self, x: Array, lcp: Complementarity) -> None:
@@ -118,12 +120,16 @@ class Linearized:
                 if all(j == i or changes[j] <= _UNNOTICED * f for j, f in enumerate(forces)):
                     lcp.move_to(d)
 
-    def inside(self, x: Array, box: Box, side: Array | None = None) -> Array:
-        """The nearest point within the bounds, with the active nodes exactly on them."""
+    def inside(self, x: Array, law: Law, side: Array | None = None) -> Array:
+        """The nearest point that keeps the law, exactly on the active limits."""
         if self.backend is None:
             return x
-        return np.where(self.equation.fixed, x, box.clip(x if side is None else box.snap(x, side)))
+        return np.where(self.equation.fixed, x, law.clip(law.snap(x, side)))
 
     def floor(self, x: Array) -> float:
         """An error too small to be stored in x."""
         return _STORED * self.linear.rough_norm(x)
+
+    def attainable(self, x: Array) -> float:
+        """The least error that a solve for x can be asked for."""
+        return _ATTAINABLE * self.floor(x)

@@ -1,6 +1,6 @@
-"""Semismooth Newton's method for one equation, with bounds or with a penalty.
+"""Semismooth Newton's method for one equation, with a flat law or with a penalty.
 
-Each step solves the linearised obstacle problem, so the iterates stay within the bounds.
+Each step solves the linearised obstacle problem, so the iterates keep the law.
 """
 
 import math
@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box, Solution
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner import line_search
 from dolfinx_qvi._inner.huber import Huber
@@ -22,7 +23,6 @@ _MAX_STEPS = 300  # Far up an exponential, Newton's method comes down by one uni
 # Each linear solve gets half of the error allowed, but no less than the linearisation leaves.
 _LINEAR_SHARE, _FINEST_STEP = 0.5, 5e-4
 _LAST_SHARE = 0.3  # The last linear solve need only come safely below the target.
-_ATTAINABLE = 20  # The error that a solve leaves, in units of the rounding of its answer.
 _FAST = 0.05  # A Jacobian that leaves at most this share of a step as error is worth keeping.
 _STAGNANT = 0.3  # Steps on noise that shrink by less than this are noise themselves.
 # A Jacobian from this near slows the outer Newton method only in its last digits, provided that
@@ -69,19 +69,19 @@ class InnerNewton:
         self._last: tuple[Array, Array] | None = None  # A solution, and where it last assembled.
 
     def solve(
-        self, x: Array, box: Box, side: Array | None, accuracy: float, penalty: Huber | None = None
+        self, x: Array, law: Law, side: Array | None, accuracy: float, penalty: Huber | None = None
     ) -> Solution:
         """Solve from x, which has the boundary values, and from the active set ``side``."""
         equation, steps, self._last = self._equation, self._steps, None
         if equation.linear and penalty is None:
             equation.update_jacobian(x)
-            lcp = steps.solve(x, equation.residual(x), box, side, accuracy)
-            return Solution(steps.inside(x + lcp.d, box, lcp.side), lcp.r, lcp.side, box)
-        limits = box if penalty is None else Box.everything(len(x))
+            lcp = steps.solve(x, equation.residual(x), law, side, accuracy)
+            return Solution(steps.inside(x + lcp.d, law, lcp.side), lcp.r, lcp.side, law)
+        limits = law if penalty is None else Box.everything(len(x))
         found = self._iterate(steps.inside(x, limits), limits, side, accuracy, penalty)
         assert found.side is not None
         r = found.r if penalty is None else found.r - penalty.force(found.x)
-        return Solution(found.x, r, found.side, box)
+        return Solution(found.x, r, found.side if penalty is None else law.inactive(), law)
 
     def linearize(self, x: Array) -> None:
         """Bring the Jacobian up to date at a solution."""
@@ -94,7 +94,7 @@ class InnerNewton:
             self._renew(x)
 
     def _iterate(
-        self, start: Array, box: Box, side: Array | None, accuracy: float, penalty: Huber | None
+        self, start: Array, law: Law, side: Array | None, accuracy: float, penalty: Huber | None
     ) -> _Iterate:
         now, target = _Iterate(start, self._residual(start, penalty), side), 0.0
         renew = self._has_stalled or not self._has_jacobian
@@ -104,7 +104,7 @@ class InnerNewton:
         for _ in range(_MAX_STEPS):
             if fresh := renew or self._equation.linear or not self._lags:
                 self._renew(now.x)
-            new = self._step(now, box, accuracy, target, penalty, watch, fresh=fresh)
+            new = self._step(now, law, accuracy, target, penalty, watch, fresh=fresh)
             if new is None and fresh:
                 raise self._failure("has no step that its line search accepts")
             if new is None:
@@ -113,10 +113,10 @@ class InnerNewton:
             if new.x is now.x and new.on_noise:
                 self._has_stalled = True
                 return new
-            rounding = _ATTAINABLE * self._steps.floor(new.x)
+            rounding = self._steps.attainable(new.x)
             target = max(accuracy * self._linear.norm(new.x - start), rounding)
             error = self._error(new, now, rounding)
-            if self._is_solved(new, error, target):
+            if self._is_solved(new, law, error, target):
                 straight = now.x is start and error <= _STRAIGHT * new.size
                 self._last = (new.x, start) if fresh and straight else None
                 return new
@@ -126,7 +126,7 @@ class InnerNewton:
     def _step(
         self,
         now: _Iterate,
-        box: Box,
+        law: Law,
         accuracy: float,
         target: float,
         penalty: Huber | None,
@@ -140,26 +140,26 @@ class InnerNewton:
         """
         x, r, steps = now.x, now.r, self._steps
         reduction = max(_LINEAR_SHARE * accuracy, _FINEST_STEP)
-        shift = None if penalty is None else penalty.slope(x)
+        springs = None if penalty is None else penalty.springs(x)
         try:
-            lcp = steps.solve(x, r, box, now.side, reduction, _LAST_SHARE * target, shift)
+            lcp = steps.solve(x, r, law, now.side, reduction, _LAST_SHARE * target, springs)
         except StepFailure:
             if not fresh:
                 return None
             if now.side is not None and now.full and watch.rounding(x, r):
                 return replace(now, on_noise=True)
             raise
-        full = _Iterate(steps.inside(x + lcp.d, box, lcp.side), r, lcp.side, lcp.size(), True)
+        full = _Iterate(steps.inside(x + lcp.d, law, lcp.side), r, lcp.side, lcp.size(), True)
 
         def residual(y: Array) -> Array:
-            return self._residual(steps.inside(y, box), penalty)
+            return self._residual(steps.inside(y, law), penalty)
 
         def on_rounding() -> _Iterate | None:
             if not (fresh and (rounding := watch.rounding(x, r))):
                 return None
             if (
                 watch.explains(rounding, x, lcp.d)
-                and (side := watch.resting(x, r, box, lcp.side)) is not None
+                and (side := watch.resting(x, r, law, lcp.side)) is not None
             ):
                 return replace(full, x=x, side=side, on_noise=True)
             return replace(full, r=residual(full.x), on_noise=True)
@@ -171,13 +171,13 @@ class InnerNewton:
         if self._lags and self._linear.matrix.symmetric and dot(self._comm, r, lcp.d) < 0:
             found = line_search.on_energy(x, lcp, residual)
         else:
-            found = line_search.on_residual(x, lcp, box, residual, self._units(x, full.x))
+            found = line_search.on_residual(x, lcp, law, residual, self._units(x, full.x))
         if found is None:
             return on_rounding()
         t, r = found
         if t == 1:
             return replace(full, r=r)
-        return replace(full, x=steps.inside(x + t * lcp.d, box), r=r, full=False)
+        return replace(full, x=steps.inside(x + t * lcp.d, law), r=r, full=False)
 
     def _units(self, x: Array, y: Array) -> Array:
         """The size of each entry's field on the way from x to y, beside that of the largest."""
@@ -190,21 +190,21 @@ class InnerNewton:
             return 0.0
         return self._linear.estimate(new.r)
 
-    def _is_solved(self, new: _Iterate, error: float, target: float) -> bool:
+    def _is_solved(self, new: _Iterate, law: Law, error: float, target: float) -> bool:
         """A small step shows it, or else a small error with no node pulled off its bound."""
         assert new.side is not None
         if not new.full:
             return False
         if new.size <= target or (new.on_noise and error == 0):
             return True
-        return error <= target and not count(self._comm, new.side * new.r > 0)
+        return error <= target and not count(self._comm, new.side * law.forces(new.side, new.r) < 0)
 
     def _is_noise(self, x: Array, r: Array) -> bool:
         """Whether the residual is within its own rounding, which would mislead a line search."""
         stiffness = self._linear.matrix.stiffness
-        rows = self._linear.free & (stiffness > 0)
         with np.errstate(over="ignore"):
-            correction = np.divide(r, stiffness, out=np.zeros(len(r)), where=rows)
+            left = self._linear.free @ r
+            correction = np.divide(left, stiffness, out=np.zeros(len(r)), where=stiffness > 0)
         return length(self._comm, correction) <= ROUNDING * length(self._comm, x)
 
     def _residual(self, x: Array, penalty: Huber | None) -> Array:

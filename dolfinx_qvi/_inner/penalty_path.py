@@ -24,23 +24,24 @@ def distance_to_go(equation: Equation, lcp: Complementarity, wanted: Array, trus
         wanted: The active set that the next step would have.
         trust: Whether to believe the forces, or to assume the worst.
     """
-    comm, side = lcp.comm, lcp.side
+    comm, side, law = lcp.comm, lcp.side, lcp.law
     root = 1 / equation.unknown.function_space.mesh.topology.dim
 
     def mean(values: Array) -> float:
         return comm.allreduce(float(values.sum())) / max(comm.allreduce(len(values)), 1)
 
-    wrong, relaxed = wanted != side, lcp.relaxed()
-    spacing = mean(equation.mass[wrong] ** root)
-    extent = comm.allreduce(float(equation.mass[wrong | (side != 0)].sum())) ** root
+    wrong, mass = wanted != side, law.by_condition(equation.mass)
+    now, relaxed = law.values(lcp.d), law.values(law.snap(lcp.relaxed(), None))
+    spacing = mean(mass[wrong] ** root)
+    extent = comm.allreduce(float(mass[wrong | (side != 0)].sum())) ** root
     cells = _WIDEST * extent / spacing
-    pressed = (relaxed != lcp.d) & ~wrong & (side != 0)
+    pressed = (relaxed != now) & ~wrong & (side != 0)
     if trust and count(comm, pressed):
         # In units of the contact force on one node, the pull at a free boundary grows with
         # its distance from the right one, and the penetration with the square of it.
-        push = np.abs(relaxed - lcp.d)
+        push = np.abs(relaxed - now)
         unit = math.exp(mean(np.log(push[pressed])))
-        depth = np.abs(relaxed - lcp.box.clip(relaxed))[wrong & (side == 0)]
+        depth = np.abs(relaxed - law.limits.clip(relaxed))[wrong & (side == 0)]
         pull = mean(push[wrong & (side != 0)])
         cells = min(cells, max(pull / unit, (mean(depth) / unit) ** 0.5))
     return cells * spacing if cells > _FAR else 0.0
@@ -52,31 +53,34 @@ def follow(equation: Equation, lcp: Complementarity, reach: float) -> None:
     A penalty lets the solution sink into the obstacle over a length ``reach``, so a step can move
     the free boundary that far. Shifting it by the multiplier keeps what is already right.
     """
+    law, matrix, floating = lcp.law, lcp.linear.matrix, equation.floating
     spacing = equation.mass ** (1 / equation.unknown.function_space.mesh.topology.dim)
-    stiffness = lcp.linear.matrix.stiffness * spacing**2
-    movable = ~lcp.fixed & ((stiffness > 0) | (spacing == 0))
-    multiplier = np.where(movable & (lcp.side * lcp.r < 0), -lcp.r, 0.0)
+    stiffness = law.alike(matrix.stiffness) * spacing**2
+    held = lcp.fixed | ~((stiffness > 0) | (spacing == 0))
+    spacing, stiffness, movable = map(law.by_condition, (spacing, stiffness, ~held))
+    multiplier = law.forces(lcp.side, lcp.r)
+    multiplier *= movable & (lcp.side * multiplier > 0)
     weight = stiffness / reach**2 + np.finfo(float).tiny
     while True:
         # The last step's springs say where they still hold. By the stiffer ones, the solution
         # would have left a ridge altogether.
-        side = lcp.box.side(lcp.d + multiplier / weight)
+        values = law.values(lcp.d)
+        side = law.limits.side(values + multiplier / weight)
         # A step may lift the solution off everywhere. The next one then lets it sink back.
         watched = side != 0 if count(lcp.comm, side) else movable
         if reach < smallest(lcp.comm, spacing[watched & (spacing > 0)]):
             break
         lcp.meter.step(lcp.linear.name, penalty=True)
         weight = stiffness / reach**2 + np.finfo(float).tiny
-        springs, shifted = weight * (side != 0), lcp.d + multiplier / weight
-        force = springs * (shifted - lcp.box.snap(shifted, side))
-        matrix, floating = lcp.linear.matrix, equation.floating
-        free = floating.pinned(matrix, movable, lcp.x, lcp.drive, springs)
-        if floating and floating.unheld(matrix, ~free | (side != 0)).shape[1]:
+        rates, shifted = weight * (side != 0), values + multiplier / weight
+        force, springs = rates * (shifted - law.limits.snap(shifted, side)), law.springs(rates)
+        free = floating.pinned(matrix, law.free(None, held), lcp.x, lcp.drive, springs)
+        if floating and floating.unheld(matrix, free, springs).shape[1]:
             break
-        lcp.linear.restrict(free, springs)
-        step = lcp.linear.solve(lcp.r + force, _RTOL)
+        lcp.linear.restrict(free, springs.stiffness)
+        step = lcp.linear.solve(lcp.r + law.spread(force), _RTOL)
         lcp.move_to(lcp.d - step)
-        multiplier = force - springs * step
+        multiplier = force - rates * law.values(step)
         multiplier *= multiplier * side > 0
         reach /= _SHRINKAGE
     sweep(lcp)

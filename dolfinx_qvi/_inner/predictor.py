@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._runtime.parallel import Array, count, largest
@@ -20,33 +20,33 @@ _STEPS, _HALVINGS = 30, 10  # An indentation that needs more has no solution wit
 
 
 def predict(
-    steps: Linearized, x: Array, box: Box, side: Array | None
+    steps: Linearized, x: Array, law: Law, side: Array | None
 ) -> tuple[Array, Array | None]:
-    """A start with the boundary values that is near the box, and a guess at its active set."""
-    equation, others = steps.equation, np.isfinite(box.lower) | np.isfinite(box.upper)
-    others[equation.body] = False
-    if count(equation.comm, others):
+    """A start with the boundary values that nearly keeps the law, and a guess at its active set."""
+    equation, limits = steps.equation, law.limits
+    assert equation.body is not None
+    limited = (np.isfinite(limits.lower) | np.isfinite(limits.upper)).view(np.int8)
+    if count(equation.comm, law.merged(limited, law.inactive(), equation.body)):
         steps = replace(steps, only=equation.body)
-    for _ in range(_STEPS if equation.body is not None and not equation.linear else 0):
-        goal = steps.inside(equation.with_boundary_values(x), box)
+    for _ in range(_STEPS if not equation.linear else 0):
+        goal = steps.inside(equation.with_boundary_values(x), law)
         move, size = (largest(equation.comm, np.abs(a[equation.body])) for a in (goal - x, goal))
         if move <= _SMALL * size:
             break
         try:
-            x, found = _step(steps, x, (goal - x) * equation.fixed, box, side)
+            x, found = _step(steps, x, (goal - x) * equation.fixed, law, side)
         except StepFailure:
             break
-        side = np.zeros_like(found) if side is None else side.copy()
-        side[equation.body] = found[equation.body]
+        side = law.merged(law.inactive() if side is None else side, found, equation.body)
     return equation.with_boundary_values(x), side
 
 
 def _step(
-    steps: Linearized, x: Array, lift: Array, box: Box, side: Array | None
+    steps: Linearized, x: Array, lift: Array, law: Law, side: Array | None
 ) -> tuple[Array, Array]:
     equation = steps.equation
     r = equation.residual(x) + equation.update_jacobian(x) @ lift
-    lcp = steps.solve(x + lift, r, box, side, _ROUGHLY)
+    lcp = steps.solve(x + lift, r, law, side, _ROUGHLY)
     for k in range(_HALVINGS):
         step = 0.5**k * (lift + lcp.d)
         if not count(equation.comm, ~np.isfinite(equation.unchecked_residual(x + step))):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box, Solution
+from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import is_linear_lagrange
 from dolfinx_qvi._inner.active_set import step_limit
@@ -67,10 +67,10 @@ class PseudoTime:
     def __init__(self, steps: Linearized) -> None:
         self._steps, self._equation, self._comm = steps, steps.equation, steps.equation.comm
 
-    def solve(self, x: Array, box: Box, side: Array | None, accuracy: float) -> Solution:
+    def solve(self, x: Array, law: Law, side: Array | None, accuracy: float) -> Solution:
         """Solve from x, which has the boundary values."""
-        equation, x = self._equation, self._steps.inside(x, box)
-        now = Solution(x, equation.residual(x), np.zeros(len(x), np.int8), box)
+        equation, x = self._equation, self._steps.inside(x, law)
+        now = Solution(x, equation.residual(x), law.inactive(), law)
         start_sizes = equation.sizes(x)
         pace = Pace(self._rate_for(now, _FIRST_STEP * (max(start_sizes) or 1.0)), _MOST_GROWTH)
         if not pace.rate:
@@ -108,7 +108,7 @@ class PseudoTime:
     def _rate_for(self, now: Solution, change: float) -> float:
         """The rate at which an explicit step changes x by so much, or 0 if x is a solution."""
         mass = np.abs(self._mass(self._equation.update_jacobian(now.x).diagonal))
-        force = np.abs(now.box.reduced(now.x, now.residual)) * ~self._equation.fixed
+        force = np.abs(now.law.reduced(now.x, now.residual)) * ~self._equation.fixed
         speed = largest(self._comm, force[mass > 0] / mass[mass > 0]) / change
         return speed or float(largest(self._comm, force) > 0)
 
@@ -119,8 +119,8 @@ class PseudoTime:
         shift = np.sign(mass) * np.maximum(rate * np.abs(mass), _LEAST_SHIFT * abs(matrix.diagonal))
         matrix.set_diagonal(matrix.diagonal + shift)
         try:
-            lcp = steps.solve(now.x, now.residual, now.box, None, _LINEAR)
-            x = steps.inside(now.x + lcp.d, now.box, lcp.side)
+            lcp = steps.solve(now.x, now.residual, now.law, None, _LINEAR)
+            x = steps.inside(now.x + lcp.d, now.law, lcp.side)
             r = equation.residual(x)
             error = steps.linear.solve_roughly(r + shift * lcp.d - lcp.r)
             held_back = steps.linear.solve_roughly(shift * lcp.d)
@@ -131,7 +131,7 @@ class PseudoTime:
         units = equation.spread([max(a, b, ROUNDING * c) or 1.0 for a, b, c in pairs])
         with np.errstate(over="ignore", invalid="ignore"):
             step, wrong, short = (length(comm, a / units) for a in (lcp.d, error, held_back))
-        size, end = largest(comm, np.abs(lcp.d) / units), Solution(x, r, lcp.side, now.box)
+        size, end = largest(comm, np.abs(lcp.d) / units), Solution(x, r, lcp.side, now.law)
         return _Trial(end, size, wrong / step, short / step) if step else _Trial(end, 0, 0, 0)
 
     def _is_steady(self, trial: _Trial) -> bool:

@@ -4,16 +4,21 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_qvi._constraints.box import Box, Solution
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Coordinates, Law, Solution
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.active_set import ActiveSet, step_limit
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._inner.equation import Equation
+from dolfinx_qvi._petsc.congruence import write_congruence
 from dolfinx_qvi._petsc.krylov import factorization_options, reason_name
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.storage import changing
 from dolfinx_qvi._runtime.parallel import Array, count, largest, length
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -23,6 +28,9 @@ _FINEST = 1e-12  # The relative residual or step at which rounding would stall S
 _LINEAR_STEPS = 50  # After the penalty path, more steps than this mean a cycle.
 _ON_THE_BOUND = 1e-10  # Relative to the solution: the gap that SNES VI takes for contact.
 _NEARLY = 1e-6  # However SNES VI ends, with rows this near to balance it has met rounding.
+ONLY_BOXES = (
+    "SNES VI takes only bounds, and at each node one more condition on a component without bounds"
+)
 _REASONS = PETSc.SNES.ConvergedReason
 
 
@@ -40,20 +48,23 @@ class SnesVI(ActiveSet):
                 lcp.move_to(self._solved(lcp, jacobian, reduction))
             finally:
                 jacobian.release()
-            lcp.side = lcp.box.side(lcp.relaxed())
+            lcp.side = lcp.law.side(lcp.relaxed())
         super().solve(lcp, True, reduction, floor)
 
     def _solved(self, lcp: Complementarity, jacobian: Matrix, reduction: float) -> Array:
         """SNES VI compares with the bounds absolutely, so it gets a problem without units."""
         matrix, context, section = lcp.linear.matrix, jacobian.context, f"{lcp.linear.name}_vi_"
-        unit = largest(lcp.comm, np.abs(lcp.d))
+        limits, into, back = coordinates = _coordinates(lcp.comm, lcp.law)
+        start, free = into @ lcp.d, lcp.free()
+        unit = largest(lcp.comm, np.abs(start))
         stiffness = largest(lcp.comm, np.abs(matrix.diagonal))
-        free = ~lcp.fixed & (lcp.side == 0)
-        pinned = free & ~self._equation.floating.pinned(matrix, free, lcp.x, lcp.drive)
-        fixed, held = lcp.fixed | pinned, pinned * lcp.d
-        _copy_free_rows(matrix, jacobian, fixed, 1 / stiffness)
-        load = np.where(fixed, -held * stiffness, lcp.r0 + matrix @ held) / (unit * stiffness)
-        scale = length(lcp.comm, jacobian @ (lcp.d / unit)) + length(lcp.comm, load)
+        loose = self._equation.floating.pinned(matrix, free, lcp.x, lcp.drive)
+        pinned = free.rows & ~loose.rows
+        fixed, held = lcp.fixed | pinned, pinned * start
+        _copy_free_rows(matrix, coordinates, jacobian, fixed, 1 / stiffness)
+        force = back.transposed() @ (lcp.r0 + matrix @ (back @ held))
+        load = np.where(fixed, -held * stiffness, force) / (unit * stiffness)
+        scale = length(lcp.comm, jacobian @ (start / unit)) + length(lcp.comm, load)
         defaults = {
             "snes_linesearch_type": "basic",
             "snes_vi_zero_tolerance": ROUNDING,
@@ -66,9 +77,9 @@ class SnesVI(ActiveSet):
             defaults |= _factorizing(jacobian, section)
         else:
             defaults |= {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": _RESIDUAL_SHARE}
-        box = Box(lcp.box.lower / unit, lcp.box.upper / unit)
+        box = Box(limits.lower / unit, limits.upper / unit)
         run = _run(
-            section, jacobian, lambda d: jacobian @ d + load, None, lcp.d / unit, box, defaults
+            section, jacobian, lambda d: jacobian @ d + load, None, start / unit, box, defaults
         )
         for _ in range(run.steps):
             context.meter.step(lcp.linear.name)
@@ -78,7 +89,7 @@ class SnesVI(ActiveSet):
         cycled = run.code == _REASONS.DIVERGED_MAX_IT
         if run.code < 0 and not (cycled and not context.options.chosen(section + "snes_max_it")):
             raise run.failure()
-        return unit * ~lcp.fixed * run.x
+        return back @ (unit * ~lcp.fixed * run.x)
 
 
 class NonlinearSnesVI:
@@ -87,17 +98,22 @@ class NonlinearSnesVI:
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
 
-    def solve(self, x: Array, box: Box, side: Array | None, accuracy: float) -> Solution:
+    def solve(self, x: Array, law: Law, side: Array | None, accuracy: float) -> Solution:
         """Solve from x, which has the boundary values, as accurately as rounding allows."""
-        equation, shut = self._equation, box.shut & ~self._equation.fixed
-        x, fixed = np.where(shut, box.upper, x), equation.fixed | shut
+        equation = self._equation
+        box, into, back = coordinates = _coordinates(equation.comm, law)
+        shut = box.shut & ~equation.fixed
+        x, fixed = np.where(shut, box.upper, into @ x), equation.fixed | shut
         held = Box(np.where(fixed, -np.inf, box.lower), np.where(fixed, np.inf, box.upper))
         x, section = held.clip(x), f"{equation.name}_vi_"
-        jacobian = equation.update_jacobian(x).like()
+        jacobian = equation.update_jacobian(back @ x).like()
+
+        def residual(y: Array) -> Array:
+            return ~fixed * (back.transposed() @ equation.residual(back @ y))
 
         def renew(y: Array) -> None:
             jacobian.context.meter.step(equation.name)
-            _copy_free_rows(equation.update_jacobian(y), jacobian, fixed, 1.0)
+            _copy_free_rows(equation.update_jacobian(back @ y), coordinates, jacobian, fixed, 1.0)
 
         try:
             renew(x)
@@ -106,23 +122,18 @@ class NonlinearSnesVI:
                 "snes_max_it": step_limit(equation),
                 "snes_vi_zero_tolerance": _ON_THE_BOUND * min(equation.sizes(x)),
             }
-            run = _run(
-                section, jacobian, lambda y: ~fixed * equation.residual(y), renew, x, held, defaults
-            )
+            run = _run(section, jacobian, residual, renew, x, held, defaults)
         finally:
             jacobian.release()
 
-        x = np.where(fixed, x, run.x)
+        x = back @ np.where(fixed, x, run.x)
         r, stiffness = equation.residual(x), np.abs(equation.update_jacobian(x).diagonal)
-        relaxed = np.where(fixed | (stiffness == 0), x, held.relaxed(x, r, stiffness))
-        unbalanced = np.abs(relaxed - x) > _NEARLY * equation.spread(equation.sizes(x))
-        if count(equation.comm, unbalanced):
+        fixed = equation.fixed | (shut := law.box.shut & ~equation.fixed)
+        relaxed = np.where(fixed | (law.alike(stiffness) == 0), x, law.relaxed(x, r, stiffness))
+        if count(equation.comm, np.abs(relaxed - x) > _NEARLY * equation.spread(equation.sizes(x))):
             raise run.failure()
-        side = ((relaxed >= held.upper) & (r < 0)).astype(np.int8) - (
-            (relaxed <= held.lower) & (r > 0)
-        )
-        x, side = held.snap(x, side), np.where(shut, np.where(r > 0, -1, 1), side)
-        return Solution(x, r, side.astype(np.int8), box)
+        side = law.pressed(relaxed, r) * ~law.by_condition(fixed)
+        return Solution(law.snap(x, side), r, law.with_shut(side, r, shut), law)
 
     def linearize(self, x: Array) -> None:
         """Bring the Jacobian up to date at a solution."""
@@ -146,11 +157,30 @@ def _factorizing(jacobian: Matrix, section: str) -> dict[str, object]:
     return {"ksp_type": "preonly", **factorization_options(jacobian.context, section, jacobian.mat)}
 
 
-def _copy_free_rows(source: Matrix, target: Matrix, fixed: Array, factor: float) -> None:
-    free = (~fixed).astype(float)
+def is_a_box(comm: MPI.Comm, law: Law) -> bool:
+    """Whether SNES VI can take the law, in some coordinates. Collective."""
+    return not count(comm, law.as_box() is None)
+
+
+def _coordinates(comm: MPI.Comm, law: Law) -> Coordinates:
+    coordinates = law.as_box()
+    if count(comm, coordinates is None) or coordinates is None:
+        raise StepFailure("inner_solver", ONLY_BOXES)
+    return coordinates
+
+
+def _copy_free_rows(
+    source: Matrix, coordinates: Coordinates, target: Matrix, fixed: Array, factor: float
+) -> None:
+    free, diagonal = (~fixed).astype(float), source.diagonal
     source.mat.copy(target.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    if count(source.context.comm, coordinates.back.in_blocks):
+        with changing(target.mat) as csr:
+            write_congruence(source, coordinates.back, csr, np.ones(len(fixed), bool))
+        target.changed()
+        diagonal = target.diagonal
     target.lend(target.mat.diagonalScale, factor * free, free)
-    target.set_diagonal(np.where(fixed, 1.0, factor * source.diagonal))
+    target.set_diagonal(np.where(fixed, 1.0, factor * diagonal))
 
 
 def _run(

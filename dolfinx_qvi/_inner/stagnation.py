@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._linear.restricted import RestrictedSolver
@@ -67,6 +67,7 @@ class Stagnation:
             return []
         for _ in range(_SAMPLES):
             probe = reach * random.choice([-1.0, 1.0], len(x))
+            probe = self._linear.free @ probe
             try:
                 samples.append(self._residual(x + probe) - r - self._linear.operator @ probe)
             except StepFailure:
@@ -80,13 +81,14 @@ class Stagnation:
         """Whether that rounding alone would give a step like this one."""
         units = self._units(x)
         noise = max(length(self._comm, self._linear.solve_roughly(r) / units) for r in rounding)
-        return noise >= _NOISY * length(self._comm, step * self._linear.free / units)
+        return noise >= _NOISY * length(self._comm, (self._linear.free @ step) / units)
 
-    def resting(self, x: Array, r: Array, box: Box, side: Array) -> Array | None:
+    def resting(self, x: Array, r: Array, law: Law, side: Array) -> Array | None:
         """The part of a step's active set that x is on, unless a force drives it to the rest."""
-        near = VANISHED * self._units(x)
-        away = np.abs(box.snap(x, side) - x) > near
-        if count(self._comm, away & (np.abs(r) > near * self._stiffness[1])):
+        near, values = law.by_condition(VANISHED * self._units(x)), law.values(x)
+        away = np.abs(law.limits.snap(values, side) - values) > near
+        driven = np.abs(law.forces(side, r)) > near * law.by_condition(self._stiffness[1])
+        if count(self._comm, away & driven):
             return None
         return side * ~away
 
@@ -100,6 +102,7 @@ class Stagnation:
             mixed = self._linear.strategy.mixed
             stiffness = matrix.full_stiffness(self._units(x)) if mixed else matrix.stiffness
             self._stiffness = matrix.version, stiffness
-        rows = self._linear.free & (self._stiffness[1] > 0)
+        free, rows = self._linear.free, self._stiffness[1] > 0
         with np.errstate(over="ignore"):
-            return np.divide(r, self._stiffness[1], out=np.zeros(len(r)), where=rows)
+            moves = np.divide(free @ r, self._stiffness[1], out=np.zeros(len(r)), where=rows)
+        return free @ moves if free.blocks else moves

@@ -20,7 +20,6 @@ from dolfinx_qvi._fem.spaces import (
     owned_size,
 )
 from dolfinx_qvi._inner.equation import Equation
-from dolfinx_qvi._inner.frame import Frame
 from dolfinx_qvi._linear.multigrid import Hierarchy, null_space
 from dolfinx_qvi._linear.setup import Strategy
 from dolfinx_qvi._petsc.context import Context
@@ -58,7 +57,7 @@ def choose_strategy(
     unsuited = mixed or not is_lagrange(V)
     cheap = V.mesh.topology.dim == 1 or global_size(V) <= _SMALL
     small = V.mesh.topology.dim == 2 and global_size(V) <= _SMALL_IN_2D
-    space = _Space(context, equation.unknown, equation.frame)
+    space = _Space(context, equation.unknown)
     return Strategy(
         direct=linear_solver == "direct" or (linear_solver == "auto" and (cheap or unsuited)),
         may_switch=linear_solver == "auto",
@@ -76,7 +75,6 @@ class _Space:
 
     context: Context
     unknown: fem.Function
-    frame: Frame
 
     def linear_part(self) -> PETSc.Mat | None:
         matrix = linear_embedding(self.unknown, self.context)
@@ -99,7 +97,7 @@ class _Space:
             indices = context.own(PETSc.IS().createGeneral(rows, comm=context.comm))
             indices.setBlockSize(block)
             if field.is_displacement:
-                motions = [self.frame.into(z)[dofs] for z in rigid_motions(self.unknown, field)]
+                motions = [z[dofs] for z in rigid_motions(self.unknown, field)]
                 indices.compose("nearnullspace", null_space(context, motions, block))
             pc.setFieldSplitIS((str(i), indices))
             context.options.suggest(f"{section}fieldsplit_{i}_", {"pc_type": "gamg"})

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_qvi._constraints.law import Sweeps
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.border import border_of
@@ -16,9 +17,10 @@ _BUDGET = 4  # The sweeps on a band may cost as much as so many on the whole mes
 _ROUNDS = 2  # Ranks tell each other of their progress so often.
 
 
-def sweep(lcp: Complementarity, near: Array | None = None) -> None:
-    """Improve the step and its active set ``near`` the marked nodes, or else everywhere."""
+def sweep(lcp: Complementarity, wrong: Array | None = None) -> None:
+    """Improve the step and its active set near the ``wrong`` conditions, or else everywhere."""
     native = lcp.linear.matrix.context.native
+    near = None if wrong is None else lcp.law.by_coefficient(wrong.view(np.int8)) != 0
     d = _over_relaxed(native, lcp, near) if native and lcp.linear.has_energy else None
     if d is not None:
         before = lcp.d, lcp.r
@@ -28,12 +30,12 @@ def sweep(lcp: Complementarity, near: Array | None = None) -> None:
             lcp.move_to(before[0])
             d = None
     for _ in range(_JACOBI_SWEEPS if d is None and not lcp.linear.strategy.mixed else 0):
-        lcp.move_to(lcp.box.clip((1 - _DAMPING) * lcp.d + _DAMPING * lcp.relaxed()))
+        lcp.move_to(lcp.law.clip((1 - _DAMPING) * lcp.d + _DAMPING * lcp.relaxed()))
     lcp.side = lcp.wanted()
 
 
 def _over_relaxed(native: Routines, lcp: Complementarity, near: Array | None) -> Array | None:
-    matrix, box, d = lcp.linear.matrix, lcp.box, lcp.d.copy()
+    matrix, law, d = lcp.linear.matrix, lcp.law, lcp.d.copy()
     rows, size = matrix.csr.own, len(d)
     border = border_of(matrix.mat)
 
@@ -42,12 +44,12 @@ def _over_relaxed(native: Routines, lcp: Complementarity, near: Array | None) ->
         if border:
             border.subtract(r0 := r0.copy(), -d)
         many = size if nodes is None else len(nodes)
-        native.relax(rows, r0, lcp.compliance, box.lower, box.upper, nodes, many, sweeps, weight, d)
+        law.sweep(native, Sweeps(rows, r0, lcp.compliance, nodes, many, sweeps, weight), d)
 
     band = np.zeros(size, bool) if near is None else near.copy()
     if near is None:
         relax(None, _SMOOTHING_SWEEPS, 1.0)
-        native.mark_fronts(rows, size, (d >= box.upper).view(np.int8) - (d <= box.lower), band)
+        native.mark_fronts(rows, size, law.by_coefficient(law.touching(d)), band)
     for _ in range(_ROUNDS):
         if border:
             band[border.rows[border.across(band)]] = True

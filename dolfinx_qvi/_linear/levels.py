@@ -35,7 +35,7 @@ class Levels:
         self._unshifted: list[PETSc.Vec] = []
         self._changed: list[Array | None] = [None] * len(prolongators)  # For the smoothers.
         # The system whose products the levels hold, if it has no shift.
-        self._coarsened = system if system.shift is None else None
+        self._coarsened = system if system.split()[1] is None else None
         pc.setMGLevels(len(prolongators) + 1)
         for level in range(len(prolongators), 0, -1):
             prolongator = prolongators[level - 1]
@@ -52,24 +52,24 @@ class Levels:
     def follow(self, system: Restriction) -> None:
         """Bring the levels up to date with the system that the finest operator now holds.
 
-        The products leave out the shift, so that a penalty path needs them only once.
+        The products leave out a diagonal shift, so that a penalty path needs them only once.
         """
-        plain = system.unshifted()
-        shifts, changed = bool(self._unshifted) or system.shift is not None, []
+        plain, shift = system.split()
+        shifts, changed = bool(self._unshifted) or shift is not None, []
         self._unshift()
         if not plain.same_as(self._coarsened):
-            if system.shift is not None:
+            if shift is not None:
                 plain.write(self._finest)
             rows = plain.rows_unlike(self._coarsened)
             for product in self._products:
                 changed.append(rows)
                 rows = product.renew(rows)
-            if system.shift is not None:
+            if shift is not None:
                 system.write(self._finest)
         self._coarsened = plain
         self._changed = changed if changed and not shifts else [None] * len(self._products)
-        if system.shift is not None:
-            self._shift(system.shift * system.free)
+        if shift is not None:
+            self._shift(shift)
 
     def take_over_smoothing(self, pc: PETSc.PC) -> bool:
         """Replace PETSc's SOR and say so, unless there are blocks, which it solves whole."""

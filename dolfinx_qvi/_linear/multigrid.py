@@ -48,22 +48,8 @@ _CLASSICAL = _IDLE | {
 }
 
 
-class Coordinates(Protocol):
-    """Those that a matrix is written in, where they differ from the coefficients of its space."""
-
-    def into(self, x: Array) -> Array:
-        """The coordinates of a function."""
-
-    def prolongator(self, mat: PETSc.Mat) -> PETSc.Mat:
-        """One that leads to the coordinates, from one that leads to the coefficients."""
-
-
 class Space(Protocol):
     """What a hierarchy needs to know of its finest level."""
-
-    @property
-    def frame(self) -> Coordinates:
-        """The coordinates of its matrices."""
 
     def linear_part(self) -> PETSc.Mat | None:
         """The embedding of its functions of degree 1, if it has others."""
@@ -89,7 +75,7 @@ class Hierarchy:
             if other is matrix or self.geometric or _similar(matrix, other):
                 return prolongators
         known = self.geometric or [mat for mat in [self._space.linear_part()] if mat]
-        found = [*known[:-1], *map(self._space.frame.prolongator, known[-1:])]
+        found = list(known)
         section += "hierarchy_"
         hypre = [_CLASSICAL] if not found and self._suits_hypre(matrix, section) else []
         for coarsening in *hypre, _STRONG_AGGREGATES, _ANY_AGGREGATES:
@@ -112,8 +98,6 @@ class Hierarchy:
     ) -> None:
         """Give it to the finest matrix, or to the one that these prolongators lead up from."""
         vectors = self._space.near_null_space()
-        if not prolongators:
-            vectors = [self._space.frame.into(vector) for vector in vectors]
         for prolongator in reversed(prolongators):
             vectors = _injected(self._context, prolongator, vectors)
         if vectors:

@@ -1,4 +1,4 @@
-"""Solves with a matrix restricted to the free nodes, and estimates the error."""
+"""Solves with a matrix restricted to the free directions, and estimates the error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._linear.restriction import Restriction
 from dolfinx_qvi._linear.setup import Setup, Strategy, build, users_choices
+from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Projector
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import BEST_RTOL, failure
 from dolfinx_qvi._petsc.matrix import Matrix
@@ -36,7 +37,7 @@ class _Learnt:
 
 
 class RestrictedSolver:
-    """Solves (χKχ + diag(shift)) x = χb, where χ marks the free nodes.
+    """Solves Π(K + shift)Πx = Πb, where Π projects onto the free directions.
 
     Args:
         name: That of the equation, which is also the sub-prefix of its options.
@@ -53,19 +54,20 @@ class RestrictedSolver:
         self._masked = masked
         self.error = 0.0
         self._context: Context = matrix.context
-        self._system = Restriction(matrix, -1, np.empty(0), np.ones(matrix.shape[0], dtype=bool))
+        everything = Projector(np.ones(matrix.shape[0], dtype=bool))
+        self._system = Restriction(matrix, -1, np.empty(0), everything)
         self._setup: Setup | None = None
         self._learnt, self._factorizes = _Learnt(), False
         self._like = matrix  # The matrix whose multigrid hierarchy suits this one.
 
     @cached_property
     def operator(self) -> Matrix:
-        """χKχ + diag(shift), with a small diagonal on the other rows."""
+        """Π(K + shift)Π, with a little stiffness in the other directions."""
         return self.matrix.like() if self._masked else self.matrix
 
     @property
-    def free(self) -> Array:
-        """χ."""
+    def free(self) -> Projector:
+        """Π."""
         return self._system.free
 
     @property
@@ -98,8 +100,8 @@ class RestrictedSolver:
         if self.direct != before:
             self._discard()
 
-    def restrict(self, free: Array, shift: Array | None = None) -> None:
-        """Choose the free nodes, and a diagonal to add. Does nothing if nothing has changed."""
+    def restrict(self, free: Projector, shift: BlockDiagonal | None = None) -> None:
+        """Choose the free directions, and springs to add. Does nothing if nothing has changed."""
         system = Restriction(self.matrix, self.matrix.version, self.matrix.fingerprint, free, shift)
         if not system.same_as(self._system):
             if self.operator is not self.matrix:
@@ -120,8 +122,8 @@ class RestrictedSolver:
 
     def solve(self, b: Array, rtol: float, atol: float = 0.0) -> Array:
         """Reduce the error by ``rtol``, or to ``atol`` in :meth:`norm`."""
-        b = b * self.free
-        x = self._persistently(lambda setup: self._solve(setup, b, rtol, atol)) * self.free
+        b = self.free @ b
+        x = self.free @ self._persistently(lambda setup: self._solve(setup, b, rtol, atol))
         self.error = self._estimate_error(self._ready(), b, x)
         return x
 
@@ -133,11 +135,13 @@ class RestrictedSolver:
                 return self._through(setup.ksp.getPC().apply, b)
             return self._solve(setup, b, _WEAK_RTOL, 0.0)
 
-        return self._persistently(apply)
+        x = self._persistently(apply)
+        # Across a block, the little stiffness would magnify the rounding of b.
+        return self.free @ x if self.free.blocks else x
 
     def solve_roughly(self, b: Array) -> Array:
         """A solution that has about the right size, at the least cost."""
-        return self.precondition(b * self.free) * self.free
+        return self.free @ self.precondition(self.free @ b)
 
     def estimate(self, residual: Array) -> float:
         """About the :meth:`norm` of the correction that this residual calls for."""

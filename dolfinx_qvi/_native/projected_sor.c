@@ -1,9 +1,9 @@
 /* Projected over-relaxation for a linear obstacle problem, on all nodes or near chosen ones. */
 
 /* Sweeps over the `nodes`, or over all, to and fro. The residual is r0 + Kd. */
-EXPORT void relax(const Rows *K, const double *r0, const double *compliance, const double *lower,
-                  const double *upper, const int64_t *nodes, int64_t count, int64_t sweeps,
-                  double weight, double *restrict d) {
+EXPORT void relax(const Rows *K, const double *r0, const double *compliance, const int64_t *nodes,
+                  int64_t count, int64_t sweeps, double weight, const double *lower,
+                  const double *upper, double *restrict d) {
   for (int64_t sweep = 0; sweep < sweeps; sweep++)
     for (int64_t n = 0; n < count; n++) {
       const int64_t place = sweep % 2 ? count - 1 - n : n, i = nodes ? nodes[place] : place;

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,12 +21,42 @@ class MatrixFree:
 
 
 @dataclass(frozen=True)
+class Local:
+    """A sparse matrix whose rows and columns all belong to this rank, as SciPy's ``csr``."""
+
+    csr: Any
+
+    @classmethod
+    def from_entries(
+        cls, shape: tuple[int, int], entries: Iterable[tuple[Array, Array, Array]]
+    ) -> "Local":
+        """Sum the values at their rows and columns. The three arrays of each set broadcast."""
+        from scipy import sparse  # Plain bounds never need it, and it is slow to import.
+
+        found = []
+        for own in entries:
+            rows, columns, values = np.broadcast_arrays(*own)
+            kept = values != 0
+            found.append((rows[kept], columns[kept], values[kept]))
+        rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+        return cls(sparse.csr_array((values, (rows, columns)), shape, dtype=float))
+
+    def assemble(self, context: Context) -> Matrix:
+        """The matrix of all ranks. The caller releases it."""
+        entries, (rows, columns) = self.csr.tocoo(), self.csr.shape
+        i, j = (np.int64(offset(context.comm, size)) for size in (rows, columns))
+        return Matrix.from_entries(
+            context, (rows, columns), entries.row + i, entries.col + j, entries.data
+        )
+
+
+@dataclass(frozen=True)
 class _Transposed:
     matrix: Matrix
 
 
 # A number or an array stands for a diagonal matrix.
-Factor = float | Array | Matrix | MatrixFree | _Transposed
+Factor = float | Array | Matrix | Local | MatrixFree | _Transposed
 
 
 class Operator:
@@ -88,6 +119,8 @@ def _apply(term: tuple[Factor, ...], x: Array) -> Array:
             x = factor @ x
         elif isinstance(factor, _Transposed):
             x = factor.matrix.transposed_times(x)
+        elif isinstance(factor, Local):
+            x = factor.csr @ x
         elif isinstance(factor, MatrixFree):
             x = factor.forward(x)
         else:
@@ -100,6 +133,8 @@ def _transpose(factor: Factor) -> Factor:
         return _Transposed(factor)
     if isinstance(factor, _Transposed):
         return factor.matrix
+    if isinstance(factor, Local):
+        return Local(factor.csr.T)
     if isinstance(factor, MatrixFree):
         return MatrixFree(factor.backward, factor.forward)
     return factor
@@ -116,6 +151,10 @@ def _assemble(context: Context, term: tuple[Factor, ...], rows: int) -> Matrix:
             flipped = factor.matrix.mat.transpose(PETSc.Mat())
             product = Matrix(context, previous.mat.matMult(flipped))
             flipped.destroy()
+        elif isinstance(factor, Local):
+            whole = factor.assemble(context)
+            product = Matrix(context, previous.mat.matMult(whole.mat))
+            whole.release()
         else:
             scale = _apply((factor,), np.ones(product.shape[1]))
             product.lend(product.mat.diagonalScale, np.ones(rows), scale)

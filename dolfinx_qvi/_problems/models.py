@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._constraints.clauses import Bound, On
+from dolfinx_qvi._constraints.expressions import check_scalar
 from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
 from dolfinx_qvi._errors import UndefinedError, require_count
 from dolfinx_qvi._fem import symbolic
@@ -59,7 +60,7 @@ class _Data:
             f = function_like(self.u, nodal_values(value, self.u, self._compiler, name), name)
             self.sampled[f] = value
             return f
-        checks.check_scalar(name, value, self._mesh)
+        check_scalar(name, value, self._mesh)
         return fem.Constant(self._mesh, float(value)) if isinstance(value, Real) else value
 
     def nodal(self, name: str, value: Field) -> Expr:

@@ -1,13 +1,16 @@
 """A QVI as UFL forms."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._constraints.clauses import Bound, Contact, leaves
+from dolfinx_qvi._constraints.clauses import Bound, leaves
+from dolfinx_qvi._constraints.contact import Contact
+from dolfinx_qvi._constraints.expressions import check_domain
+from dolfinx_qvi._constraints.imposed import Constraint, stated
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._problems import checks
@@ -58,7 +61,8 @@ class Problem:
             where it holds. A bounded part is Lagrange of degree 1 or 2, or DG0.
         upper: Likewise.
         state: A field that depends on u.
-        contact: A bound on the displacement along a direction, on some boundary facets.
+        contact: A :class:`Contact` of the displacement, or a list of them.
+        constraints: Further ones, each a :class:`NormBound` or a :class:`Simplex`.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
     """
@@ -73,12 +77,13 @@ class Problem:
         lower: Bound = None,
         upper: Bound = None,
         state: State | None = None,
-        contact: Contact | None = None,
+        contact: Contact | Sequence[Contact] | None = None,
+        constraints: Iterable[Constraint] = (),
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.F, self.u, self.lower, self.upper, self.state = F, u, lower, upper, state
-        self.contact = contact
+        self.contact, self.constraints = contact, checks.as_constraints(constraints)
         self.bcs = checks.as_conditions(bcs)
         self.mesh: Mesh
         self._notes = Notes(Compiler(form_compiler_options, jit_options))
@@ -99,9 +104,10 @@ def check_problem(problem: Problem) -> None:
         _check_state(state)
         if state.T is u:
             raise ValueError("the state must be another Function than u")
-        checks.check_domain("the state", state.T, problem.mesh)
-    if problem.contact is not None:
-        checks.check_contact(problem.contact, Statement(problem).unknowns)
+        check_domain("the state", state.T, problem.mesh)
+    problem.constraints, statement = checks.as_constraints(problem.constraints), Statement(problem)
+    for constraint in statement.constraints().values():
+        stated(constraint).check(statement.unknowns)
     problem.bcs = checks.as_conditions(problem.bcs)
     checks.check_conditions(problem.bcs, u)
 

@@ -8,6 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._constraints.clauses import leaves
+from dolfinx_qvi._constraints.contact import Contact
+from dolfinx_qvi._constraints.expressions import check_scalar
+from dolfinx_qvi._constraints.imposed import Constraint, stated
 from dolfinx_qvi._errors import UndefinedError
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
@@ -63,11 +66,28 @@ class Statement:
         state = self._problem.state
         return self._problem.bcs + (() if state is None else state.bcs)
 
+    @property
+    def contacts(self) -> list[Contact]:
+        """However they were given."""
+        return checks.as_contacts(self._problem.contact)
+
+    def constraints(self) -> dict[str, Constraint]:
+        """The contacts and then the other constraints, by their names for messages."""
+        named: dict[str, Constraint] = {}
+        for keyword, given in (
+            ("contact", self.contacts),
+            ("constraints", self._problem.constraints),
+        ):
+            for i, own in enumerate(given):
+                which = f" {keyword}[{i}]" if len(given) > 1 else ""
+                named[f"the {type(own).__name__}{which}"] = own
+        return named
+
     def expressions(self) -> dict[str, object]:
         """Everything that can hold data, by name."""
         problem = self._problem
         named = {"F": problem.F, "the lower bound": problem.lower, "the upper bound": problem.upper}
-        named["the Contact"] = problem.contact
+        named |= {name: stated(own).data(problem.mesh) for name, own in self.constraints().items()}
         if (state := problem.state) is not None:
             named |= {
                 "G": state.G,
@@ -78,7 +98,7 @@ class Statement:
 
     def snapshot(self) -> dict[str, object]:
         """The attributes that a solver is built from, by name."""
-        names = "state", "F", "u", "bcs", "lower", "upper", "contact"
+        names = "state", "F", "u", "bcs", "lower", "upper", "contact", "constraints"
         given = {name: getattr(self._problem, name) for name in names}
         for name in ("G", "T", "bcs", "lower", "upper"):
             given[f"state.{name}"] = getattr(self._problem.state, name, None)
@@ -88,7 +108,7 @@ class Statement:
         """The finite nodal values of a number, UFL expression or NumPy callable of x."""
         u, mesh = self._problem.u, self._problem.mesh
         if symbolic.is_ufl(value) or not callable(value):
-            checks.check_scalar(name, value, mesh, u.ufl_shape)
+            check_scalar(name, value, mesh, u.ufl_shape)
         values = np.array(nodal_values(value, u, self.notes.compiler, name))
         self._refuse(~np.isfinite(values), f"{name} contains NaN or infinity")
         return values

@@ -19,7 +19,7 @@ def is_defined(H: QVIMap) -> bool:
     """Whether each residual is finite for what the problem holds."""
     for inner in H.maps():
         equation = inner.equation
-        r = equation.unchecked_residual(equation.frame.into(owned(equation.unknown).copy()))
+        r = equation.unchecked_residual(owned(equation.unknown).copy())
         if count(H.comm, ~np.isfinite(r)):
             return False
     return True
@@ -30,8 +30,8 @@ def wrong_sign(H: QVIMap, outcome: Outcome) -> str | None:
     for inner in H.maps():
         touching = None
         if outcome.converged and outcome.point:
-            touching = getattr(outcome.point.data, inner.equation.name).side != 0
-        if not (inner.bounds and inner.linear.matrix.version):
+            touching = getattr(outcome.point.data, inner.equation.name).nodal_side != 0
+        if not (inner.constraints and inner.linear.matrix.version):
             continue
         if touching is None and not count(H.comm, inner.linear.matrix.diagonal):
             _linearize_nearby(inner)
@@ -48,7 +48,7 @@ def wrong_sign(H: QVIMap, outcome: Outcome) -> str | None:
 def _linearize_nearby(inner: SolutionMap) -> None:
     """A degenerate equation has no derivative at a flat iterate, and so no sign."""
     equation = inner.equation
-    x = equation.frame.into(owned(equation.unknown).copy())
+    x = owned(equation.unknown).copy()
     nudge = _NUDGE * (largest(equation.comm, np.abs(x)) or 1.0)
     with suppress(StepFailure):
         equation.update_jacobian(x + nudge * seeded(equation.comm).random(len(x)))
@@ -59,9 +59,9 @@ def _is_reversed(inner: SolutionMap, touching: Array | None) -> bool:
     matrix, comm = inner.linear.matrix, inner.equation.comm
     if not count(comm, matrix.diagonal < 0):
         return False
-    for piece in inner.bounds.pieces:
+    for own in inner.constraints.rows():
         rows = np.zeros(len(matrix.diagonal), bool)
-        rows[piece.rows] = ~inner.equation.fixed[piece.rows]
+        rows[own] = ~inner.equation.fixed[own]
         diagonal = matrix.diagonal[rows]
         if count(comm, diagonal > 0) or not count(comm, diagonal < 0):
             continue

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.feasibility import admissible
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned, position
 from dolfinx_qvi._inner.solution_map import SolutionMap
@@ -26,6 +25,7 @@ from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count
 
 _NEAR = 0.5  # Further from a solution, finding the feedback would take a whole solve.
+_CLOSE = 1e-3  # Of a field's size. A node this near to a curved limit may well rest on it.
 _FAIR = 2.0  # An amplification within this factor of the strongest may have been cut off.
 _TWO_DIGITS, _SIX_DIGITS = 1e-2, 1e-6  # Of the Newton correction: to decide, and to measure.
 
@@ -81,14 +81,16 @@ def _each_alone(H: QVIMap, at: Array | None, look: _Look) -> list[Finding]:
     for inner in H.maps():
         H.hold(x if at is None else at)
         values = x if inner is H.obstacle else owned(inner.equation.unknown).copy()
-        found.append(_finding(inner, inner.equation.frame.into(values), look))
+        found.append(_finding(inner, values, look))
     H.hold(x)
     return found
 
 
 def _finding(inner: SolutionMap, x: Array, look: _Look) -> Finding:
-    equation, box = inner.equation, inner.bounds.evaluate(afresh=True)
-    undefined = ~np.isfinite(x) | np.isnan(box.lower) | np.isnan(box.upper)
+    equation, undefined = inner.equation, ~np.isfinite(x)
+    if not count(equation.comm, undefined):
+        law = inner.constraints.law(x, afresh=True)
+        undefined = np.isnan(law.box.lower) | np.isnan(law.box.upper)
     if not count(equation.comm, undefined):
         equation.doubt_assembly()
         undefined = ~np.isfinite(r := equation.unchecked_residual(x))
@@ -97,14 +99,15 @@ def _finding(inner: SolutionMap, x: Array, look: _Look) -> Finding:
     sizes, prescribed = equation.sizes(x), equation.with_boundary_values(x)
     units = equation.spread(sizes)
     try:
-        box = admissible(equation, box, prescribed, sizes) if inner.bounds else box
+        law = inner.constraints.admissible(law := law.at(x, r), prescribed, sizes)
     except StepFailure:
-        outside = np.maximum(box.lower - prescribed, prescribed - box.upper) > 0
-        return Finding(equation, outside.astype(float), units)
-    if penalty := inner.penalty(box):
-        r, box = r + penalty.force(x), Box.everything(len(x))
+        return Finding(equation, law.breaks(prescribed).astype(float), units)
+    if penalty := inner.penalty(law):
+        r, law = r + penalty.force(x), Box.everything(len(x))
+    loaded = law.pressed(x, r, _CLOSE * law.by_condition(units)) if law.reach else None
     try:
-        return look(Iterate(inner, x, r, box, prescribed, penalty), units)
+        with equation.bent(None if loaded is None else law.curvature(loaded, r), x):
+            return look(Iterate(inner, x, r, law, prescribed, penalty), units)
     except StepFailure:
         return Finding(equation, np.full(len(x), math.inf), units)
     finally:

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Literal
 
 from dolfinx_qvi._errors import EquationFailure
-from dolfinx_qvi._inner.solution_map import SolutionMap, Tactic
+from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._inner.tactics import ByAlternation, BySnes, Factorizing, InPseudoTime, Tactic
 from dolfinx_qvi._outer.loop import Loop, Outcome, Start
 from dolfinx_qvi._outer.methods import Method
 from dolfinx_qvi._outer.protocol import Point
@@ -26,25 +27,23 @@ class Rung:
 
     Attributes:
         name: For the monitor and the error message.
-        tactic: How to solve the equation that has failed.
-        factorizes: Whether it needs a factorisation, which then stays.
+        tactic: How to solve the equation that has failed. A factorisation that it needs stays.
         start: The best iterate so far, the user's guess, or the solution without moving bounds.
         method: Gives the outer method, from the user's.
     """
 
     name: str
     tactic: Tactic | None = None
-    factorizes: bool = False
     start: Literal["best", "guess", "free"] = "best"
     method: Callable[[Method], Method] | None = None
 
 
 LADDER = (
-    Rung("alternation", Tactic.ALTERNATION, start="guess"),
-    Rung("fresh Jacobians", Tactic.FRESH_JACOBIANS),
-    Rung("factorisation", Tactic.FRESH_JACOBIANS, factorizes=True),
-    Rung("SNES VI", Tactic.SNES_VI, factorizes=True, start="guess"),
-    Rung("pseudo-time", Tactic.PSEUDO_TIME, start="guess"),
+    Rung("alternation", ByAlternation(), start="guess"),
+    Rung("fresh Jacobians", Tactic()),
+    Rung("factorisation", Factorizing()),
+    Rung("SNES VI", BySnes(), start="guess"),
+    Rung("pseudo-time", InPseudoTime(), start="guess"),
     Rung("another start", start="free"),
     Rung("relaxation", start="guess", method=lambda _: _RELAXATION),
     Rung("patience", method=lambda chosen: chosen),
@@ -67,7 +66,8 @@ def climb(loop: Loop, H: QVIMap, chosen: Method, guess: Array, say: Callable[[st
         say(f"{outcome.failure}: trying {rung.name}")
         method = rung.method(chosen) if rung.method else method
         if inner and rung.tactic:
-            inner.refresh(rung.tactic, factorize=any(r.factorizes for r, p in taken if p is inner))
+            tactics = [own.tactic for own, other in taken if own.tactic and other is inner]
+            inner.refresh(rung.tactic, factorize=any(tactic.factorizes for tactic in tactics))
         loop.run_from(method, partial(_start, rung, H, guess, outcome.best), rung.name)
 
 
@@ -84,20 +84,13 @@ def _remedies(
         return  # The bounds for the guess admit nothing, or are NaN.
     for rung in LADDER:
         if rung.tactic:
-            if failed and _suits(failed, rung.tactic, factorizes=rung.factorizes):
+            if failed and rung.tactic.suits(failed.setting):
                 yield rung, failed
         elif rung.start == "free":
-            if (failed or H.obstacle.bounds.moving) and isinstance(chosen, Watchdog | Repeat):
+            if (failed or H.obstacle.constraints.moving) and isinstance(chosen, Watchdog | Repeat):
                 yield rung, None
         elif isinstance(chosen, Watchdog) and outcome.point:
             yield rung, None
-
-
-def _suits(inner: SolutionMap, tactic: Tactic, *, factorizes: bool) -> bool:
-    """Whether the user's choices allow this, and it would change anything."""
-    if not inner.accepts(tactic) or (factorizes and not inner.linear.may_factorize):
-        return False
-    return not (factorizes and tactic is Tactic.FRESH_JACOBIANS and inner.linear.direct)
 
 
 def _start(rung: Rung, H: QVIMap, guess: Array, best: Point | None) -> Start:

@@ -1,10 +1,11 @@
 """The Newton system for (δu, ξ, μ).
 
-With χ the free nodes, D the bound's derivative, and J and C those of the state equation, it is
+With Π the projector onto the free directions, which for bounds is the mask χ of the free nodes,
+D the bound's derivative, and J and C those of the state equation, it is
 
-    [ I   −D    −χ  ] [δu]   [H(u) − u]
+    [ I   −D    −Π  ] [δu]   [H(u) − u]
     [ C    J     0  ] [ξ ] = [    0   ]
-    [ 0   χKD   χKχ ] [μ ]   [    0   ]
+    [ 0   ΠKD   ΠKΠ ] [μ ]   [    0   ]
 
 for thermoforming. In general each solution map adds one unknown and one row by the chain rule.
 """
@@ -15,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._inner.solution_map import Derivative
+from dolfinx_qvi._inner.derivative import Derivative
 from dolfinx_qvi._linear.blocks import BlockSolver, is_large
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import BEST_RTOL
@@ -67,11 +68,11 @@ class NewtonSystem:
         self._rows: dict[int, _Combination] = {}
         self._step = step
         for i, (name, d) in enumerate(derivatives.items(), start=1):
-            chi, K = Operator.of(d.solver.free), Operator.of(d.solver.matrix)
+            free, K = d.solver.free.operator, Operator.of(d.solver.matrix)
             lift = _combine(*((op, self._changes[key]) for key, op in d.lift.items()))
             coupling = _combine(*((op, self._changes[key]) for key, op in d.coupling.items()))
-            self._rows[i] = _combine((chi @ K, lift), (chi, coupling))
-            self._changes[name] = _combine((d.basis, lift | {i: chi}))
+            self._rows[i] = _combine((free @ K, lift), (free, coupling))
+            self._changes[name] = lift | {i: free}
 
     @cached_property
     def is_lean(self) -> bool:
@@ -112,7 +113,7 @@ class NewtonSystem:
 
     def response(self, rhs: Array, defects: Sequence[Array], rtol: float) -> list[Array]:
         """δu and the change of any state, for other defects of the maps than their own."""
-        free = [solver.free * defect for solver, defect in zip(self._solvers, defects, strict=True)]
+        free = [solver.free @ defect for solver, defect in zip(self._solvers, defects, strict=True)]
         return self._moves(self._solve([rhs, *free], rtol, 1.0))
 
     def _solve(self, rhs: list[Array], rtol: float, weight: float) -> list[Array]:
@@ -131,7 +132,7 @@ class NewtonSystem:
     def solve_adjoint(self, by_u: Array, by_state: Array | None, rtol: float) -> dict[str, Array]:
         """The adjoint unknown of each row, for a functional with these partial derivatives.
 
-        The first is under "u"; the others, which vanish off the free nodes, under their maps.
+        The first is under "u"; the others, which lie in the free directions, under their maps.
         """
         rhs = [by_u, *(np.zeros(size) for size in self._sizes[1:])]
         if by_state is not None:
@@ -161,7 +162,7 @@ class NewtonSystem:
                     solver.release()
         adjoint = {"u": fields[0]}
         for i, (name, d) in enumerate(self.derivatives.items(), start=1):
-            adjoint[name] = fields[order.index(i)] * d.solver.free
+            adjoint[name] = d.solver.free @ fields[order.index(i)]
         return adjoint
 
     def _blocks(self, weight: float) -> dict[tuple[int, int], Operator]:
@@ -187,7 +188,7 @@ class NewtonSystem:
                 effect += length(comm, d.lift["state"](probe))
             if d.coupling.get("state"):
                 effect += length(
-                    comm, d.solver.precondition(d.solver.free * d.coupling["state"](probe))
+                    comm, d.solver.precondition(d.solver.free @ d.coupling["state"](probe))
                 )
             if effect > 0:
                 scales[1] = length(comm, probe) / effect

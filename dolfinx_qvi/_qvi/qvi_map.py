@@ -3,12 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_qvi._constraints.bounds import Bounds
-from dolfinx_qvi._constraints.box import Solution
+from dolfinx_qvi._constraints.constraints import Constraints
+from dolfinx_qvi._constraints.imposed import Site
+from dolfinx_qvi._constraints.law import Solution
 from dolfinx_qvi._errors import EquationFailure
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.norms import Norms
@@ -22,6 +25,8 @@ from dolfinx_qvi._problems.checks import check_unchanged
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.newton_system import NewtonSystem
+from dolfinx_qvi._qvi.reactions import Reactions
+from dolfinx_qvi._qvi.readings import Readings
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.pacing import HALVED
 from dolfinx_qvi._runtime.parallel import Array, dot, length
@@ -50,6 +55,7 @@ class QVIMap:
         obstacle: S.
         state: Φ, if there is a state.
         is_constant: Whether H ignores its argument, as for a plain VI.
+        readings: Those of S.
         start: The local coefficients of u and of any state at the last :meth:`refresh`.
     """
 
@@ -74,20 +80,23 @@ class QVIMap:
         states = {} if state is None else {"state": state.T}
         frozen = {} if self.notes.frozen_u is None else {"u": self.notes.frozen_u}
         equation = Equation("obstacle", problem.F, u, problem.bcs, frozen | states, assembler)
-        bounds = Bounds(problem.lower, problem.upper, equation, {"u": u} | states, problem.contact)
+        site, others = Site(equation, {"u": u} | states, u), self.statement.constraints()
+        constraints = Constraints(site, problem.lower, problem.upper, others)
         strategy = choose_strategy(equation, linear_solver, prolongators.get("u", ()))
-        self.obstacle = SolutionMap(equation, bounds, strategy, obstacle_solver, rho)
+        self.obstacle = SolutionMap(equation, constraints, strategy, obstacle_solver, rho)
         self.state = None
         if state is not None:
             equation = Equation("state", state.G, state.T, state.bcs, {"u": u}, assembler)
-            if problem.contact or not same_layout(u.function_space, state.T.function_space):
+            if not same_layout(u.function_space, state.T.function_space):
                 strategy = choose_strategy(equation, linear_solver, prolongators.get("state", ()))
-            bounds = Bounds(state.lower, state.upper, equation, {"u": u})
-            self.state = SolutionMap(equation, bounds, strategy)
+            site = Site(equation, {"u": u}, state.T)
+            constraints = Constraints(site, state.lower, state.upper, {})
+            self.state = SolutionMap(equation, constraints, strategy)
         self.is_constant = not (
-            state or self.obstacle.bounds.moving or self.obstacle.equation.inputs
+            state or self.obstacle.constraints.moving or self.obstacle.equation.inputs
         )
         self.start: list[Array] = []
+        self.readings = Readings(self.obstacle, len(self.statement.contacts))
 
     def refresh(self) -> None:
         """Take in the present data and initial state."""
@@ -108,6 +117,18 @@ class QVIMap:
     @property
     def _state_start(self) -> Array:
         return self.start[-1][: owned_size(self.unknowns[-1].function_space)]
+
+    def reactions(self, evaluation: Evaluation) -> dict[fem.DirichletBC, Array | None]:
+        """The total force of each Dirichlet condition. Collective."""
+        found = self._reactions[0].totals(self.readings.reactions(evaluation.obstacle))
+        if evaluation.state is not None:
+            found = self._reactions[1].totals(evaluation.state.residual) | found
+        return found
+
+    @cached_property
+    def _reactions(self) -> list[Reactions]:
+        equations = (inner.equation for inner in self.maps()[::-1])
+        return [Reactions(own.unknown.function_space, own.bcs) for own in equations]
 
     def maps(self) -> list[SolutionMap]:
         """The maps, in the order of evaluation."""
@@ -159,7 +180,7 @@ class QVIMap:
                 state = self.state.solve(T, state.side if state else None, tightness)
                 load(self.state.equation.unknown, state.x)
             obstacle = self.obstacle.solve(start, side, accuracy, moving=moving, again=again)
-            image = self.obstacle.equation.frame.out_of(obstacle.x)
+            image = obstacle.x
             residual, size = self.norm(x - image), self.norm(image)
             if not np.isfinite(residual + size):
                 raise EquationFailure("not_finite", "the iterates have overflowed")
@@ -174,7 +195,7 @@ class QVIMap:
             if left <= allowed or allowed == 0 or moved > HALVED * moved_before:
                 return point
             T, side, again = state.x, obstacle.side, True
-            if self.obstacle.is_exact:  # Its accuracy does not depend on starting from x.
+            if self.obstacle.tactic.is_exact:  # Its accuracy does not depend on starting from x.
                 start = image
             tightness = min(tightness, max(_STATE_SHARE * allowed / left, _TIGHTEST))
 

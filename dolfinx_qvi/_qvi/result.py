@@ -6,16 +6,15 @@ from typing import Any
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from dolfinx_qvi._constraints.box import Solution
-from dolfinx_qvi._constraints.piece import SIDES, side_name
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._outer.loop import Outcome
 from dolfinx_qvi._outer.monitor import Level, Record
 from dolfinx_qvi._outer.verdict import Certificate
 from dolfinx_qvi._qvi.origin import note_origin
-from dolfinx_qvi._qvi.pressure import contact_fields
 from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.readings import ContactResult
+from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.work import Work
 
 
@@ -31,9 +30,10 @@ class Result:
         multiplier: The contact pressure, whose integral is the total force of contact. It is
             positive on the upper bound and negative on the lower. The integral is over the
             entities of any :class:`On`. With a :class:`Contact` it is the scalar pressure on those
-            facets alone.
+            facets alone, and with several the sum of theirs.
         active: 1 at the nodes in contact, and 0 at the others and at Dirichlet nodes. It has the
-            space of the multiplier.
+            space of the multiplier. Without a :class:`Contact`, it also shows what ``constraints``
+            hold back.
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
             "not_finite", "infeasible", "inner_solver", "refused" or "interrupted". An adaptive
@@ -46,12 +46,15 @@ class Result:
         work: Counts and times.
         spectral_radius: From :func:`find_solutions`, an estimate of that of H's derivative.
         certificate: The judge's. It has passed if, and only if, the solve has converged.
-        discretization_error: From :func:`solve_adaptive`, as are the rest: the estimate of the H¹
-            error of u.
+        discretization_error: From :func:`solve_adaptive`, as are the next four: the estimate of
+            the H¹ error of u.
         error_shares: Its share in each cell, as :func:`discretization_error` gives it.
         levels: One for each mesh, up to this one.
         cell_tags: Those of this mesh.
         facet_tags: Likewise.
+        contacts: A :class:`ContactResult` for each :class:`Contact`.
+        multipliers: For each of the problem's ``constraints``, the density q of its force, in the
+            shape of its field. With them, F(u; v) + Σ ∫ q·v vanishes where no bound acts.
     """
 
     u: fem.Function = field(repr=False)
@@ -75,6 +78,28 @@ class Result:
     cell_tags: MeshTags | None = field(default=None, repr=False)
     facet_tags: MeshTags | None = field(default=None, repr=False)
     _compiler: Compiler = field(default_factory=Compiler, repr=False, compare=False)
+    contacts: list[ContactResult] = field(default_factory=list, repr=False)
+    multipliers: list[fem.Function] = field(default_factory=list, repr=False)
+    _reactions: dict[fem.DirichletBC, Array | None] | None = field(
+        default=None, repr=False, compare=False
+    )
+
+    def reaction(self, bc: fem.DirichletBC) -> Array:
+        """The total force that a Dirichlet condition of the problem puts on the body.
+
+        It is the sum of the residual over the condition's nodes, less the share of any contact,
+        and the same on all ranks. It has the shape of the field that the condition holds. A
+        coefficient that several conditions set counts for the last of them.
+        """
+        if self._reactions is None:
+            raise ValueError("this Result holds no solution of the equation, and so no forces")
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bc must be a DirichletBC, not {type(bc).__name__}")
+        if bc not in self._reactions:
+            raise ValueError("bc is not one of the Dirichlet conditions of this result's problem")
+        if (force := self._reactions[bc]) is None:
+            raise ValueError("only a condition on a Lagrange field has a total force")
+        return force.copy()
 
     @property
     def attracting(self) -> bool | None:
@@ -100,15 +125,15 @@ def with_own_fields(result: Result) -> Result:
     return replace(result, u=u, state=state)
 
 
-def fields_of_solution(H: QVIMap, solution: Solution | None) -> dict[str, Any]:
-    """The "multiplier", "active", "lower" and "upper" of a result."""
-    bounds, fields = H.obstacle.bounds, dict.fromkeys(SIDES)
-    fields["multiplier"], fields["active"] = contact_fields(H.obstacle, solution)
-    if solution is not None and bounds.given:
-        box = bounds.evaluate(contact=False) if bounds.surface else solution.box
-        for name in sorted({side_name(piece.side) for piece in bounds.given}):
-            fields[name] = function_like(H.problem.u, getattr(box, name), name)
-    return fields
+def functions_of(fields: dict[str, Any]) -> dict[str, fem.Function | None]:
+    """The functions among these attributes of a result, by the way in which a user reaches them."""
+    named = {name: f for name, f in fields.items() if not isinstance(f, list)}
+    named |= {f"multipliers[{i}]": f for i, f in enumerate(fields["multipliers"])}
+    for i, contact in enumerate(fields["contacts"]):
+        named |= {
+            f"contacts[{i}].{name}": getattr(contact, name) for name in ("pressure", "active")
+        }
+    return named
 
 
 def result_of(
@@ -116,8 +141,8 @@ def result_of(
 ) -> Result:
     """The result for the iterate that the problem holds."""
     problem = H.problem
-    fields = fields_of_solution(H, outcome.point.data.obstacle if outcome.point else None)
-    note_origin(problem.u, **fields)
+    fields = H.readings.fields(outcome.point.data.obstacle if outcome.point else None)
+    note_origin(problem.u, **functions_of(fields))
     H.notes.solved_to = outcome.residual_norm if outcome.converged else 0.0
     return Result(
         u=problem.u,
@@ -132,4 +157,5 @@ def result_of(
         work=H.context.meter.work,
         certificate=certificate,
         _compiler=H.notes.compiler,
+        _reactions=H.reactions(outcome.point.data) if outcome.point else None,
     )

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._fem.assembly import Assembler, PublicAssembler, UncheckedAssembler
 from dolfinx_qvi._fem.spaces import owned
-from dolfinx_qvi._inner.solution_map import BACKENDS
 from dolfinx_qvi._inner.strategy import LINEAR_SOLVERS
+from dolfinx_qvi._inner.tactics import BACKENDS
 from dolfinx_qvi._outer.ball import Ball, Localized, check_ball
 from dolfinx_qvi._outer.loop import Loop, Outcome
 from dolfinx_qvi._outer.methods import Method, MoreauYosida

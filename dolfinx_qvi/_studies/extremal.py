@@ -16,6 +16,7 @@ from dolfinx_qvi._outer.methods import Method, Newton, fixed_point_step, newton_
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Step
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, with_own_fields
 from dolfinx_qvi._qvi.solver import Solver
@@ -74,10 +75,10 @@ def _extremal(
     require_number("resolution", resolution, positive=True)
     for name in {"method", "ball", "checkpoint"} & options.keys():
         raise TypeError(f"monotone iteration does not take the option {name!r}")
-    if getattr(problem, "contact", None) is not None:
+    if isinstance(problem, Problem) and (others := Statement(problem).constraints()):
         raise ValueError(
-            "the displacements of a body in Contact have no order, and so no smallest or largest "
-            "solution: use find_solutions"
+            f"the values that {next(iter(others))} admits have no order, and so there is no "
+            "smallest or largest solution: use find_solutions"
         )
     failure = None
     with Solver(problem, **{"max_it": _MAX_IT, **options}) as solver, solver.fixed_point_map() as H:
@@ -100,7 +101,7 @@ def _extremal(
 
 def _default_start(H: QVIMap, sign: int) -> Array:
     behind, ahead = ("lower", "upper")[::sign]
-    bounds, equation = H.obstacle.bounds, H.obstacle.equation
+    bounds, equation = H.obstacle.constraints.bounds, H.obstacle.equation
     zero = equation.with_boundary_values(np.zeros(len(owned(H.problem.u))))
 
     def image(*, free: bool) -> Array | None:

@@ -11,18 +11,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_qvi._constraints.box import Solution
-from dolfinx_qvi._constraints.clauses import leaves
+from dolfinx_qvi._constraints.expressions import check_domain
+from dolfinx_qvi._constraints.law import Solution
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.measures import check_tags
-from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.verdict import Stopping, allowed_defect
-from dolfinx_qvi._problems.checks import check_domain
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.judge import certify
@@ -108,8 +107,6 @@ def _check(problem: Problem, J: ufl.Form, controls: list[Datum]) -> None:
             raise TypeError(f"control must be a Constant or Function, not {type(control).__name__}")
         if any(_overlap(values_of(control), values_of(f), comm) for f in statement.unknowns):
             raise ValueError("the control must be a datum of the problem, not one of its unknowns")
-        if problem.contact and symbolic.contains(leaves(problem.contact.direction), control):
-            raise ValueError("there is no gradient by a control in the direction of Contact")
     fed = [
         interpolant.function
         for interpolant in statement.notes.interpolants
@@ -165,15 +162,10 @@ def _add_adjoints(H: QVIMap, lagrangian: Lagrangian, point: Point, rtol: float) 
     adjoint = system.solve_adjoint(by_u, by_state, rtol)
 
     def add(name: str, inner: SolutionMap, by_solution: Array) -> Array:
-        derivative, equation = system.derivatives[name], inner.equation
-        multiplier = function_like(equation.unknown, -derivative.basis(adjoint[name]), "adjoint")
-        lagrangian.forms.append(ufl.action(equation.form, multiplier))
-        by_lift = equation.frame.force(by_solution) - derivative.solver.matrix.transposed_times(
-            adjoint[name]
-        )
-        _require_unique(inner, getattr(point.data, name), by_solution, by_lift)
-        for piece, share in zip(inner.bounds.pieces, derivative.shares, strict=True):
-            lagrangian.add_bound(piece.source, piece.placement.transposed()(share * by_lift))
+        solution, matrix = getattr(point.data, name), system.derivatives[name].solver.matrix
+        by_lift = by_solution - matrix.transposed_times(adjoint[name])
+        _require_unique(inner, solution, by_solution, by_lift)
+        lagrangian.add_equation(inner, solution, -adjoint[name], by_lift)
         return by_lift
 
     by_lift = add("obstacle", H.obstacle, adjoint["u"])
@@ -191,9 +183,10 @@ def _require_unique(
 ) -> None:
     """A row that is held only to pick one of many solutions bears J's slope along them."""
     equation = inner.equation
-    pins = ~np.asarray(inner.linear.free, bool) & ~equation.fixed & (solution.side == 0)
+    on_pins = solution.law.free(solution.side, equation.fixed) @ reactions
+    on_pins -= inner.linear.free @ reactions
     size = reduced(equation.comm, np.abs(by_solution).sum())
-    if count(equation.comm, pins & (np.abs(reactions) > _BLIND * size)):
+    if count(equation.comm, np.abs(on_pins) > _BLIND * size):
         raise ValueError(
             f"J has no gradient, since it changes with a motion of '{equation.unknown.name}' that "
             "nothing holds. Hold that motion by a Dirichlet condition, or take it out of J."
@@ -201,8 +194,9 @@ def _require_unique(
 
 
 def _biactive(inner: SolutionMap, solution: Solution) -> int:
-    comm, x, box = inner.equation.assembler.context.comm, solution.x, solution.box
-    margin = _BIACTIVE * inner.equation.spread(inner.equation.sizes(x))
-    touching = np.minimum(x - box.lower, box.upper - x) <= margin
-    unloaded = np.abs(solution.residual) <= margin * np.abs(inner.linear.matrix.diagonal)
-    return count(comm, touching & unloaded & ~inner.equation.fixed & (box.lower < box.upper))
+    equation, x, law = inner.equation, solution.x, solution.law
+    margin = law.by_condition(_BIACTIVE * equation.spread(equation.sizes(x)))
+    touching = np.logical_or(*law.near(x, margin)) & (law.limits.lower < law.limits.upper)
+    stiffness = law.by_condition(np.abs(inner.linear.matrix.diagonal))
+    unloaded = np.abs(law.forces(solution.side, solution.residual)) <= margin * stiffness
+    return count(equation.comm, touching & unloaded & ~law.by_condition(equation.fixed))

@@ -8,10 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_qvi._constraints.law import Solution
 from dolfinx_qvi._constraints.sources import Pointwise, Source
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count, largest
@@ -37,17 +39,35 @@ class Lagrangian:
         self.forms = [symbolic.with_fixed_measures(J)]
         self._terms: list[_Term] = []
         self._maps: list[MapGradient] = []
+        self._by_u: Array | float = 0.0  # The slope of any further term that is linear in u.
 
     def partial(self, f: fem.Function) -> Array:
         """The derivative of the sum so far by one function, while all others stay as they are."""
         total = self._by_function(self.forms, self._terms, f)
         if f is self._H.problem.u:
-            total += sum(bound.by_u for bound in self._maps)
+            total += sum((bound.by_u for bound in self._maps), self._by_u)
             if (frozen := self._H.notes.frozen_u) is not None:
                 total += self._by_function(self.forms, [], frozen)
         if count(self._H.comm, ~np.isfinite(total)):
             raise ValueError(f"J has no finite derivative by '{f.name}' at this solution")
         return total
+
+    def add_equation(
+        self, inner: SolutionMap, solution: Solution, tests: Array, by_lift: Array | None = None
+    ) -> None:
+        """Add the balance of forces for a test function, and the constraints for another."""
+        equation = inner.equation
+        self.forms.append(
+            ufl.action(equation.form, function_like(equation.unknown, tests, "tests"))
+        )
+        if curvature := solution.law.curvature(solution.side, solution.residual):
+            self._by_u = self._by_u + curvature @ tests
+        for source, lift, force in inner.constraints.sensitivities(
+            solution, inner.loaded(solution)
+        ):
+            pairs = (lift, by_lift), (force, tests)
+            if weights := [op.transposed()(by) for op, by in pairs if op and by is not None]:
+                self.add_bound(source, np.sum(weights, axis=0))
 
     def add_bound(self, source: Source, weights: Array) -> None:
         """Add a bound, with a weight for each coefficient of its nodes' space."""

@@ -7,17 +7,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_qvi._constraints.box import Solution
-from dolfinx_qvi._constraints.piece import SIDES
+from dolfinx_qvi._constraints.law import Solution
 from dolfinx_qvi._constraints.sources import without_views
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import digest
-from dolfinx_qvi._fem.spaces import function_like, owned
+from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._qvi.origin import Origin, origin_of
-from dolfinx_qvi._qvi.pressure import by_residual
 from dolfinx_qvi._qvi.qvi_map import QVIMap
-from dolfinx_qvi._qvi.result import fields_of_solution
+from dolfinx_qvi._qvi.result import functions_of
 from dolfinx_qvi._runtime.parallel import count, largest
 from dolfinx_qvi._studies.lagrangian import Lagrangian
 
@@ -31,15 +29,18 @@ def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum])
     following = _following(H, J, controls)
     if not following:
         return Lagrangian(H, J)
-    if "error_shares" in following:
-        raise ValueError(f"J holds result.error_shares, which has no derivative. {_FIXED}.")
-    if following.pop("active", None):
-        warnings.warn(
-            f"J holds result.active, which changes only in jumps and counts as fixed. {_FIXED}.",
-            stacklevel=4,
-        )
+    for name in list(following):
+        if name.startswith(("error_shares", "multipliers")):
+            raise ValueError(f"J holds result.{name}, by which there is no gradient. {_FIXED}.")
+        if name.endswith("active"):
+            del following[name]
+            warnings.warn(
+                f"J holds result.{name}, which changes only in jumps and counts as fixed. "
+                f"{_FIXED}.",
+                stacklevel=4,
+            )
     inner, problem = H.obstacle, H.problem
-    present = fields_of_solution(H, solution)
+    present = functions_of(H.readings.fields(solution))
     present |= {"u": problem.u, "state": problem.state and problem.state.T}
     for name, (origin, f) in following.items():
         if not _is_present(H, origin, f, present[name]):
@@ -51,16 +52,15 @@ def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum])
     lagrangian = Lagrangian(H, J)
     derived = [name for name in following if name not in ("u", "state")]
     slopes = {name: lagrangian.partial(present[name]) for name in derived}
-    if "multiplier" in slopes:
-        weights = inner.equation.frame.out_of(by_residual(inner, solution, slopes["multiplier"]))
-        tests = function_like(problem.u, weights, "weights")
-        lagrangian.forms.append(ufl.action(inner.equation.form, tests))
-    for name in sorted(slopes.keys() & SIDES.keys()):
-        for piece in inner.bounds.given:
-            if piece.side == SIDES[name]:
-                lagrangian.add_bound(
-                    piece.source, piece.source.nodes.spread(slopes[name][piece.rows])
-                )
+    names: dict[int | None, str] = {None: "multiplier"} | {
+        i: f"contacts[{i}].pressure" for i in range(len(H.statement.contacts))
+    }
+    if by_pressure := {key: slopes[name] for key, name in names.items() if name in slopes}:
+        lagrangian.add_equation(inner, solution, H.readings.tests(solution, by_pressure))
+    for piece in inner.constraints.bounds.pieces:
+        if piece.name in slopes:
+            weights = piece.source.nodes.spread(slopes[piece.name][piece.rows])
+            lagrangian.add_bound(piece.source, weights)
     return lagrangian
 
 

@@ -46,7 +46,7 @@ class Correction:
         )
         self._iterate, self._stiffness, self._units, self._rtol = iterate, stiffness, units, rtol
         self._equation, self._linear = iterate.equation, iterate.inner.linear
-        self._springs, self._load = iterate.springs, iterate.test_load(stiffness, units)
+        self._load = iterate.test_load(stiffness, units)
         self._rigid, self._is_settled = np.empty((len(units), 0)), False
 
     def finding(self) -> Finding:
@@ -74,7 +74,7 @@ class Correction:
             return self._unknown(found.errors), False
         response = self._solve(self._load)
         if not (amplification := self._reach(response)):
-            is_held = not count(self._equation.comm, self._load * self._linear.free)
+            is_held = not count(self._equation.comm, self._linear.free @ self._load)
             return found if is_held else self._unknown(np.full(len(response), math.inf)), False
         if amplification < _SOFT:
             return found, False
@@ -94,9 +94,9 @@ class Correction:
         if not self._reach(motion) > 0 or not is_null(self._iterate, motion, self._stiffness):
             return None
         # Motion within it is excused, unless a force beyond rounding drives it.
-        if _SHIFT * self._reach(drift := self._soft_part(step * self._linear.free)) <= ROUNDING:
+        if _SHIFT * self._reach(drift := self._soft_part(self._linear.free @ step)) <= ROUNDING:
             step = step - drift
-        drifted = self._soft_part(self._iterate.x * self._linear.free)
+        drifted = self._soft_part(self._linear.free @ self._iterate.x)
         sizes = sizes_without(self._equation, self._iterate.x, drifted)
         units = self._equation.spread(with_cancellation(self._iterate, sizes))
         self.step, self._units = step, np.minimum(self._units, units)
@@ -104,20 +104,16 @@ class Correction:
 
     def _step(self) -> Array:
         """The correction. The linear solver is left with its free rows."""
-        iterate, equation, linear, x = (
-            self._iterate,
-            self._equation,
-            self._linear,
-            self._iterate.prescribed,
-        )
+        iterate, equation, linear = self._iterate, self._equation, self._linear
+        x, law = iterate.prescribed, iterate.law
         r = iterate.r + linear.matrix @ (x - iterate.x)
         for side, d, is_proposed in self._active_sets(r):
-            free = (side == 0) & ~equation.fixed & (self._stiffness > 0)
+            free = law.free(side, equation.fixed | ~(law.alike(self._stiffness) > 0))
             free, self._rigid = Unheld(iterate, free).null_space()
-            linear.restrict(free, self._springs)
+            iterate.restrict(free)
             y = x + d - self._solve(r + linear.matrix @ d)
-            step = np.where(equation.fixed, x, iterate.box.clip(y)) - iterate.x
-            beyond = self._reach((y - iterate.box.clip(y)) * free)
+            step = np.where(equation.fixed, x, inside := law.clip(y)) - iterate.x
+            beyond = self._reach(free @ (y - inside))
             self._is_settled = is_proposed and beyond <= _INSIDE * max(self._reach(step), ROUNDING)
             if self._is_settled or (is_proposed and max(beyond, self._reach(step)) <= self._rtol):
                 break
@@ -126,19 +122,21 @@ class Correction:
     def _active_sets(self, r: Array) -> Iterator[tuple[Array, Array, bool]]:
         """Those that the active-set method proposes, with their steps. At last a mere guess."""
         iterate, equation, x = self._iterate, self._equation, self._iterate.prescribed
-        near = iterate.box.possible(iterate.resting(self._stiffness, self._units, self._rtol))
-        if is_bounded := bool(iterate.inner.bounds) and iterate.penalty is None:
+        law = iterate.law
+        near = law.possible(iterate.resting(self._stiffness, self._units, self._rtol))
+        if is_bounded := bool(iterate.inner.constraints) and iterate.penalty is None:
             # Where the error's own forces swamp those of contact, only the gaps tell where that is.
             way = _SPREAD * self._units * self._reach(iterate.alone(self._stiffness))
-            close = Box(iterate.box.lower + way, iterate.box.upper - way).side(x) * ~equation.fixed
+            way, held = law.by_condition(way), law.by_condition(equation.fixed)
+            close = Box(law.limits.lower + way, law.limits.upper - way).side(law.values(x)) * ~held
             steps = Linearized(equation, self._linear, ActiveSet(equation, patience=_PATIENCE))
             for side in near, close, iterate.resting(self._stiffness, self._units, _LIFTED):
                 try:
-                    found = steps.solve(x, r, iterate.box, side, _ACCURACY)
+                    found = steps.solve(x, r, law, side, _ACCURACY)
                 except StepFailure:
                     continue
                 yield found.side, found.d, True
-        yield near, iterate.box.snap(x, near) - x, not is_bounded
+        yield near, law.snap(x, near) - x, not is_bounded
 
     def errors(self, step: Array) -> Array:
         """Those that are left once the rigid motions that are free have taken their share."""
@@ -162,8 +160,7 @@ class Correction:
         return motion
 
     def _product(self, motion: Array) -> Array:
-        force = self._equation.jacobian_times(motion)
-        return force if self._springs is None else force + self._springs * motion
+        return self._iterate.sprung(self._equation.jacobian_times(motion), motion)
 
     def _solve(self, b: Array) -> Array:
         return self._linear.solve(b, _ACCURACY)

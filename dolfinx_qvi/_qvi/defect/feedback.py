@@ -22,7 +22,7 @@ def with_feedback(H: QVIMap, units: list[Array], accuracy: float) -> float | Non
     A user's map need not have a derivative that works, if the method needs none. Its differences
     then serve, unless it accepts no point nearby.
     """
-    sources = [piece.source for inner in H.maps() for piece in inner.bounds.pieces]
+    sources = [source for inner in H.maps() for source in inner.constraints.sources]
     maps = [source for source in sources if isinstance(source, Nonlocal)]
     failures = Exception if maps else StepFailure  # A user's map may raise anything.
     defect = _largest_move(H, units, accuracy, failures)

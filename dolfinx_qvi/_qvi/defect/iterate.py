@@ -1,15 +1,17 @@
 """An equation at the point that is being judged, and what is found there."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law, Springs
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.modes import rigid_motions
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._inner.huber import Huber
 from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._runtime.parallel import Array, largest, seeded
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -52,7 +54,7 @@ class Iterate:
         inner: Its map.
         x: The point.
         r: The residual there, with any penalty.
-        box: The bounds, unless a penalty replaces them.
+        law: Its law, unless a penalty replaces that.
         prescribed: The point with the Dirichlet values.
         penalty: If there is one.
     """
@@ -60,7 +62,7 @@ class Iterate:
     inner: SolutionMap
     x: Array
     r: Array
-    box: Box
+    law: Law
     prescribed: Array
     penalty: Huber | None
 
@@ -69,10 +71,18 @@ class Iterate:
         """That of the map."""
         return self.inner.equation
 
-    @property
-    def springs(self) -> Array | None:
-        """The slope of any penalty."""
-        return self.penalty.slope(self.x) if self.penalty else None
+    @cached_property
+    def springs(self) -> Springs | None:
+        """Those of any penalty."""
+        return self.penalty.springs(self.x) if self.penalty else None
+
+    def sprung(self, force: Array, motion: Array) -> Array:
+        """The force of a motion, with that of any springs."""
+        return force + self.springs.stiffness @ motion if self.springs else force
+
+    def restrict(self, free: Projector) -> None:
+        """Have the linear solver hold the matrix for these directions, with any springs."""
+        self.inner.linear.restrict(free, self.springs.stiffness if self.springs else None)
 
     def residual(self, y: Array) -> Array:
         """As ``r``, at another point."""
@@ -81,24 +91,24 @@ class Iterate:
 
     def alone(self, stiffness: Array) -> Array:
         """The move of each node, if it alone had to restore its row."""
-        springs = self.springs
-        goal = self.box.relaxed(
-            self.x, self.r, stiffness if springs is None else stiffness + springs
-        )
+        if self.springs:
+            stiffness = stiffness + self.springs.stiffness.pivots
+        goal = self.law.relaxed(self.x, self.r, stiffness)
         return np.where(self.equation.fixed, self.prescribed, goal) - self.x
 
     def resting(self, stiffness: Array, units: Array, within: float) -> Array:
-        """The side of each node that seems to rest on a bound."""
-        x, r, box = self.x, self.r, self.box
-        goal = box.relaxed(x, r, stiffness)
-        # A node rests if no more than rounding pulls it off its bound. So does one that is pushed
-        # towards a bound ``within`` this share, hard enough to get there with its neighbours.
+        """The side of each condition that seems to rest on a limit."""
+        x, law, fixed = self.x, self.law, self.equation.fixed
+        low, high = law.near(law.relaxed(x, self.r, stiffness), ROUNDING * law.by_condition(units))
+        # It rests if no more than rounding pulls it off its limit. So does one that is pushed
+        # towards a limit ``within`` this share, hard enough to get there with its neighbours.
+        r = law.values(law.free(None, fixed) @ self.r)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            way = np.minimum(within * units, _TOGETHER * np.abs(r) / stiffness)
-            low = (goal - box.lower <= ROUNDING * units) | ((r > 0) & (x - box.lower <= way))
-            high = (box.upper - goal <= ROUNDING * units) | ((r < 0) & (box.upper - x <= way))
+            reached = _TOGETHER * np.abs(r) / law.by_condition(stiffness)
+            pushed = law.pressed(x, self.r, np.minimum(within * law.by_condition(units), reached))
+        low, high = low | (pushed < 0), high | (pushed > 0)
         high &= ~low | (r < 0)
-        return ((high.view(np.int8) - (low & ~high)) * ~self.equation.fixed).astype(np.int8)
+        return ((high.view(np.int8) - (low & ~high)) * ~law.by_condition(fixed)).astype(np.int8)
 
     def test_load(self, stiffness: Array, units: Array) -> Array:
         """One that would move each node alone by about its field's size, and excites every mode."""

@@ -7,6 +7,7 @@ cancels first and is then squared, which shows a stiffness that is smaller by ma
 import numpy as np
 
 from dolfinx_qvi._inner.floating import STILL, along
+from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._qvi.defect.iterate import Iterate
 from dolfinx_qvi._runtime.parallel import Array, dot, largest, seeded, smallest
 
@@ -21,11 +22,9 @@ def is_null(iterate: Iterate, motion: Array, stiffness: Array) -> bool:
     equation, random, found = iterate.equation, seeded(iterate.equation.comm), []
     if not (scale := dot(equation.comm, motion, stiffness * motion)):
         return True
-    springs = iterate.springs
     for multiple in _MULTIPLES:
         equation.load(iterate.x * (1 + _NEARBY * random.uniform(-1, 1, len(motion))))
-        force = equation.jacobian_times(multiple * motion) / multiple
-        force += 0 if springs is None else springs * motion
+        force = iterate.sprung(equation.jacobian_times(multiple * motion) / multiple, motion)
         found.append(dot(equation.comm, motion, force) / scale)
     equation.load(iterate.x)
     least = np.abs(found).min()
@@ -33,18 +32,16 @@ def is_null(iterate: Iterate, motion: Array, stiffness: Array) -> bool:
 
 
 class Unheld:
-    """The rigid motions that leave every row still but the free ones. Creating it is collective."""
+    """The rigid motions that go only in the free directions. Creating it is collective."""
 
-    def __init__(self, iterate: Iterate, free: Array) -> None:
+    def __init__(self, iterate: Iterate, free: Projector) -> None:
         self._iterate, self._free, self._matrix = iterate, free, iterate.inner.linear.matrix
-        floating, springs = iterate.equation.floating, iterate.springs
-        held = ~free if springs is None else ~free | (springs != 0)
-        self._motions = (
-            floating.unheld(self._matrix, held) if floating else np.empty((len(free), 0))
-        )
+        floating, self._motions = iterate.equation.floating, np.empty((len(iterate.x), 0))
+        if floating:
+            self._motions = floating.unheld(self._matrix, free, iterate.springs)
 
-    def null_space(self) -> tuple[Array, Array]:
-        """The free rows less one for each motion that nothing resists or drives, and those."""
+    def null_space(self) -> tuple[Projector, Array]:
+        """The free directions less one for each motion that meets no force at all, and those."""
         iterate, free, matrix, motions = self._iterate, self._free, self._matrix, self._motions
         floating = iterate.equation.floating
         if not motions.shape[1] or floating.load(motions, matrix, iterate.x, iterate.r) is not None:
@@ -70,8 +67,9 @@ class Unheld:
         if way is None or not is_null(iterate, way, matrix.stiffness):
             return np.zeros(len(units))
         way /= largest(equation.comm, np.abs(way))
-        moves = np.abs(way) > STILL
-        room = (np.where(way > 0, iterate.box.upper, iterate.box.lower) - iterate.x)[moves] / way[
-            moves
-        ]
+        law, limits = iterate.law, iterate.law.limits
+        rates = law.values(way)
+        moves = np.abs(rates) > STILL
+        gaps = np.where(rates > 0, limits.upper, limits.lower) - law.values(iterate.x)
+        room = gaps[moves] / rates[moves]
         return way * np.clip(smallest(equation.comm, room), 0, largest(equation.comm, units))

@@ -25,13 +25,13 @@ _ALIKE, _LEAST_SEEN = 1e3, 1e-5
 
 def quick_look(iterate: Iterate, units: Array, rtol: float) -> Finding | None:
     """The errors, if they pass."""
-    equation, linear = iterate.equation, iterate.inner.linear
+    equation, linear, law = iterate.equation, iterate.inner.linear, iterate.law
     if not _holds_the_jacobian(iterate, units):
         equation.update_jacobian(iterate.x)
     stiffness = np.abs(linear.matrix.diagonal)
     # On a fine mesh some free node lies very near its bound by chance, and its gap is no error.
     side = iterate.resting(stiffness, units, within=0.0)
-    unheld = Unheld(iterate, (side == 0) & ~equation.fixed & (stiffness > 0))
+    unheld = Unheld(iterate, law.free(side, equation.fixed | ~(law.alike(stiffness) > 0)))
     free, rigid = unheld.null_space()
     if rigid.shape[1]:
         if count(equation.comm, unheld.fall(units)):
@@ -42,8 +42,8 @@ def quick_look(iterate: Iterate, units: Array, rtol: float) -> Finding | None:
     rough = relative(iterate.alone(stiffness), units)
     if largest(equation.comm, rough) > rtol:
         return None
-    linear.restrict(free, iterate.springs)
-    goal = iterate.box.snap(iterate.box.clip(iterate.x - linear.solve_roughly(iterate.r)), side)
+    iterate.restrict(free)
+    goal = law.snap(law.clip(iterate.x - linear.solve_roughly(iterate.r)), side)
     smooth = relative(goal - iterate.x, units)
     if (found := largest(equation.comm, smooth)) > rtol:
         return None
@@ -73,7 +73,7 @@ def _understatement(iterate: Iterate, stiffness: Array, units: Array, rtol: floa
     load = iterate.test_load(stiffness, units)
     response = linear.solve_roughly(load)
     if not (seen := reach(equation, response, units)):
-        return np.nan if count(equation.comm, load * linear.free) else 1.0
+        return np.nan if count(equation.comm, linear.free @ load) else 1.0
     if not linear.direct:
         response = linear.solve(load, _TWO_DIGITS)
     # The response is also that to the rounding of the rows, which may then hide an error.
@@ -89,6 +89,5 @@ def _understatement(iterate: Iterate, stiffness: Array, units: Array, rtol: floa
 
 def _misfit(iterate: Iterate, probe: Array) -> Array:
     """The part of the change of the residual that the matrix does not predict."""
-    springs = iterate.springs
-    predicted = iterate.inner.linear.matrix @ probe + (0 if springs is None else springs * probe)
+    predicted = iterate.sprung(iterate.inner.linear.matrix @ probe, probe)
     return iterate.residual(iterate.x + probe) - iterate.r - predicted

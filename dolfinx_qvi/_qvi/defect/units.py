@@ -26,7 +26,7 @@ def with_cancellation(iterate: Iterate, sizes: list[float]) -> list[float]:
     """The sizes of the fields, but none far below what other fields, inputs or loads cause."""
     equation = iterate.equation
     matrix, comm = equation.jacobian.matrix, equation.comm
-    contact = np.abs(iterate.r - iterate.box.reduced(iterate.x, iterate.r))
+    contact = np.abs(iterate.r - iterate.law.reduced(iterate.x, iterate.r))
     by_inputs = np.zeros(len(equation.fixed))
     for name, f in equation.inputs.items():
         if (coupling := equation.coupling_matrix(name)) is not None:

@@ -72,13 +72,12 @@ def missed_data(
     richer.hold(u.origin)
     load(maps[0].equation.unknown, maps[0].origin)
     for i, (inner, x, side) in enumerate(zip(maps, solutions, grid.sides[::-1], strict=True)):
-        frame, plain = inner.equation.frame, inner.plain.equation
-        r = frame.plain_force(inner.equation.residual(frame.into(inner.origin)))
-        missed = plain.frame.force(inner.embedding.restrict(r))
+        plain, r = inner.plain.equation, inner.equation.residual(inner.origin)
+        missed = inner.embedding.restrict(r)
         defects = [0 * owned(own.embedding.plain) for own in maps]
-        defects[i] = missed * inner.plain.linear.free
+        defects[i] = inner.plain.linear.free @ missed
         steps = grid.system.response(0 * defects[-1], defects, ONE_DIGIT)
-        work = np.abs(defects[i] * plain.frame.into(steps[::-1][i]))
+        work = np.abs(defects[i] * steps[::-1][i])
         sources.append((grid.norm(u.embedding.up(steps[0])) ** 2, _by_cell(plain.unknown, work)))
         share, pattern = _lifting(inner, x - inner.origin, r, missed, side)
         sources.append((share * square, pattern))
@@ -91,7 +90,7 @@ def _lifting(inner: RicherMap, error: Array, r: Array, missed: Array, side: Arra
     The linear response, which holds the active nodes, is blind to them.
     """
     plain, smooth = inner.plain.equation, inner.embedding.down(error)
-    work = missed * plain.frame.into(smooth) * ~plain.fixed
+    work = missed * smooth * ~plain.fixed
     rough = dot(plain.comm, r * ~inner.equation.fixed, error - inner.embedding.up(smooth))
     whole = abs(rough) + reduced(plain.comm, np.abs(work).sum())
     pulls = np.maximum(-work, 0) * (side * missed > 0)

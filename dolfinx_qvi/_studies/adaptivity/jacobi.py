@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.modes import strains
 from dolfinx_qvi._fem.spaces import is_lagrange
@@ -38,32 +38,31 @@ class Jacobi:
 
     def improve(self, closer: float, *, insist: bool) -> None:
         equation = self._equation
-        box = self.richer.bounds.evaluate()
-        x = box.clip(equation.frame.into(self.x))
+        law = self.richer.constraints.law(self.x, afresh=True)
+        x = law.clip(self.x)
         steps = _MOST_STEPS if insist and not self.done else _FIRST_STEPS
-        if not (relaxed := self._relax(x, box, steps, closer)) or (insist and not self.done):
+        if not (relaxed := self._relax(x, law, steps, closer)) or (insist and not self.done):
             raise StepFailure("stalled", "relaxation gets nowhere")
-        x, self.left = relaxed
-        self.x = equation.frame.out_of(x)
-        equation.load(x)
+        self.x, self.left = relaxed
+        equation.load(self.x)
 
-    def _relax(self, x: Array, box: Box, steps: int, closer: float) -> tuple[Array, Array] | None:
+    def _relax(self, x: Array, law: Law, steps: int, closer: float) -> tuple[Array, Array] | None:
         """Approach one Newton step from x. Returns the new x and its residual, unless it fails."""
         equation, comm, step = self._equation, self._equation.comm, _FIRST_STEP
         r = self._residual(x)
-        stiffness = self._stiffness
+        stiffness = law.alike(self._stiffness)
         compliance = np.divide(~equation.fixed, stiffness, out=0 * x, where=stiffness > 0)
         limp = np.flatnonzero((compliance == 0) & ~equation.fixed)
         noise, any_limp = ROUNDING * self._sizes(x, stiffness), count(comm, len(limp))
 
         def projected(x: Array, r: Array) -> Array:
-            return (x - box.clip(x - compliance * r)) * stiffness
+            return (x - law.clip(x - compliance * r)) * stiffness
 
         def is_below(share: float, sizes: Array) -> bool:
             return bool((sizes <= np.maximum(share * self._first, noise)).all())
 
         for i in range(steps + 1):
-            if any_limp and count(comm, box.reduced(x, r)[limp]):
+            if any_limp and count(comm, law.reduced(x, r)[limp]):
                 return None
             left = projected(x, r)
             if not np.isfinite(sizes := self._sizes(left, compliance)).all():
@@ -73,10 +72,10 @@ class Jacobi:
             self.done = is_below(self._reduction, sizes)
             if i == steps or is_below(closer * self._reduction, sizes):
                 break
-            move = box.clip(x - step * compliance * r) - x
+            move = law.clip(x - step * compliance * r) - x
             change = self.richer.jacobian_times(move)
-            x, r = box.clip(x + move), r + change
-            change *= move != 0
+            x, r = law.clip(x + move), r + change
+            change = law.free(None, move == 0) @ change
             if not (curvature := dot(comm, move, change)) > 0:
                 return None
             step = curvature / dot(comm, change, compliance * change)
@@ -106,8 +105,7 @@ class Jacobi:
         if equation.body is None or equation.unknown.function_space.mesh.geometry.dim == 1:
             return _REDUCTION
         swelling, shear = (
-            dot(equation.comm, z, self.richer.jacobian_times(z))
-            for z in map(equation.frame.into, strains(equation.unknown))
+            dot(equation.comm, z, self.richer.jacobian_times(z)) for z in strains(equation.unknown)
         )
         return _REDUCTION * min(abs(shear / swelling), 1.0) if swelling else _REDUCTION
 

@@ -35,8 +35,7 @@ def oscillation(own: RicherSolve, *, slips: bool) -> Oscillation:
     """
     richer, equation = own.richer, own.equation
     layers = Layers(equation, richer.origin, own.side)
-    peaks = Peaks(richer, equation.frame.into(own.x), own.side)
-    richer.bounds.tighten(peaks.limits)
+    peaks = Peaks(richer, own.x, own.side)
     equation.bias = layers.force * slips
     return Oscillation(
         layers.squares + peaks.squares,

@@ -12,7 +12,6 @@ from dolfinx import la
 from ufl import SpatialCoordinate
 from ufl.algorithms import extract_type
 
-from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.piece import Piece
 from dolfinx_qvi._constraints.sources import Pointwise
 from dolfinx_qvi._fem.neighbours import slopes_around
@@ -41,8 +40,9 @@ _NOISE = 100 * ROUNDING  # Of the bound's value, which steep data magnify.
 class Peaks:
     """Those of all bounds, for a solution with this active set. Creating it is collective.
 
+    It tightens the bounds at the nodes that are nearest to them.
+
     Attributes:
-        limits: Those that the nodes nearest to them should keep.
         squares: For each owned cell, the square of the error that this cannot show.
         depths: For each, the integral of the square of how far a bound passes through.
         is_doubtful: Whether a bound may not be smooth in each.
@@ -50,33 +50,35 @@ class Peaks:
 
     def __init__(self, part: RicherMap, x: Array, side: Array) -> None:
         equation, self._mesh = part.equation, part.equation.assembler.mesh
-        self._x, self._fixed, self._side = x, equation.fixed, side
-        self._limits = dict(vars(Box.everything(len(x))))
+        law = part.constraints.law(x, afresh=True)
+        self._values, self._fixed = law.values(x), law.by_condition(equation.fixed)
+        self._side = law.guess(side)
         # A facet that a bound holds on may be known only through a ghost cell.
         cells = self._mesh.topology.index_map(self._mesh.topology.dim)
         sums = la.vector(cells, 3)
         self._squares, self._depths, self._doubted = sums.array.reshape(-1, 3).T
-        for piece in part.bounds.pieces:
+        for piece in part.constraints.pieces:
             if isinstance(piece.source, Pointwise):
                 bound = part.exact(piece.source.nodal.expression)
                 # A bound of Functions alone is known only at the nodes.
                 has_x = bool(extract_type(bound, SpatialCoordinate))
                 everywhere = has_x and has_chords_everywhere(self._mesh)
                 if part.translator.translates(bound):
-                    self._add(piece, part.translator.scalar(bound), everywhere=everywhere)
+                    term = part.translator.scalar(bound)
+                    self._add(piece, piece.source, term, everywhere=everywhere)
         sums.scatter_reverse(la.InsertMode.add)
         self.squares, self.depths, doubted = sums.array.reshape(-1, 3)[: cells.size_local].T.copy()
-        self.limits, self.is_doubtful = Box(**self._limits), doubted > 0
+        self.is_doubtful = doubted > 0
 
-    def _add(self, piece: Piece, bound: Term, *, everywhere: bool) -> None:
-        nodes, region = piece.source.nodes, piece.region or Region.whole(self._mesh)
+    def _add(self, piece: Piece, source: Pointwise, bound: Term, *, everywhere: bool) -> None:
+        sign, nodes, region = piece.side, source.nodes, piece.region or Region.whole(self._mesh)
         test = IntervalTest([bound])
         if not ((test or everywhere) and region.dim):
             return
-        # A contact holds a multiple of the displacement along its direction below the gap.
-        scale, sign = (1.0, piece.side) if piece.scale is None else (piece.scale, 1)
         # At the nodes it keeps the bound, but for the solver's error and guessed Dirichlet values.
-        values = sign * np.minimum(sign * self._x[piece.rows] / scale, sign * piece.source.values())
+        values = sign * np.minimum(
+            sign * self._values[piece.rows] / piece.scale, sign * source.values()
+        )
         nodal, free, held = (
             function_like(nodes.like, nodes.spread(1.0 * own, elsewhere), "nodal")
             for own, elsewhere in [
@@ -97,8 +99,7 @@ class Peaks:
                     np.maximum.at(pushes.x.array, *self._along(chords, bound, known))
         pushes.x.scatter_reverse(la.InsertMode.add)
         push = owned(pushes)[nodes.rows]
-        values = np.where(push > 0, scale * (values - sign * push), piece.side * np.inf)
-        piece.narrow(self._limits, values)
+        source.tighten(np.where(push > 0, values - sign * push, sign * np.inf), sign)
 
     def _along(self, chords: Chords, bound: Term, known: "_Nodal") -> tuple[Array, Array]:
         """Add to the sums. Returns, for each point beyond the bound, a node and its push."""
@@ -150,4 +151,4 @@ class _Nodal(NamedTuple):
     free: Array
     held: Array
     steepest: Array
-    sign: Array | int
+    sign: int

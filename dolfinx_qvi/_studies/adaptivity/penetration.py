@@ -31,11 +31,11 @@ def penetration(part: RicherMap, x: Array) -> Array:
         for plain, richer in part.embedding.pairs()
         if plain.can_be_bounded and plain.element.degree == 2
     ]
-    if not quadratic or not part.bounds.given:
+    if not quadratic or not part.constraints.bounds.pieces:
         return squares
     values, given = function_like(like, x, "x").x.array, part.embedding.plain
-    box, plain_box = (own.bounds.evaluate(contact=False) for own in (part, part.plain))
-    for name in part.bounds.names:
+    box, plain_box = (own.constraints.box() for own in (part, part.plain))
+    for name in part.constraints.bounds.names:
         limits = function_like(like, getattr(box, name), name).x.array
         plain_limits = function_like(given, getattr(plain_box, name), name).x.array
         for plain, richer in quadratic:

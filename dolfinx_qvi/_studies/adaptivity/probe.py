@@ -235,6 +235,6 @@ def _move(H: QVIMap, inner: SolutionMap) -> Array:
     H.hold(owned(H.problem.u).copy())
     equation, here = inner.equation, inner.as_it_stands()
     stiffness = equation.jacobian.matrix.stiffness
-    goal = here.box.relaxed(here.x, here.residual * (stiffness > 0), stiffness)
-    step = equation.frame.out_of((goal - here.x) * ~equation.fixed)
+    goal = here.law.relaxed(here.x, here.residual * (stiffness > 0), stiffness)
+    step = (goal - here.x) * ~equation.fixed
     return np.nan_to_num(step, posinf=0.0, neginf=0.0)

@@ -9,7 +9,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_qvi._fem.assembly import Assembler, BilinearForm
+from dolfinx_qvi._fem.assembly import Assembler
+from dolfinx_qvi._fem.bilinear import BilinearForm
 from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.integrands import KINDS, Factors, Translator
@@ -141,7 +142,7 @@ class ResolvedEquation(Equation):
     Attributes:
         rough: Those integrals of either type that have doubtful data on some rank.
         is_doubtful: Flags for the owned cells of those data.
-        bias: A force that is added to the residual, outside the frame.
+        bias: A force that is added to the residual.
     """
 
     def __init__(
@@ -201,9 +202,7 @@ class ResolvedEquation(Equation):
         r = super().unchecked_residual(x)
         if not self.rough:
             return r
-        return r + self.frame.force(
-            self.summed(np.sum([own.vector() for own in self.rough], axis=0)) + self.bias
-        )
+        return r + (self.summed(np.sum([own.vector() for own in self.rough], axis=0)) + self.bias)
 
     def summed(self, local: Array) -> Array:
         """The owned entries of the sum of each rank's local vector. Collective."""
@@ -220,4 +219,3 @@ class ResolvedEquation(Equation):
             matrix.mat.axpy(1.0, rest.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
             rest.release()
             matrix.changed()
-        self.frame.transform(matrix)

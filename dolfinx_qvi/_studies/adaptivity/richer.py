@@ -1,8 +1,7 @@
 """A problem once more, with elements of one degree more and with its data to match."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -10,9 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_qvi._constraints.bounds import Bounds
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.clauses import NO_BOUND, Clause, Contact, On, is_map, leaves
+from dolfinx_qvi._constraints.clauses import NO_BOUND, is_map, leaves
+from dolfinx_qvi._constraints.constraints import Constraints
+from dolfinx_qvi._constraints.feasibility import admissible
+from dolfinx_qvi._constraints.imposed import Site, stated
+from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._constraints.obstacle_maps import ImpulseControl, ObstacleMap
 from dolfinx_qvi._constraints.sources import without_views
 from dolfinx_qvi._fem import symbolic
@@ -60,20 +62,13 @@ class RicherProblem:
         self.assembler = Assembler(context, self._notes.compiler, self._richer[problem.u])
         self.translator = Translator(problem.mesh, self._notes.compiler, [*self._richer.values()])
         self._sources: dict[fem.Function, Expr] = {}
-        self._add_data([clause.bound for inner in H.maps() for clause, _ in inner.bounds.clauses()])
+        data = [[*inner.constraints.bounds.written.values()] for inner in H.maps()]
+        data += [stated(own).data(problem.mesh) for own in H.obstacle.constraints.others.values()]
+        self._add_data(leaves(data))
         self.maps = [RicherMap(self, inner, make_equation) for inner in H.maps()]
 
     def __getitem__(self, f: fem.Function) -> fem.Function:
         return self._richer[f]
-
-    @property
-    def contact(self) -> Contact | None:
-        """The problem's, with the richer gap."""
-        if (given := self._problem.contact) is None:
-            return None
-        contact = replace(given, gap=self.bound(given.gap))
-        contact._regions.extend(given._regions)
-        return contact
 
     def hold(self, x: Array) -> None:
         """As :meth:`QVIMap.hold` does."""
@@ -95,10 +90,6 @@ class RicherProblem:
 
     def bound(self, bound: Any) -> Any:
         """A scalar bound or a map, in terms of the richer functions."""
-        if isinstance(bound, On):
-            on = replace(bound, bound=self.bound(bound.bound))
-            on._regions.extend(bound._regions)
-            return on
         if is_map(bound) and type(bound) is not ImpulseControl:
             return _PlainMap(bound, self, self._problem.u)
         if not symbolic.is_ufl(bound):
@@ -132,7 +123,7 @@ class RicherProblem:
         interpolants = {
             i.function: i.source.expression for i in self._notes.interpolants if not i.edited
         }
-        given = symbolic.data_of([*bounds, *leaves(problem.contact and problem.contact.gap)])
+        given = symbolic.data_of(bounds)
         for f in symbolic.data_of([interpolants.get(f, f) for f in given]):
             if isinstance(f, fem.Function) and storage_of(f) not in map(storage_of, self._richer):
                 self._richer[f] = self.recovered(f)
@@ -152,7 +143,7 @@ class RicherMap:
         plain: The map that it is made from.
         embedding: Between their unknowns.
         equation: The richer one.
-        bounds: Its bounds.
+        constraints: Its constraints.
         origin: The plain solution.
         start: The same with better Dirichlet values.
     """
@@ -175,58 +166,38 @@ class RicherMap:
         self._action = richer.form(jacobian, v, self._direction)
         self.origin = self.embedding.up(owned(given.unknown))
         self.equation.fixed, self.start = richer_conditions(self.embedding, given.fixed)
-        whole = Part.whole(unknown.function_space)
-        clauses = [
-            (Clause(richer.bound(c.bound), whole.at(c.part), c.on, whole.at(c.given_for)), side)
-            for c, side in plain.bounds.clauses()
-        ]
-        inputs = {name: richer[f] for name, f in plain.bounds.inputs.items()}
-        contact = richer.contact if plain.bounds.surface else None
-        self.bounds = _RicherBounds(clauses, self.equation, inputs, contact)
-        self.bounds.refresh()
+        constraints = plain.constraints
+        inputs = {name: richer[f] for name, f in constraints.site.inputs.items()}
+        site, written = (
+            Site(self.equation, inputs, given.unknown, richer.bound),
+            constraints.bounds.written,
+        )
+        self.constraints = _Lenient(site, written["lower"], written["upper"], constraints.others)
+        self.constraints.refresh()
 
     def jacobian_times(self, step: Array) -> Array:
-        """The product with the Jacobian at the unknown's present values, in the frame."""
-        equation = self.equation
-        load(self._direction, equation.frame.out_of(step))
-        return equation.frame.force(equation.assembler.vector(self._product, self._direction))
+        """The product with the Jacobian at the unknown's present values."""
+        load(self._direction, step)
+        return self.equation.assembler.vector(self._product, self._direction)
 
     @cached_property
     def _product(self) -> Compiled:
         return self.equation.assembler.compile(self._action)
 
 
-class _RicherBounds(Bounds):
-    """Bounds in any degree. Those that touched may now cross a little, which is no error."""
+class _Lenient(Constraints):
+    """Those that touched may now cross a little, or pass a Dirichlet value, which is no error."""
 
-    def __init__(
-        self,
-        clauses: list[tuple[Clause, int]],
-        equation: Equation,
-        inputs: Mapping[str, fem.Function],
-        contact: Contact | None,
-    ) -> None:
-        self._clauses = clauses
-        self._tighter: tuple[Box, Box] | None = None
-        super().__init__(None, None, equation, inputs, contact)
-
-    def clauses(self) -> list[tuple[Clause, int]]:
-        return self._clauses
-
-    def tighten(self, limits: Box) -> None:
-        """Keep these limits too, and move them as the bounds move from now on."""
-        self._tighter = limits, super().evaluate()
-
-    def evaluate(self, **which: bool) -> Box:
-        box, fixed = super().evaluate(**which), self._equation.fixed
-        lower, upper = box.lower, box.upper
-        if self._tighter:
-            limits, then = self._tighter
-            lower = np.maximum(lower, limits.lower + np.nan_to_num(lower - then.lower))
-            upper = np.minimum(upper, limits.upper + np.nan_to_num(upper - then.upper))
-        if "lower" in self.names:
+    def box(self, *, moving: bool = True, afresh: bool = False) -> Box:
+        box, fixed = super().box(moving=moving, afresh=afresh), self.site.equation.fixed
+        lower, upper, names = box.lower, box.upper, self.bounds.names
+        if "lower" in names:
             lower = np.where(fixed, -np.inf, np.minimum(lower, upper))
-        return Box(lower, np.where(fixed, np.inf, upper) if "upper" in self.names else upper)
+        return Box(lower, np.where(fixed, np.inf, upper) if "upper" in names else upper)
+
+    def admissible(self, law: Law, x: Array, sizes: Sequence[float] | None = None) -> Law:
+        admissible(self.site.equation, self.given(law), x, sizes)
+        return law
 
 
 class _PlainMap:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._inner.solution_map import SolutionMap, Tactic
+from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.strategy import choose_strategy
+from dolfinx_qvi._inner.tactics import Fast, Tactic
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._studies.adaptivity.resolved import ResolvedEquation
 from dolfinx_qvi._studies.adaptivity.richer import RicherMap
@@ -15,7 +16,7 @@ from dolfinx_qvi._studies.adaptivity.shares import CellNorms
 _FIRST = 1e-5
 _LATER = 1e-2  # Further solves only follow small changes of the inputs.
 _INSIDE = 0.9  # Where the embedded contact set has this value, all around is in contact.
-_TACTICS = Tactic.FAST, Tactic.FRESH_JACOBIANS
+_TACTICS = Fast(), Tactic()
 
 
 class RicherSolve:
@@ -23,7 +24,7 @@ class RicherSolve:
 
     Attributes:
         equation: That of its map.
-        side: The active set.
+        side: The active set, by coefficient.
     """
 
     left: Array | None = None
@@ -34,7 +35,10 @@ class RicherSolve:
         assert isinstance(equation, ResolvedEquation)
         self.richer, self.x, self.equation = richer, richer.start, equation
         self.side = np.zeros(len(self.x), np.int8)
-        self._solver = SolutionMap(equation, richer.bounds, choose_strategy(equation, "auto", ()))
+        self._solver = SolutionMap(
+            equation, richer.constraints, choose_strategy(equation, "auto", ())
+        )
+        self._active: Array | None = None
         self._accuracy, self._tactics = _FIRST, list(_TACTICS)
 
     def guess_contact(self, plain: Array) -> None:
@@ -48,16 +52,19 @@ class RicherSolve:
         return norms(self.x - embedding.up(embedding.down(self.x)))
 
     def improve(self, closer: float, *, insist: bool) -> None:
-        equation = self.equation
+        equation, active = self.equation, self._active
+        if active is None:
+            active = self.richer.constraints.law(self.x, afresh=True).guess(self.side)
         while True:
             try:
                 with equation.assembler.context.options.active():
-                    solution = self._solver.solve(self.x, self.side, self._accuracy)
+                    solution = self._solver.solve(self.x, active, self._accuracy)
                 break
             except StepFailure:
                 del self._tactics[0]
                 if not self._tactics:
                     raise
                 self._solver.refresh(self._tactics[0])
-        self.x, self.side, self._accuracy = equation.frame.out_of(solution.x), solution.side, _LATER
+        self.x, self._active, self.side = solution.x, solution.side, solution.nodal_side
+        self._accuracy = _LATER
         equation.load(solution.x)

@@ -81,14 +81,10 @@ class Stage:
         with solver.fixed_point_map() as H, H.context.meter.phase("transfer", whole=True):
             H.hold(H.guess)
             for inner, sides in zip(H.maps()[::-1], self.sides, strict=True):
-                if inner.bounds:
-                    f, frame, box = (
-                        inner.equation.unknown,
-                        inner.equation.frame,
-                        inner.bounds.evaluate(),
-                    )
-                    side = box.possible(np.sign(owned(sides)) * (np.abs(owned(sides)) > _INSIDE))
-                    guesses[f] = frame.out_of(box.snap(frame.into(owned(f)), side))
+                if inner.constraints:
+                    x = owned(f := inner.equation.unknown).copy()
+                    law, nodal = inner.constraints.law(x, afresh=True), owned(sides)
+                    guesses[f] = law.snap(x, law.guess(np.sign(nodal) * (np.abs(nodal) > _INSIDE)))
         for f, guess in guesses.items():
             load(f, guess)
         self.sides = []

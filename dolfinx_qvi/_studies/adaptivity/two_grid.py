@@ -82,8 +82,8 @@ class TwoGrid:
 
     @property
     def sides(self) -> list[Array]:
-        """The active sets of the plain solution."""
-        return [own.side for own in (self.point.data.obstacle, self.point.data.state) if own]
+        """The active sets of the plain solution, by coefficient."""
+        return [own.nodal_side for own in (self.point.data.obstacle, self.point.data.state) if own]
 
     def settle(self) -> Array:
         """The squares of the two solutions' difference, once a cycle hardly changes it."""
@@ -139,5 +139,4 @@ def _defect(own: Unknown) -> Array:
     inner = own.richer
     if own.left is None:
         return 0 * owned(inner.embedding.plain)
-    r = inner.embedding.restrict(inner.equation.frame.plain_force(own.left))
-    return -inner.plain.equation.frame.force(r)
+    return -inner.embedding.restrict(own.left)

@@ -1,0 +1,212 @@
+"""What the algorithms know of the constraints: a law at each node, as arrays."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dolfinx_qvi._native.routines import Routines, Rows
+from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Projector
+from dolfinx_qvi._runtime.parallel import Array
+
+if TYPE_CHECKING:
+    from dolfinx_qvi._constraints.box import Box
+
+
+class Springs(NamedTuple):
+    """The stiffness of a penalty, and the directions in which it has none."""
+
+    stiffness: BlockDiagonal
+    loose: Projector
+
+
+class Sweeps(NamedTuple):
+    """Gauss-Seidel sweeps for the residual r0 + Kd, over some ``rows`` or all ``many``."""
+
+    K: Rows
+    r0: Array
+    compliance: Array
+    rows: Array | None
+    many: int
+    times: int
+    weight: float
+
+
+class Coordinates(NamedTuple):
+    """Those in which a law is a ``box``, with the maps ``into`` them and ``back``."""
+
+    box: "Box"
+    into: BlockDiagonal
+    back: BlockDiagonal
+
+
+class Law(ABC):
+    """The x whose *conditions* Ax lie within limits. Each row of A is a unit vector at one node.
+
+    The first conditions are the coefficients themselves. A condition's *side* is −1 on its lower
+    limit, 1 on its upper and else 0, and an array of sides is an active set. An equation among the
+    conditions always holds, and has neither limits nor a side.
+
+    A law is flat. That of a curved constraint is its tangent at one point, and :meth:`at` gives
+    the next. No method communicates, but for that one.
+    """
+
+    reach = 0.0
+    """For a curved law, a distance over which it may change altogether."""
+
+    @property
+    @abstractmethod
+    def limits(self) -> "Box":
+        """Those of the conditions."""
+
+    @property
+    @abstractmethod
+    def box(self) -> "Box":
+        """Those of the coefficients alone."""
+
+    @abstractmethod
+    def values(self, x: Array) -> Array:
+        """Ax."""
+
+    @abstractmethod
+    def spread(self, forces: Array) -> Array:
+        """The product with the transpose of A."""
+
+    @abstractmethod
+    def by_condition(self, nodal: Array) -> Array:
+        """For each condition, the entry of the coefficient that moves it most."""
+
+    @abstractmethod
+    def by_coefficient(self, side: Array) -> Array:
+        """An active set as −1, 0 or 1 for each coefficient, which can pass to another space."""
+
+    @abstractmethod
+    def guess(self, nodal: Array) -> Array:
+        """An active set that would give such an array."""
+
+    @abstractmethod
+    def alike(self, stiffness: Array) -> Array:
+        """One that is the same for all coefficients which a condition joins."""
+
+    @abstractmethod
+    def clip(self, x: Array) -> Array:
+        """The nearest point that keeps the law."""
+
+    @abstractmethod
+    def side(self, x: Array) -> Array:
+        """The active set that holds x back at that point."""
+
+    @abstractmethod
+    def relaxed(self, x: Array, r: Array, stiffness: Array) -> Array:
+        """Where each node would go alone: the projected Jacobi update."""
+
+    @abstractmethod
+    def sweep(self, native: Routines, sweeps: Sweeps, d: Array) -> None:
+        """Relax the nodes of d in turn, in place."""
+
+    @abstractmethod
+    def near(self, x: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
+        """Which conditions are within a margin of their lower limits, and which of their upper."""
+
+    @abstractmethod
+    def pressed(self, x: Array, r: Array, margin: Array | float = 0.0) -> Array:
+        """The active set of those of them that bear the residual."""
+
+    @abstractmethod
+    def reduced(self, x: Array, r: Array) -> Array:
+        """The residual, less what the limits that x is on can bear."""
+
+    @abstractmethod
+    def snap(self, x: Array, side: Array | None) -> Array:
+        """The nearest point at which the active conditions are on their limits."""
+
+    @abstractmethod
+    def free(self, side: Array | None, held: Array) -> Projector:
+        """The directions that change neither an active condition nor a ``held`` coefficient."""
+
+    @abstractmethod
+    def forces(self, side: Array, r: Array) -> Array:
+        """What each active condition bears of a residual. It is positive on an upper limit."""
+
+    @abstractmethod
+    def lifted(self, side: Array, changes: Array) -> Array:
+        """The least move that changes each active condition so. This is minus forces' transpose."""
+
+    @abstractmethod
+    def springs(self, weights: Array) -> Springs:
+        """Those of this stiffness on each condition."""
+
+    @abstractmethod
+    def around(self, x: Array, fixed: Array) -> "Law":
+        """The law of a step from x, in which the fixed coefficients take no part."""
+
+    @abstractmethod
+    def shifted(self, motion: Array) -> "Law":
+        """That of x − motion."""
+
+    @abstractmethod
+    def as_box(self, bounded: Array | None = None) -> Coordinates | None:
+        """Coordinates in which it is a box, if each node has some.
+
+        A coefficient that is ``bounded`` remains one. By default those are the ones with limits.
+        """
+
+    @abstractmethod
+    def breaks(self, x: Array) -> Array:
+        """Flags for the coefficients at which x does not keep the law."""
+
+    @property
+    def has_equations(self) -> bool:
+        """Whether some conditions are such."""
+        return False
+
+    def at(self, x: Array, r: Array) -> "Law":
+        """The tangent at a point, for the same data. The residual tells what x rests on."""
+        return self
+
+    def curvature(self, side: Array, r: Array, *, convex: bool = False) -> BlockDiagonal | None:
+        """The stiffness that comes of forces which turn as nodes slide, or its ``convex`` part."""
+        return None
+
+    def inactive(self) -> Array:
+        """The empty active set."""
+        return np.zeros(len(self.limits.lower), np.int8)
+
+    def possible(self, side: Array) -> Array:
+        """The sides, less those that have no limit."""
+        return side * np.isfinite(self.limits.snap(np.zeros(len(side)), side))
+
+    def touching(self, x: Array) -> Array:
+        """The side of each condition that is on just one of its limits, or beyond it."""
+        low, high = self.near(x)
+        return high.view(np.int8) - low
+
+    def merged(self, side: Array, other: Array, rows: Array | slice) -> Array:
+        """An active set that follows the other one at some coefficients."""
+        chosen = np.zeros(len(self.box.lower), bool)
+        chosen[rows] = True
+        return np.where(self.by_condition(chosen), other, side)
+
+    def with_shut(self, side: Array, r: Array, shut: Array) -> Array:
+        """The active set in which each coefficient that is ``shut`` in is on its loaded side."""
+        side = side.astype(np.int8)
+        own = side[: len(shut)]
+        own[shut] = 1
+        own[shut & (self.forces(side, r)[: len(shut)] < 0)] = -1
+        return side
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solution x, its residual without any penalty, its active set and its law."""
+
+    x: Array
+    residual: Array
+    side: Array
+    law: Law
+
+    @property
+    def nodal_side(self) -> Array:
+        """The active set, by coefficient."""
+        return self.law.by_coefficient(self.side)

@@ -1,0 +1,269 @@
+"""The law of constraints that join the components of a node: a box, cut by planes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import Coordinates, Law, Springs, Sweeps
+from dolfinx_qvi._constraints.polytopes import Polytopes, dual_basis
+from dolfinx_qvi._constraints.shear import sheared
+from dolfinx_qvi._native.routines import Routines
+from dolfinx_qvi._petsc.block_diagonal import DEPENDENT, BlockDiagonal, Blocks, Projector
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import ROUNDING
+
+_PLAIN, _ELSEWHERE = -1, -2  # As in polytopes.c.
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The planes of all constraints that share components. Each array has a row for each node.
+
+    Attributes:
+        rows: Its coefficients.
+        conditions: Where the planes lie among all conditions, node by node.
+        normals: As for :class:`Polytopes`.
+        levels: Likewise.
+        equal: For each plane, whether it is an equation.
+    """
+
+    rows: Array
+    conditions: slice
+    normals: Array
+    levels: Array
+    equal: Array
+
+    def of(self, by_condition: Array) -> Array:
+        """A view of the entries for its planes."""
+        return by_condition[self.conditions].reshape(self.levels.shape)
+
+
+class Face(NamedTuple):
+    """The nodes of a group that have an active plane, with what :func:`dual_basis` gives there."""
+
+    nodes: Array
+    rows: Array
+    normals: Array
+    moves: Array
+    free: Array
+
+
+class Polyhedra(Law):
+    """Its conditions are the coefficients, and then the planes of each group.
+
+    The ``fixed`` coefficients never move. So a plane that only they could meet has no limit.
+    """
+
+    def __init__(
+        self, box: Box, groups: Sequence[Group], fixed: Array, native: Routines | None
+    ) -> None:
+        self._box, self.groups, self.fixed, self._native = box, groups, fixed, native
+        self._size = len(fixed)
+        self._faces: tuple[Array, list[Face]] | None = None  # For the last active set.
+
+    @cached_property
+    def _polytopes(self) -> list[Polytopes]:
+        found = []
+        for group in self.groups:
+            fixed, normals = self.fixed[group.rows], group.normals
+            within_reach = np.einsum("kpi,kpi,ki->kp", normals, normals, 1.0 * ~fixed)
+            levels = np.where(within_reach > DEPENDENT**2, group.levels, np.inf)
+            equal = group.equal & (levels < np.inf)
+            lower, upper = self._box.lower[group.rows], self._box.upper[group.rows]
+            found.append(Polytopes(lower, upper, fixed, normals, levels, equal))
+        return found
+
+    def _each(self) -> Iterator[tuple[Group, Polytopes]]:
+        return zip(self.groups, self._polytopes, strict=True)
+
+    def _joined(self, nodal: Array, by_group: Iterator[Array]) -> Array:
+        return np.concatenate([nodal, *(own.ravel() for own in by_group)])
+
+    @cached_property
+    def limits(self) -> Box:
+        levels = (np.where(own.equal, np.inf, own.levels) for own in self._polytopes)
+        upper = self._joined(self._box.upper, levels)
+        return Box(np.append(self._box.lower, np.full(len(upper) - self._size, -np.inf)), upper)
+
+    @property
+    def box(self) -> Box:
+        return self._box
+
+    @property
+    def has_equations(self) -> bool:
+        return any(group.equal.any() for group in self.groups)
+
+    @cached_property
+    def _homes(self) -> tuple[Array, Array]:
+        """For each plane, the coefficient that moves it most, and the sign of that."""
+        homes, signs = [], []
+        for group, own in self._each():
+            most = (np.abs(own.normals) * ~own.fixed[:, None]).argmax(axis=2)
+            homes.append(np.take_along_axis(group.rows, most, axis=1).ravel())
+            signs.append(np.sign(np.take_along_axis(own.normals, most[:, :, None], 2)).ravel())
+        return np.concatenate(homes), np.concatenate(signs).astype(np.int8)
+
+    def values(self, x: Array) -> Array:
+        return self._joined(x, (own.heights(x[group.rows]) for group, own in self._each()))
+
+    def spread(self, forces: Array) -> Array:
+        nodal = forces[: self._size].astype(float)
+        for group in self.groups:
+            nodal[group.rows] += np.einsum("kp,kpi->ki", group.of(forces), group.normals)
+        return nodal
+
+    def by_condition(self, nodal: Array) -> Array:
+        return np.append(nodal, nodal[self._homes[0]])
+
+    def by_coefficient(self, side: Array) -> Array:
+        (homes, signs), active = self._homes, side[self._size :] != 0
+        nodal = side[: self._size].copy()
+        nodal[homes[active]] = signs[active]
+        return nodal
+
+    def guess(self, nodal: Array) -> Array:
+        homes, signs = self._homes
+        side = self.possible(np.append(nodal, nodal[homes] * signs > 0).astype(np.int8))
+        side[homes[side[self._size :] != 0]] = 0
+        return side
+
+    def alike(self, stiffness: Array) -> Array:
+        stiffness = stiffness.copy()
+        for group in self.groups:
+            stiffness[group.rows] = stiffness[group.rows].max(axis=1, keepdims=True)
+        return stiffness
+
+    def _projection(self, x: Array) -> tuple[Array, Array]:
+        y, side, planes = self._box.clip(x), self._box.side(x), []
+        for group, own in self._each():
+            y[group.rows], side[group.rows], cuts = own.nearest(x[group.rows], self._native)
+            planes.append(cuts)
+        return y, self._joined(side, iter(planes))
+
+    def clip(self, x: Array) -> Array:
+        return self._projection(x)[0]
+
+    def side(self, x: Array) -> Array:
+        return self._projection(x)[1]
+
+    def relaxed(self, x: Array, r: Array, stiffness: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return self.clip(x - np.where((r == 0) | self.fixed, 0.0, r / self.alike(stiffness)))
+
+    def sweep(self, native: Routines, sweeps: Sweeps, d: Array) -> None:
+        for numbers, (group, own) in zip(self._numbers, self._each(), strict=True):
+            alone = self._box.lower, self._box.upper
+            native.relax_nodes(*sweeps, *alone, numbers, group.rows, *own.arrays, ROUNDING, d)
+
+    @cached_property
+    def _numbers(self) -> list[Array]:
+        """For each group, the array ``node`` of polytopes.c. The first sweeps the plain rows."""
+        tables = [np.full(self._size, _ELSEWHERE - self._size) for _ in self.groups]
+        tables[0][:] = _PLAIN
+        for table, group in zip(tables, self.groups, strict=True):
+            tables[0][group.rows] = _ELSEWHERE - self._size
+            table[group.rows] = _ELSEWHERE - np.arange(len(group.rows))[:, None]
+            table[group.rows[:, 0]] = np.arange(len(group.rows))
+        return tables
+
+    def near(self, x: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
+        sizes = (
+            np.abs(x[group.rows]).sum(axis=1).repeat(len(group.equal)) for group in self.groups
+        )
+        rounding = ROUNDING * self._joined(np.zeros(self._size), sizes)
+        return self.limits.near(self.values(x), margin + rounding)
+
+    def _cone(self, x: Array, margin: Array | float) -> "Polyhedra":
+        """The directions in which x may move."""
+        low, high = self.near(x, margin)
+        upper = np.where(high, 0.0, np.inf)
+        box = Box(np.where(low[: self._size], 0.0, -np.inf), upper[: self._size])
+        groups = [replace(g, levels=np.where(g.equal, 0.0, g.of(upper))) for g in self.groups]
+        return Polyhedra(box, groups, self.fixed, self._native)
+
+    def pressed(self, x: Array, r: Array, margin: Array | float = 0.0) -> Array:
+        return self._cone(x, margin).side(np.where(self.fixed, 0.0, -r))
+
+    def reduced(self, x: Array, r: Array) -> Array:
+        return np.where(self.fixed, r, -self._cone(x, 0.0).clip(np.where(self.fixed, 0.0, -r)))
+
+    def faces(self, side: Array | None) -> list[Face]:
+        """That of each group for an active set."""
+        side = self.inactive() if side is None else side
+        if self._faces is None or not np.array_equal(side, self._faces[0]):
+            faces = []
+            for group, own in self._each():
+                active = (group.of(side) != 0) | own.equal
+                nodes = np.flatnonzero(active.any(axis=1))
+                rows, normals = group.rows[nodes], own.normals[nodes] * active[nodes, :, None]
+                movable = ~own.fixed[nodes] & (side[rows] == 0)
+                faces.append(Face(nodes, rows, normals, *dual_basis(normals, movable)))
+            self._faces = side.copy(), faces
+        return self._faces[1]
+
+    def _raised(self, x: Array, side: Array | None, heights: Sequence[Array]) -> Array:
+        """Move x, in place, until the active planes have these heights."""
+        for face, wanted in zip(self.faces(side), heights, strict=True):
+            has_move = face.moves.any(axis=2)
+            now = np.einsum("kpi,ki->kp", face.normals, x[face.rows])
+            lacking = np.where(has_move, wanted[face.nodes], now) - now
+            x[face.rows] += np.einsum("kp,kpi->ki", lacking, face.moves)
+        return x
+
+    def snap(self, x: Array, side: Array | None) -> Array:
+        x = x.copy() if side is None else self._box.snap(x, side[: self._size])
+        return self._raised(x, side, [own.levels for own in self._polytopes])
+
+    def lifted(self, side: Array, changes: Array) -> Array:
+        x = self._box.lifted(side[: self._size], changes[: self._size])
+        return self._raised(x, side, [group.of(changes) for group in self.groups])
+
+    def free(self, side: Array | None, held: Array) -> Projector:
+        mask, faces = ~self.fixed, self.faces(side)
+        if side is not None:
+            mask &= side[: self._size] == 0
+        for face in faces:
+            mask[face.rows] = False
+        return Projector.of(mask, [Blocks(face.rows, face.free) for face in faces]).holding(held)
+
+    def forces(self, side: Array, r: Array) -> Array:
+        forces, left = np.zeros(len(side)), r.copy()
+        for group, face in zip(self.groups, self.faces(side), strict=True):
+            group.of(forces)[face.nodes] = own = -np.einsum("kpi,ki->kp", face.moves, r[face.rows])
+            left[face.rows] += np.einsum("kp,kpi->ki", own, face.normals)
+        forces[: self._size] = self._box.forces(side[: self._size], left)
+        return forces
+
+    def springs(self, weights: Array) -> Springs:
+        blocks = []
+        for group in self.groups:
+            nodes = np.flatnonzero(group.of(weights).any(axis=1))
+            normals = group.normals[nodes]
+            values = np.einsum("kp,kpi,kpj->kij", group.of(weights)[nodes], normals, normals)
+            blocks.append(Blocks(group.rows[nodes], values))
+        loose = self.free((weights != 0).view(np.int8), self.fixed)
+        return Springs(BlockDiagonal.of(weights[: self._size], blocks), loose)
+
+    def around(self, x: Array, fixed: Array) -> "Polyhedra":
+        return Polyhedra(self._box.around(x, fixed), self._from(x), fixed, self._native)
+
+    def shifted(self, motion: Array) -> "Polyhedra":
+        return Polyhedra(self._box.shifted(motion), self._from(motion), self.fixed, self._native)
+
+    def _from(self, x: Array) -> list[Group]:
+        return [replace(g, levels=own.levels - own.heights(x[g.rows])) for g, own in self._each()]
+
+    def as_box(self, bounded: Array | None = None) -> Coordinates | None:
+        return None if self.has_equations else sheared(self._box, self.groups, self.fixed, bounded)
+
+    def breaks(self, x: Array) -> Array:
+        flags = self._box.breaks(x)
+        for group, own in self._each():
+            over = own.heights(x[group.rows]) - group.levels
+            noise = ROUNDING * np.abs(x[group.rows]).sum(axis=1, keepdims=True)
+            flags[group.rows] |= ~(np.where(group.equal, abs(over), over) <= noise).all(1)[:, None]
+        return flags

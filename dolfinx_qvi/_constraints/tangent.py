@@ -1,0 +1,80 @@
+"""The law of all of an unknown's constraints, near one point."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.imposed import Imposed, Planes
+from dolfinx_qvi._constraints.layout import Layout, Place
+from dolfinx_qvi._constraints.polyhedra import Polyhedra
+from dolfinx_qvi._native.routines import Routines
+from dolfinx_qvi._petsc.block_diagonal import DEPENDENT, BlockDiagonal, Blocks
+from dolfinx_qvi._runtime.parallel import Array
+
+
+class Tangent(Polyhedra):
+    """It remembers which constraint each plane has come from.
+
+    Attributes:
+        given: The plain bounds.
+        joint: Those and the constraints' own limits on components. They may cross.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        given: Box,
+        planes: Sequence[Planes],
+        fixed: Array,
+        native: Routines | None,
+    ) -> None:
+        self._layout, self.given, self._planes = layout, given, planes
+        lower, upper = np.array(given.lower), np.array(given.upper)
+        for own, _, cuts in self.members():
+            lower[own.rows] = np.maximum(lower[own.rows], cuts.lower)
+            upper[own.rows] = np.minimum(upper[own.rows], cuts.upper)
+        self.joint, self.reach = Box(lower, upper), max(own.reach for own in planes)
+        super().__init__(Box(np.minimum(lower, upper), upper), layout.groups(planes), fixed, native)
+
+    def members(self) -> Iterator[tuple[Imposed, Place, Planes]]:
+        """Each constraint, with its place and its planes."""
+        return zip(self._layout.imposed, self._layout.places, self._planes, strict=True)
+
+    def at(self, x: Array, r: Array) -> "Tangent":
+        if not self.reach:
+            return self
+        planes = [
+            cuts.renewed(x[own.rows], r[own.rows]) if cuts.renewed else cuts
+            for own, _, cuts in self.members()
+        ]
+        return Tangent(self._layout, self.given, planes, self.fixed, self._native)
+
+    def curvature(self, side: Array, r: Array, *, convex: bool = False) -> BlockDiagonal | None:
+        curved = [member for member in self.members() if member[2].hessians is not None]
+        if not curved:
+            return None
+        forces, blocks = np.maximum(self.forces(side, r), 0.0), []
+        for own, place, cuts in curved:
+            assert cuts.hessians is not None
+            nodes = np.flatnonzero(forces[place.conditions].any(axis=1))
+            values = np.einsum(
+                "kp,kpij->kij", forces[place.conditions[nodes]], cuts.hessians[nodes]
+            )
+            if convex:  # This is the test for semidefiniteness up to the rank 2.
+                sizes = np.sqrt(np.einsum("kij,kij->k", values, values))
+                values *= (np.einsum("kii->k", values) >= (1 - DEPENDENT) * sizes)[:, None, None]
+            blocks.append(Blocks(own.rows[nodes], values))
+        return BlockDiagonal(np.zeros(len(r)), tuple(blocks))
+
+    def owners(self, side: Array) -> list[Array]:
+        """For each constraint, flags for the components that its own limits hold."""
+        found, taken = [], np.zeros(len(self.fixed), bool)
+        for own, _, cuts in self.members():
+            sides, rows = side[own.rows], own.rows
+            low = (sides < 0) & (cuts.lower >= self.joint.lower[rows])
+            found.append(
+                (low | ((sides > 0) & (cuts.upper <= self.joint.upper[rows]))) & ~taken[rows]
+            )
+            taken[rows] |= found[-1]
+        return found

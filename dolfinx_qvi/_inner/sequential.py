@@ -1,0 +1,114 @@
+"""Solves within curved constraints, by a sequence of solves within their tangents.
+
+Each has the stiffness that comes of the forces' turning, so for a linear equation this is
+sequential quadratic programming.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_qvi._constraints.constraints import Constraints
+from dolfinx_qvi._constraints.law import Law, Solution
+from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._inner.active_set import Falling, step_limit
+from dolfinx_qvi._inner.linearized import Linearized
+from dolfinx_qvi._runtime.pacing import Stall
+from dolfinx_qvi._runtime.parallel import Array, largest
+from dolfinx_qvi._runtime.precision import VANISHED
+
+FlatSolve = Callable[[Array, Law, Array | None, float], Solution]
+
+_LOOSEST = 0.03  # The accuracy of a solve within tangents that may be far from the last ones.
+_LAST_SHARE = 0.3  # The last solve need only come safely below the target.
+# A convex obstacle softens a body, which may leave it without a minimum where the tangents are
+# wrong. So that counts only once the normals turn by less than this angle in a step.
+_TRUSTED_TURN = 0.1
+_FALLS = 10  # Each is twice as long as the last. What is further than all of them is out of reach.
+_IDLE_STEPS, _LOST_STEPS = 2, 40  # Those without progress: on rounding, and anywhere.
+
+
+class Sequential:
+    """One solve.
+
+    Args:
+        steps: Those of the equation.
+        constraints: Its constraints.
+        flat: Solves within a flat law, from a guess that need not have the boundary values.
+        hurries: Whether to use the stiffness of convex obstacles at all.
+    """
+
+    def __init__(
+        self, steps: Linearized, constraints: Constraints, flat: FlatSolve, *, hurries: bool
+    ) -> None:
+        self._steps, self._equation, self._constraints = steps, steps.equation, constraints
+        self._flat, self._hurries, self._trusts, self._falls = flat, hurries, False, 0
+
+    def solve(self, x: Array, law: Law, side: Array | None, accuracy: float) -> Solution:
+        """To an error of ``accuracy`` times the distance from x, at which the law is taken."""
+        equation, linear, stall = self._equation, self._steps.linear, Stall()
+        start, forcing = equation.with_boundary_values(x), max(accuracy, _LOOSEST)
+        r, self._trusts = self._guessed_residual(x), self._hurries and side is not None
+        for _ in range(step_limit(equation)):
+            try:
+                found = self._within(law, x, r, side, forcing)
+            except Falling as falling:
+                x, side = self._fallen(x, law, falling), None
+                law = self._tangent(law, x, r := self._guessed_residual(x))
+                continue
+            size, x, r = linear.norm(found.x - x), found.x, found.residual
+            law = self._tangent(law, x, r)
+            side, active = law.possible(found.side), 1.0 * found.side
+            turn = largest(equation.comm, np.abs(law.spread(active) - found.law.spread(active)))
+            self._trusts = self._hurries and turn < _TRUSTED_TURN
+            error = self._error(x, r, law, side)
+            target = max(accuracy * linear.norm(x - start), self._steps.attainable(x))
+            is_noise = stall.note(error) >= _IDLE_STEPS and size <= VANISHED * linear.rough_norm(x)
+            if error <= target or is_noise:
+                x = self._steps.inside(x, law, side)
+                return Solution(x, equation.residual(x), side, law)
+            if stall.steps >= _LOST_STEPS:
+                break
+            forcing = min(
+                max(_LAST_SHARE * target / error, (error / (size or error)) ** 2), _LOOSEST
+            )
+        raise StepFailure("inner_solver", "the nodes find no rest on the curved constraints")
+
+    def _within(
+        self, law: Law, x: Array, r: Array, side: Array | None, accuracy: float
+    ) -> Solution:
+        """The solution for one tangent, with the equation's own residual."""
+        loaded = law.pressed(x, r) if side is None else side
+        curvature = law.curvature(loaded, r, convex=not self._trusts)
+        try:
+            with self._equation.bent(curvature, x):
+                found = self._flat(x, law, side, accuracy)
+        except StepFailure as failure:
+            if not self._trusts or isinstance(failure, Falling):
+                raise
+            self._trusts = False
+            return self._within(law, x, r, side, accuracy)
+        own = found.residual - curvature @ (found.x - x) if curvature else found.residual
+        return Solution(found.x, own, found.side, law)
+
+    def _tangent(self, law: Law, x: Array, r: Array) -> Law:
+        with self._equation.assembler.context.meter.phase("bounds"):
+            return self._constraints.admissible(law.at(x, r), x)
+
+    def _error(self, x: Array, r: Array, law: Law, side: Array) -> float:
+        """About the norm of the next step."""
+        linear, fixed = self._steps.linear, self._equation.fixed
+        alone = np.where(fixed, 0.0, law.relaxed(x, r, linear.matrix.stiffness) - x)
+        return max(linear.rough_norm(alone), linear.estimate(law.free(side, fixed) @ r))
+
+    def _fallen(self, x: Array, law: Law, falling: Falling) -> Array:
+        """No tangent stops the body, but a constraint may do so further on."""
+        self._falls += 1
+        if self._falls > _FALLS:
+            raise falling
+        way = falling.far + 2 ** (self._falls - 1) * law.reach * falling.direction
+        return self._equation.with_boundary_values(x + way)
+
+    def _guessed_residual(self, x: Array) -> Array:
+        r = self._equation.unchecked_residual(x)
+        return np.where(np.isfinite(r), r, 0.0)

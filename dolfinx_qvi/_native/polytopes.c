@@ -1,0 +1,144 @@
+/* The loops of polytopes.py: at each node a box that some planes cut. */
+
+#define POLYTOPES                                                                                  \
+  (Polytopes) { planes, width, lower, upper, fixed, normals, levels, equal }
+
+typedef struct {
+  int64_t planes, width;
+  const double *lower, *upper;
+  const bool *fixed;
+  const double *normals, *levels;
+  const bool *equal;
+} Polytopes;
+
+enum { PLAIN = -1, ELSEWHERE = -2, PASSES = 4 };
+
+static inline double clamped(double x, double low, double high) {
+  return x < low ? low : x > high ? high : x;
+}
+
+/* How far the point of the box that is nearest to z lies above a plane. */
+static inline double excess(int64_t width, const double *z, const double *low, const double *high,
+                            const double *normal, double level) {
+  double height = 0;
+  for (int64_t i = 0; i < width; i++) height += normal[i] * clamped(z[i], low[i], high[i]);
+  return height - level;
+}
+
+/* How far z must go against the normal for that to vanish, from one kink of the way to the next. */
+static double way_back(int64_t width, const double *z, const double *low, const double *high,
+                       const double *normal, double over) {
+  const double sign = over > 0 ? 1 : -1;
+  double left = fabs(over), way = 0;
+  while (true) {
+    double slope = 0, kink = INFINITY;
+    for (int64_t i = 0; i < width; i++) {
+      const double rate = sign * normal[i];
+      if (rate == 0) continue;
+      const double enters = (z[i] - (rate > 0 ? high : low)[i]) / rate;
+      const double leaves = (z[i] - (rate > 0 ? low : high)[i]) / rate;
+      if (enters <= way && way < leaves) slope += rate * rate;
+      const double next = enters > way ? enters : leaves;
+      if (next > way && next < kink) kink = next;
+    }
+    if (slope > 0 && left <= slope * (kink - way)) return sign * (way + left / slope);
+    if (!(kink < INFINITY)) return sign * way;
+    left -= slope * (kink - way);
+    way = kink;
+  }
+}
+
+/* Moves z towards the polytope of node k by Hildreth's method. One pass is exact if only one plane
+   gets a force. Writes the forces and the sides of the box, and says whether it is exact. */
+static bool approach(Polytopes P, int64_t k, int passes, double rounding, double *restrict z,
+                     double *restrict forces, int8_t *restrict sides) {
+  const int64_t width = P.width;
+  const double *normals = P.normals + k * P.planes * width, *levels = P.levels + k * P.planes;
+  double low[width], high[width], noise = 0;
+  for (int64_t i = 0; i < width; i++) {
+    low[i] = P.fixed[k * width + i] ? z[i] : P.lower[k * width + i];
+    high[i] = P.fixed[k * width + i] ? z[i] : P.upper[k * width + i];
+    if (rounding * fabs(z[i]) > noise) noise = rounding * fabs(z[i]);
+  }
+  for (int64_t p = 0; p < P.planes; p++) forces[p] = 0;
+  bool exact = false;
+  for (int pass = 0; pass <= passes && !exact; pass++) {
+    int64_t loaded = 0;
+    exact = true;
+    for (int64_t p = 0; p < P.planes; p++) {
+      if (levels[p] == INFINITY) continue;
+      const double *normal = normals + p * width;
+      const double over = excess(width, z, low, high, normal, levels[p]);
+      const bool equal = P.equal[k * P.planes + p];
+      loaded += equal || forces[p];
+      if ((equal || forces[p] ? fabs(over) : over) <= noise + rounding * fabs(levels[p])) continue;
+      exact = false;
+      if (pass == passes) break;
+      double more = way_back(width, z, low, high, normal, over);
+      if (!equal && more < -forces[p]) more = -forces[p];
+      forces[p] += more;
+      for (int64_t i = 0; i < width; i++) z[i] -= more * normal[i] * !P.fixed[k * width + i];
+    }
+    if (exact && loaded > 1) pass = passes, exact = false;
+  }
+  for (int64_t i = 0; i < width; i++) {
+    sides[i] = (z[i] > high[i]) - (z[i] < low[i]);
+    z[i] = clamped(z[i], low[i], high[i]);
+  }
+  return exact;
+}
+
+/* Projects the points in place, and flags those that are `left` to a method that is always right. */
+EXPORT void project(int64_t planes, int64_t width, const double *lower, const double *upper,
+                    const bool *fixed, const double *normals, const double *levels,
+                    const bool *equal, int64_t nodes, double rounding, double *points,
+                    int8_t *sides, int8_t *plane_sides, bool *left) {
+  double forces[planes];
+  for (int64_t k = 0; k < nodes; k++) {
+    left[k] = !approach(POLYTOPES, k, 1, rounding, points + k * width, forces, sides + k * width);
+    for (int64_t p = 0; p < planes; p++)
+      plane_sides[k * planes + p] = forces[p] > 0 && !equal[k * planes + p];
+  }
+}
+
+/* As `relax` does, but the `members` of a node move together, once its first comes up. `node` gives
+   its number k there, and ELSEWHERE - k at the others. A PLAIN row moves alone, within `least` and
+   `most`, and any other stays. */
+EXPORT void relax_nodes(const Rows *K, const double *r0, const double *compliance,
+                        const int64_t *rows, int64_t count, int64_t sweeps, double weight,
+                        const double *least, const double *most, const int64_t *node,
+                        const int64_t *members, int64_t planes, int64_t width, const double *lower,
+                        const double *upper, const bool *fixed, const double *normals,
+                        const double *levels, const bool *equal, double rounding,
+                        double *restrict d) {
+  double z[width], r[width], forces[planes];
+  int8_t sides[width];
+  for (int64_t sweep = 0; sweep < sweeps; sweep++)
+    for (int64_t n = 0; n < count; n++) {
+      const int64_t place = sweep % 2 ? count - 1 - n : n, i = rows ? rows[place] : place;
+      if (node[i] == PLAIN) {
+        double force = r0[i];
+        FOR_ROW(k, K, i) force += K->values[k] * d[K->columns[k]];
+        d[i] = clamped(d[i] - weight * compliance[i] * force, least[i], most[i]);
+      }
+      if (node[i] < 0) continue;
+      /* Gershgorin's bound on the node's stiffness, with which any weight below 2 descends. */
+      const int64_t *own = members + node[i] * width;
+      double stiffness = 0;
+      for (int64_t a = 0; a < width; a++) {
+        double sum = 0;
+        r[a] = r0[own[a]];
+        FOR_ROW(k, K, own[a]) {
+          r[a] += K->values[k] * d[K->columns[k]];
+          if (node[K->columns[k]] == node[i] || node[K->columns[k]] == ELSEWHERE - node[i])
+            sum += fabs(K->values[k]);
+        }
+        if (sum > stiffness) stiffness = sum;
+      }
+      if (!(stiffness > 0)) continue;
+      for (int64_t a = 0; a < width; a++)
+        z[a] = d[own[a]] - (compliance[own[a]] > 0) * weight * r[a] / stiffness;
+      approach(POLYTOPES, node[i], PASSES, rounding, z, forces, sides);
+      for (int64_t a = 0; a < width; a++) d[own[a]] = z[a];
+    }
+}

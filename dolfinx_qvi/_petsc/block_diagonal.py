@@ -1,0 +1,159 @@
+"""Linear maps that join only coefficients of one node, and so need no messages between ranks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dolfinx_qvi._native.routines import Rows
+from dolfinx_qvi._petsc.operators import Local, Operator
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import ROUNDING
+
+DEPENDENT = 1e-6
+"""A unit vector this near to the span of others counts as in it. Its square is still resolved."""
+
+
+class Blocks(NamedTuple):
+    """For each of some nodes, its coefficients and a small matrix on them."""
+
+    rows: Array
+    values: Array
+
+    def places(self, matrix: Rows) -> Array:
+        """Where a matrix stores these entries. The rows of one node have the same pattern."""
+        starts = matrix.starts[self.rows]
+        low, high = starts[:, :1] + 0 * starts, matrix.starts[self.rows[:, :1] + 1] - 1
+        while (low < high).any():
+            middle = low + (high - low) // 2
+            before = matrix.columns[middle] < self.rows
+            low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
+        return starts[:, :, None] + (low - starts[:, :1])[:, None, :]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDiagonal:
+    """A diagonal plus blocks. Every rank has as many sets of those, though they may be empty."""
+
+    diagonal: Array
+    blocks: tuple[Blocks, ...] = ()
+
+    @classmethod
+    def of(cls, diagonal: Array, blocks: Iterable[Blocks]) -> Self:
+        """The sum, in which each block that is diagonal has gone into the diagonal."""
+        diagonal, kept = diagonal.copy(), []
+        for rows, values in blocks:
+            own = np.einsum("kii->ki", values)
+            full = np.count_nonzero(values, axis=(1, 2)) > np.count_nonzero(own, axis=1)
+            diagonal[rows[~full]] += own[~full].astype(diagonal.dtype)
+            kept.append(Blocks(rows[full], values[full]))
+        return cls(diagonal, tuple(kept))
+
+    def __matmul__(self, x: Array) -> Array:
+        """The product with a vector, or with several as columns."""
+        y = x * (self.diagonal if x.ndim == 1 else self.diagonal[:, None])
+        for rows, values in self.blocks:
+            y[rows] += np.einsum("kij,kj...->ki...", values, x[rows])
+        return y
+
+    def transposed(self) -> "BlockDiagonal":
+        """The transpose."""
+        flipped = (Blocks(rows, values.swapaxes(1, 2)) for rows, values in self.blocks)
+        return BlockDiagonal(self.diagonal, tuple(flipped))
+
+    @cached_property
+    def in_blocks(self) -> Array:
+        """Flags for the rows that have a block."""
+        flags = np.zeros(len(self.diagonal), bool)
+        for rows, _ in self.blocks:
+            flags[rows] = True
+        return flags
+
+    @cached_property
+    def pivots(self) -> Array:
+        """The diagonal of the whole matrix."""
+        pivots = self.diagonal.astype(float) if self.blocks else self.diagonal
+        for rows, values in self.blocks:
+            pivots[rows] += np.einsum("kii->ki", values)
+        return pivots
+
+    @property
+    def operator(self) -> Operator:
+        """The same map, to compose with others."""
+        return Operator.of(Local(self.csr) if self.blocks else self.diagonal)
+
+    @cached_property
+    def csr(self) -> Any:
+        """The same as a matrix of SciPy."""
+        index = np.flatnonzero(self.diagonal)
+        entries = [(index, index, self.diagonal[index])]
+        entries += [(rows[:, :, None], rows[:, None, :], values) for rows, values in self.blocks]
+        return Local.from_entries((len(self.diagonal),) * 2, entries).csr
+
+    def on(self, rows: Array) -> Array:
+        """Its blocks at these nodes."""
+        columns = np.zeros((len(self.diagonal), rows.shape[1]))
+        columns[rows, np.arange(rows.shape[1])] = 1.0
+        return (self @ columns)[rows]
+
+    def unlike(self, other: "BlockDiagonal") -> Array:
+        """Flags for the rows in which the two differ, and for the rest of their nodes."""
+        flags = self.diagonal != other.diagonal
+        if self.blocks or other.blocks:
+            probe = np.random.default_rng(0).random(len(flags))
+            flags |= self @ probe != other @ probe
+            for rows, _ in self.blocks + other.blocks:
+                flags[rows] |= flags[rows].any(axis=1, keepdims=True)
+        return flags
+
+
+class Projector(BlockDiagonal):
+    """Π, the orthogonal projector onto the directions in which the coefficients are free.
+
+    Its diagonal is a mask. A node that is free along no axes has a block instead.
+    """
+
+    @classmethod
+    def of(cls, diagonal: Array, blocks: Iterable[Blocks]) -> Self:
+        cleaned = []
+        for rows, values in blocks:
+            rounded = np.rint(values)
+            exact = np.where(np.abs(values - rounded) <= ROUNDING, rounded, values)
+            cleaned.append(Blocks(rows, exact))
+        return super().of(diagonal, cleaned)
+
+    @property
+    def rows(self) -> Array:
+        """Flags for the coefficients that can move at all."""
+        return self.pivots > 0 if self.blocks else self.diagonal
+
+    @property
+    def complement(self) -> "Projector":
+        """I − Π."""
+        blocks = (Blocks(rows, np.eye(rows.shape[1]) - values) for rows, values in self.blocks)
+        return Projector(~self.diagonal & ~self.in_blocks, tuple(blocks))
+
+    def holding(self, held: Array) -> "Projector":
+        """That onto those of its directions which leave these coefficients alone."""
+        mask = self.diagonal & ~held
+        if not any((held & self.rows)[rows].any() for rows, _ in self.blocks):
+            return Projector(mask, self.blocks)
+        blocks = []
+        for rows, values in self.blocks:
+            for j in range(rows.shape[1]):
+                column, pivot = values[:, :, j], values[:, j, j]
+                weight = held[rows[:, j]] / np.where(pivot > DEPENDENT**2, pivot, np.inf)
+                values = values - np.einsum("k,ki,kj->kij", weight, column, column)
+            free = ~held[rows]
+            blocks.append(Blocks(rows, values * free[:, :, None] * free[:, None, :]))
+        return Projector.of(mask, blocks)
+
+    def around(self, other: BlockDiagonal) -> BlockDiagonal:
+        """Π times the other map times Π."""
+        blocks = [Blocks(rows, own @ other.on(rows) @ own) for rows, own in self.blocks]
+        for rows, values in other.blocks:
+            free = self.diagonal[rows]
+            blocks.append(Blocks(rows, values * free[:, :, None] * free[:, None, :]))
+        return BlockDiagonal(other.diagonal * self.diagonal, tuple(blocks))
