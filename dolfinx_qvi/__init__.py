@@ -6,12 +6,16 @@ from dolfinx_qvi import _environment, _moved  # noqa: F401
 from dolfinx_qvi import cases, guarantees, plot
 from dolfinx_qvi._constraints.clauses import On
 from dolfinx_qvi._constraints.contact import Contact
+from dolfinx_qvi._constraints.norm_bound import NormBound
 from dolfinx_qvi._constraints.obstacle_maps import ImpulseControl, ObstacleMap
+from dolfinx_qvi._constraints.obstacles.obstacle import Obstacle
+from dolfinx_qvi._constraints.simplex import Simplex
 from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
 from dolfinx_qvi._files.fields import TimeSeries, write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import Mould, read_mould
+from dolfinx_qvi._files.obstacle import read_obstacle
 from dolfinx_qvi._forming import forming
 from dolfinx_qvi._outer.ball import Ball
 from dolfinx_qvi._outer.methods import (
@@ -57,6 +61,8 @@ __all__ = [
     "MoreauYosida",
     "Mould",
     "Newton",
+    "NormBound",
+    "Obstacle",
     "ObstacleMap",
     "On",
     "Problem",
@@ -64,6 +70,7 @@ __all__ = [
     "Result",
     "SavedSolution",
     "SemilinearVI",
+    "Simplex",
     "Solver",
     "State",
     "TaggedMesh",
@@ -86,6 +93,7 @@ __all__ = [
     "plot",
     "read_mesh",
     "read_mould",
+    "read_obstacle",
     "save_solution",
     "solve",
     "solve_adaptive",

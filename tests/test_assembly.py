@@ -13,7 +13,8 @@ from support import WORLD, assemble, from_arrays, jittered, owned, run, square
 from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._fem.assembly import Assembler, BilinearForm
+from dolfinx_qvi._fem.assembly import Assembler
+from dolfinx_qvi._fem.bilinear import BilinearForm
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._petsc.context import Context
 

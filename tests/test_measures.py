@@ -15,7 +15,8 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.assembly import Assembler, BilinearForm, PublicAssembler
+from dolfinx_qvi._fem.assembly import Assembler, PublicAssembler
+from dolfinx_qvi._fem.bilinear import BilinearForm
 from dolfinx_qvi._fem.cell_integrals import CellIntegral
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._petsc.context import Context

@@ -13,7 +13,6 @@ from ufl.constantvalue import Zero
 
 from dolfinx_qvi._constraints.clauses import (
     On,
-    is_list,
     is_map,
     kept_region,
     leaves,
@@ -21,11 +20,12 @@ from dolfinx_qvi._constraints.clauses import (
     region_of,
 )
 from dolfinx_qvi._constraints.expressions import (
-    check_expression,
     check_leaf,
     check_scalar,
+    check_vector,
     unwrapped_bound,
 )
+from dolfinx_qvi._constraints.field import Field
 from dolfinx_qvi._constraints.imposed import (
     Constraint,
     Imposed,
@@ -36,9 +36,11 @@ from dolfinx_qvi._constraints.imposed import (
     rows_of,
 )
 from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
+from dolfinx_qvi._constraints.obstacles.obstacle import Obstacle, Outside, check_obstacle, data_of
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import Part, displacement
+from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.regions import Region
 from dolfinx_qvi._fem.spaces import describe, load, owned
 from dolfinx_qvi._fem.types import Expr, Scalar
@@ -50,20 +52,22 @@ _NONE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Contact(Constraint):
-    """Contact without friction: u·direction ≤ gap at the nodes of some boundary facets.
+    """Contact without friction, at the nodes of some boundary facets or of a sheet.
 
-    In a mixed space it acts on the first vector field that has an entry for each coordinate.
+    With an :class:`Obstacle`, x + u stays outside that. Otherwise u·direction ≤ gap. In a mixed
+    space it acts on the first vector field that has an entry for each coordinate. On a flat mesh,
+    a vector with one entry more is a sheet that moves in space.
 
     Attributes:
-        gap: Any scalar bound. It may hold x, u and the state.
+        gap: An :class:`Obstacle`, or any scalar bound, which may hold x, u and the state.
         facets: Local indices, as ``tags.find`` and ``locate_entities_boundary`` give them. By
             default the whole boundary of a solid, or all of a sheet.
         direction: A list of numbers, or a vector in UFL that holds no unknown. By default the
             outward unit normal, averaged to the nodes, for which ``ufl.FacetNormal`` stands here
-            and in the gap.
+            and in the gap. An :class:`Obstacle` takes none.
     """
 
-    gap: Scalar | ObstacleMap | On
+    gap: Scalar | ObstacleMap | Obstacle | On
     facets: Array | None = None
     direction: Sequence[Scalar] | Array | Expr | None = None
 
@@ -76,27 +80,42 @@ class Contact(Constraint):
                 f"{mesh.geometry.dim} continuous Lagrange components of degree 1 or 2. For a "
                 "scalar, use On."
             )
-        gap = unwrapped_bound(self.gap)[0]
+        gap, region = unwrapped_bound(self.gap)[0], self._region(body)
+        if isinstance(gap, Obstacle):
+            if self.direction is not None:
+                raise ValueError("Contact with an Obstacle takes no direction: that has its normal")
+            check_obstacle(gap, body, unknowns[0])
+            return
         check_leaf("the gap of Contact", gap, mesh)
         if not is_map(gap):
             check_scalar("the gap of Contact", gap, mesh)
-        region = self._region(body)
         if self.direction is not None:
             _check_direction(self.direction, body, unknowns)
         has_normal = region.dim < mesh.topology.dim and len(body.parts) == mesh.geometry.dim
-        if not has_normal and (self.direction is None or _holds_a_normal(self._data(mesh))):
+        if not has_normal and (self.direction is None or _holds_a_normal(self._data(unknowns[0]))):
             raise ValueError(
                 "a sheet has no outward normal: give Contact a direction without FacetNormal, or "
                 "an Obstacle"
             )
 
-    def _data(self, mesh: Mesh) -> list[object]:
-        return leaves([self.gap, self.direction])
+    def _data(self, u: fem.Function) -> list[object]:
+        gap, body = unwrapped_bound(self.gap)[0], displacement(u.function_space)
+        if isinstance(gap, Obstacle) and body is not None:
+            return data_of(gap, body)
+        return leaves([gap, self.direction])
 
     def _imposed(self, site: Site) -> Imposed:
-        body = displacement(site.stated.function_space)
-        assert body is not None
-        return _AlongADirection(self, site, site.part(body), self._region(body))
+        """Its nodes are those of a scalar space, which is also that of the pressure."""
+        stated = displacement(site.stated.function_space)
+        assert stated is not None
+        body, region, (gap, on) = site.part(stated), self._region(stated), unwrapped_bound(self.gap)
+        scalar = fem.Function(fem.functionspace(region.mesh, body.parts[0].element))
+        nodes = region.nodes(scalar, whole := Part.whole(scalar.function_space))
+        if on is not None:
+            nodes = nodes.among(region_of(on, region.mesh).nodes(scalar, whole))
+        if isinstance(gap, Obstacle):
+            return Outside(gap, site, body, nodes, region)
+        return _AlongADirection(gap, self.direction, site, body, nodes, region)
 
     def _region(self, body: Part) -> Region:
         mesh = body.V.mesh
@@ -121,13 +140,7 @@ def _holds_a_normal(data: list[object]) -> bool:
 
 def _check_direction(direction: Any, body: Part, unknowns: Sequence[fem.Function]) -> None:
     name, entries = "the direction of Contact", leaves(direction)
-    if callable(direction) and not symbolic.is_ufl(direction):
-        raise TypeError(f"{name} is a callable: interpolate it into a vector Function")
-    for entry in entries:
-        check_expression(name, entry, body.V.mesh)
-    shape = np.shape(direction) if isinstance(direction, np.ndarray) else _shape(direction)
-    if shape != body.shape:
-        raise ValueError(f"{name} must have the shape {body.shape}, not {shape}")
+    check_vector(name, direction, body)
     if all(isinstance(entry, Zero) or (isinstance(entry, Real) and not entry) for entry in entries):
         raise ValueError(f"{name} is zero")
     if any(symbolic.contains(entries, f) for f in unknowns):
@@ -137,30 +150,19 @@ def _check_direction(direction: Any, body: Part, unknowns: Sequence[fem.Function
         )
 
 
-def _shape(value: Any) -> tuple[int, ...]:
-    if is_list(value):
-        return len(value), *max(map(_shape, value), default=())
-    return getattr(value, "ufl_shape", ())
-
-
 class _AlongADirection(Imposed):
-    """Its nodes are those of a scalar space, which is also that of the pressure."""
-
-    def __init__(self, contact: Contact, site: Site, body: Part, region: Region) -> None:
+    def __init__(
+        self, gap: Any, direction: Any, site: Site, body: Part, nodes: Nodes, region: Region
+    ) -> None:
         self._assembler, mesh = site.equation.assembler, region.mesh
-        scalar = fem.Function(fem.functionspace(mesh, body.parts[0].element))
-        whole, (gap, on) = Part.whole(scalar.function_space), unwrapped_bound(contact.gap)
-        self._all = nodes = region.nodes(scalar, whole)
-        if on is not None:
-            nodes = nodes.among(region_of(on, mesh).nodes(scalar, whole))
-        direction = ufl.FacetNormal(mesh) if contact.direction is None else contact.direction
+        direction = ufl.FacetNormal(mesh) if direction is None else direction
         data = [gap, *(ufl.as_ufl(direction[i]) for i in range(len(body.parts)))]
         self._normal, self._measured = None, -1
         if _holds_a_normal(data):
             self._normal = site.equation.unknown.copy()
             normal = {ufl.FacetNormal(mesh): body.of(self._normal)}
             data = [ufl.replace(own, normal) if symbolic.is_ufl(own) else own for own in data]
-        super().__init__(body.parts, nodes, region, [site.source(own, nodes) for own in data])
+        super().__init__(Field.of(body), nodes, region, [site.source(own, nodes) for own in data])
         self.limit = self.sources[0]
 
     def refresh(self) -> None:
@@ -168,7 +170,8 @@ class _AlongADirection(Imposed):
         if self._normal is not None and self._measured != self._assembler.geometry_version:
             assert self.region is not None
             self._measured, normals = self._assembler.geometry_version, 0 * owned(self._normal)
-            normals[rows_of(self._all, self.parts)] = self.region.normals(self._all)
+            every = self.region.nodes(self.nodes.like, self.nodes.part)
+            normals[rows_of(every, self.field.parts)] = self.region.normals(every)
             load(self._normal, normals)
         d = np.column_stack([entry.values() for entry in self.sources[1:]])
         self._refuse(~np.isfinite(d).all(axis=1), "the direction of Contact is NaN or infinite {}")

@@ -2,14 +2,16 @@
 
 import math
 from numbers import Real
+from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 from ufl.geometry import GeometricFacetQuantity
 
-from dolfinx_qvi._constraints.clauses import On, is_map, region_of
+from dolfinx_qvi._constraints.clauses import On, is_list, is_map, leaves, region_of
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.types import Expr
@@ -82,3 +84,20 @@ def check_nodal(name: str, bound: object, on: On | None, part: Part) -> None:
 def unwrapped_bound(bound: object) -> tuple[object, On | None]:
     """A scalar bound without any ``On``, and that."""
     return (bound.bound, bound) if isinstance(bound, On) else (bound, None)
+
+
+def check_vector(name: str, vector: Any, body: Part) -> None:
+    """Raise unless this is a list or a vector in UFL, with the shape of a displacement."""
+    if callable(vector) and not symbolic.is_ufl(vector):
+        raise TypeError(f"{name} is a callable: interpolate it into a vector Function")
+    for entry in leaves(vector):
+        check_expression(name, entry, body.V.mesh)
+    shape = np.shape(vector) if isinstance(vector, np.ndarray) else _shape(vector)
+    if shape != body.shape:
+        raise ValueError(f"{name} must have the shape {body.shape}, not {shape}")
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    if is_list(value):
+        return len(value), *max(map(_shape, value), default=())
+    return getattr(value, "ufl_shape", ())

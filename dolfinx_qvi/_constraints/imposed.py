@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._constraints.clauses import On, leaves, region_of
+from dolfinx_qvi._constraints.field import Field
 from dolfinx_qvi._constraints.sources import Source, source_of
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodes import Nodes
@@ -108,11 +108,15 @@ class Site:
     equation: Equation
     inputs: Mapping[str, fem.Function]
     stated: fem.Function
-    change: Callable[[Any], Any] = field(default=lambda datum: datum)
+    change: Callable[[Any], Any] = lambda datum: datum
 
     def part(self, stated: Part) -> Part:
         """That of the equation's unknown for one of the user's."""
         return Part.whole(self.equation.unknown.function_space).at(stated)
+
+    def field(self, stated: Field) -> Field:
+        """Likewise."""
+        return stated._replace(parts=[*map(self.part, stated.parts)])
 
     def nodes(self, part: Part, on: On | None) -> tuple[Nodes, Region | None]:
         """Those of a component, and the region that they are limited to."""
@@ -132,13 +136,11 @@ class Imposed(ABC):
     """A constraint on the unknown of one equation.
 
     Attributes:
-        parts: The components that it joins, which all have one element.
+        field: The components that it joins, which all have one element.
         nodes: Those at which it holds, for a component of that element in any space.
         region: What they lie on, or ``None`` for all cells.
         rows: For each node, its coefficient in each component.
         sources: Everything that its planes follow.
-        shape: That of the field that the components make up.
-        entries: For each entry of that, the number of its component.
         planes_each: The most planes that a node may have.
         equal: Whether the nodes must lie on them.
         limit: If there is one, the source of which each level is a positive multiple.
@@ -148,12 +150,10 @@ class Imposed(ABC):
     limit: Source | None = None
 
     def __init__(
-        self, parts: Sequence[Part], nodes: Nodes, region: Region | None, sources: Sequence[Source]
+        self, field: Field, nodes: Nodes, region: Region | None, sources: Sequence[Source]
     ) -> None:
-        self.parts, self.nodes, self.region, self.sources = parts, nodes, region, sources
-        self.rows = rows_of(nodes, parts)
-        self.shape: tuple[int, ...] = (len(parts),)
-        self.entries = list(range(len(parts)))
+        self.field, self.nodes, self.region, self.sources = field, nodes, region, sources
+        self.rows = rows_of(nodes, field.parts)
 
     def refresh(self) -> None:  # noqa: B027
         """Take in the present data, before a solve. Collective."""
@@ -186,8 +186,8 @@ class Constraint(ABC):
     def _imposed(self, site: Site) -> Imposed:
         """The same on an equation. Collective."""
 
-    def _data(self, mesh: Mesh) -> list[object]:
-        """Its numbers, expressions and maps."""
+    def _data(self, u: fem.Function) -> list[object]:
+        """Its numbers, expressions and maps, as a constraint on u."""
         assert is_dataclass(self)
         return leaves([getattr(self, own.name) for own in fields(self)])
 
@@ -197,7 +197,7 @@ class Stated(NamedTuple):
 
     check: Callable[[Sequence[fem.Function]], None]
     imposed: Callable[[Site], Imposed]
-    data: Callable[[Mesh], list[object]]
+    data: Callable[[fem.Function], list[object]]
 
 
 def stated(constraint: Constraint) -> Stated:

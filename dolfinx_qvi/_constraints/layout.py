@@ -52,7 +52,7 @@ class Layout:
             for own, mine in zip(members, own_rows, strict=True):
                 nodes = slice(None) if mine is rows else np.searchsorted(rows[:, 0], mine[:, 0])
                 planes = slice(first, first := first + own.planes_each)
-                components = [paths.index(part.path) for part in own.parts]
+                components = [paths.index(part.path) for part in own.field.parts]
                 at = len(self._groups), nodes, planes, components, numbers[nodes, planes]
                 places[own] = Place(*at)
             self._groups.append((rows, conditions, equal))
@@ -78,7 +78,7 @@ def _sharing(imposed: Sequence[Imposed]) -> list[tuple[list[Part], list[Imposed]
     """The sets of constraints that are joined by components, each with all of those."""
     found: list[tuple[dict[tuple[int, ...], Part], list[Imposed]]] = []
     for own in imposed:
-        parts, members = {part.path: part for part in own.parts}, [own]
+        parts, members = {part.path: part for part in own.field.parts}, [own]
         for other in [other for other in found if other[0].keys() & parts.keys()]:
             found.remove(other)
             parts, members = other[0] | parts, other[1] + members

@@ -126,9 +126,19 @@ class Part:
     @property
     def is_displacement(self) -> bool:
         """Whether it is a continuous Lagrange vector with an entry for each coordinate."""
+        return self._is_continuous_vector(self.V.mesh.geometry.dim)
+
+    @property
+    def could_lift_a_sheet(self) -> bool:
+        """Whether it is one with an entry more, on a flat mesh."""
+        mesh = self.V.mesh
+        is_flat = mesh.topology.dim == mesh.geometry.dim < 3
+        return is_flat and self._is_continuous_vector(mesh.geometry.dim + 1)
+
+    def _is_continuous_vector(self, length: int) -> bool:
         return (
             not self.element.is_mixed
-            and self.shape == (self.V.mesh.geometry.dim,)
+            and self.shape == (length,)
             and self.is_lagrange
             and not self.element.discontinuous
         )
@@ -145,8 +155,10 @@ def components(V: fem.FunctionSpace) -> list[Part]:
 
 
 def displacement(V: fem.FunctionSpace) -> Part | None:
-    """The first field that could be one."""
-    return next((field for field in Part.whole(V).fields() if field.is_displacement), None)
+    """The first field that could be that of a body, or else that of a sheet in space."""
+    fields = list(Part.whole(V).fields())
+    found = [field for field in fields if field.is_displacement]
+    return next(iter(found or [field for field in fields if field.could_lift_a_sheet]), None)
 
 
 def _shape(V: fem.FunctionSpace, element: Any) -> tuple[int, ...]:

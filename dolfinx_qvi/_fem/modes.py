@@ -15,8 +15,10 @@ from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, offset, reduced
 
 
-def rigid_motions(like: fem.Function, part: Part, *, deformed: bool = False) -> Iterator[Array]:
-    """A constant in each Lagrange component, and the rotations of each displacement.
+def rigid_motions(
+    like: fem.Function, part: Part, body: Part | None, *, deformed: bool = False
+) -> Iterator[Array]:
+    """A constant in each Lagrange component, and the rotations of the body or of its like.
 
     Each is an array of all owned coefficients, with entries of at most about 1. The rotations may
     be those of the body as ``like`` has ``deformed`` it.
@@ -27,7 +29,7 @@ def rigid_motions(like: fem.Function, part: Part, *, deformed: bool = False) -> 
         axes = [Nodes(like, component) for component in field.components()]
         for nodes in axes:
             yield nodes.spread(np.ones(nodes.size))
-        if field.is_displacement:
+        if field.is_displacement or (body is not None and field.path == body.path):
             for i, j in combinations(range(len(axes)), 2):
                 yield _arm(axes[i], j, field, deformed) - _arm(axes[j], i, field, deformed)
 

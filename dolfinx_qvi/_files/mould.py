@@ -28,11 +28,9 @@ IN_MILLIMETRES = {
     ".iges": read_iges,
     ".igs": read_iges,
 }
-READERS = (
-    {".stl": read_stl, ".obj": read_obj, ".ply": read_ply}
-    | IN_MILLIMETRES
-    | dict.fromkeys((".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"), read_table)
-)
+SURFACE_READERS = {".stl": read_stl, ".obj": read_obj, ".ply": read_ply} | IN_MILLIMETRES
+_TABLES = ".xyz", ".csv", ".tsv", ".txt", ".dat", ".asc", ".pts"
+READERS = SURFACE_READERS | dict.fromkeys(_TABLES, read_table)
 # The file's axes that become x, y and z. Each is a rotation about x or y, and never a mirror.
 AXES = {
     "x": ("-z", "y", "x"),

@@ -42,7 +42,10 @@ def _ears(polygon: Array, axis: int) -> Array:
     from mapbox_earcut import triangulate_float64
 
     outline = np.ascontiguousarray(np.delete(polygon, axis, axis=1))
-    return polygon[triangulate_float64(outline, np.array([len(polygon)], np.uint32)).reshape(-1, 3)]
+    ears = polygon[triangulate_float64(outline, np.array([len(polygon)], np.uint32)).reshape(-1, 3)]
+    facing = np.cross(polygon - polygon[0], np.roll(polygon, -1, axis=0) - polygon[0]).sum(axis=0)
+    is_turned = np.cross(ears[:, 1] - ears[:, 0], ears[:, 2] - ears[:, 0]).sum(axis=0) @ facing < 0
+    return ears[:, ::-1] if is_turned else ears
 
 
 def _spanned(points: Array, sign: float) -> Array:

@@ -12,6 +12,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler, Compiled, boundary_values_of
 from dolfinx_qvi._fem.bilinear import BilinearForm
+from dolfinx_qvi._fem.bodies import is_a_body
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.modes import rigid_motions
 from dolfinx_qvi._fem.spaces import coefficients_of, fields_of, load, owned_size
@@ -29,11 +30,13 @@ _ASIDE = 1e-8
 class Equation:
     """The form's residual and derivatives, in its unknown and in the named ``inputs``.
 
-    Its ``jacobian`` may be given.
+    Its ``jacobian`` may be given. Unless ``is_body`` says whether the unknown has a displacement,
+    that follows from the form.
 
     Attributes:
         fixed: The Dirichlet nodes.
-        body: The coefficients of the unknown's displacement, if it has one.
+        displacement: That part of the unknown, if it has one.
+        body: Its coefficients.
         linear: Whether the residual is affine in the unknown.
         fields: The coefficients of each part of the unknown that may have its own units.
     """
@@ -47,6 +50,7 @@ class Equation:
         inputs: Mapping[str, fem.Function],
         assembler: Assembler,
         jacobian: ufl.Form | None = None,
+        is_body: bool | None = None,
     ) -> None:
         self.name, self.unknown, self.assembler = name, unknown, assembler
         self.comm, self.fields = assembler.context.comm, fields_of(unknown.function_space)
@@ -61,7 +65,7 @@ class Equation:
             form, ufl.classes.Condition, unknown
         )
         self.jacobian_form = jacobian
-        body = displacement(unknown.function_space)
+        self.displacement = body = self._displacement(is_body)
         self.body: Array | slice | None = None
         if body is not None:
             self.body = coefficients_of(body) if body.path else slice(None)
@@ -76,6 +80,17 @@ class Equation:
         for bc in bcs:
             dofs, ghosts_start = bc.dof_indices()
             self.fixed[dofs[:ghosts_start]] = True
+
+    def _displacement(self, is_body: bool | None) -> Part | None:
+        field = displacement(self.unknown.function_space)
+        if field is not None and is_body is None:
+            is_body = is_a_body(self.jacobian_form, self.unknown, field)
+        return field if is_body else None
+
+    def rigid_motions(self, part: Part | None = None, *, deformed: bool = False) -> Iterator[Array]:
+        """Those that a part of the unknown might have, or all of it."""
+        part = part or Part.whole(self.unknown.function_space)
+        return rigid_motions(self.unknown, part, self.displacement, deformed=deformed)
 
     @cached_property
     def jacobian(self) -> BilinearForm:
@@ -112,7 +127,7 @@ class Equation:
 
     def _free_motions(self, *, deformed: bool) -> Floating:
         fields = Part.whole(self.unknown.function_space).fields()
-        motions = (rigid_motions(self.unknown, field, deformed=deformed) for field in fields)
+        motions = (self.rigid_motions(field, deformed=deformed) for field in fields)
         return Floating(self.comm, motions, self.fixed)
 
     def curve(self, curvature: BlockDiagonal | None) -> None:

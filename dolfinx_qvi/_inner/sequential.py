@@ -15,7 +15,7 @@ from dolfinx_qvi._inner.active_set import Falling, step_limit
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, largest
-from dolfinx_qvi._runtime.precision import VANISHED
+from dolfinx_qvi._runtime.precision import ROUNDING, VANISHED
 
 FlatSolve = Callable[[Array, Law, Array | None, float], Solution]
 
@@ -63,7 +63,7 @@ class Sequential:
             self._trusts = self._hurries and turn < _TRUSTED_TURN
             error = self._error(x, r, law, side)
             target = max(accuracy * linear.norm(x - start), self._steps.attainable(x))
-            is_noise = stall.note(error) >= _IDLE_STEPS and size <= VANISHED * linear.rough_norm(x)
+            is_noise = stall.note(error) >= _IDLE_STEPS and size <= self._noise(x, law)
             if error <= target or is_noise:
                 x = self._steps.inside(x, law, side)
                 return Solution(x, equation.residual(x), side, law)
@@ -100,6 +100,10 @@ class Sequential:
         linear, fixed = self._steps.linear, self._equation.fixed
         alone = np.where(fixed, 0.0, law.relaxed(x, r, linear.matrix.stiffness) - x)
         return max(linear.rough_norm(alone), linear.estimate(law.free(side, fixed) @ r))
+
+    def _noise(self, x: Array, law: Law) -> float:
+        """A step that may come of rounding, in x or in the positions on an obstacle."""
+        return self._steps.linear.rough_norm(VANISHED * np.abs(x) + ROUNDING * law.reach)
 
     def _fallen(self, x: Array, law: Law, falling: Falling) -> Array:
         """No tangent stops the body, but a constraint may do so further on."""

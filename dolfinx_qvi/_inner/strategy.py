@@ -57,7 +57,7 @@ def choose_strategy(
     unsuited = mixed or not is_lagrange(V)
     cheap = V.mesh.topology.dim == 1 or global_size(V) <= _SMALL
     small = V.mesh.topology.dim == 2 and global_size(V) <= _SMALL_IN_2D
-    space = _Space(context, equation.unknown)
+    space = _Space(context, equation.unknown, equation.displacement)
     return Strategy(
         direct=linear_solver == "direct" or (linear_solver == "auto" and (cheap or unsuited)),
         may_switch=linear_solver == "auto",
@@ -75,14 +75,15 @@ class _Space:
 
     context: Context
     unknown: fem.Function
+    body: Part | None
 
     def linear_part(self) -> PETSc.Mat | None:
         matrix = linear_embedding(self.unknown, self.context)
         return matrix and matrix.mat
 
     def near_null_space(self) -> list[Array]:
-        whole = Part.whole(self.unknown.function_space)
-        return list(rigid_motions(self.unknown, whole)) if whole.is_displacement else []
+        body = self.body
+        return list(rigid_motions(self.unknown, body, body)) if body and not body.path else []
 
     def split(self, pc: PETSc.PC, section: str) -> None:
         pc.setType("fieldsplit")
@@ -96,8 +97,8 @@ class _Space:
             rows = global_indices(V)[dofs].astype(PETSc.IntType)
             indices = context.own(PETSc.IS().createGeneral(rows, comm=context.comm))
             indices.setBlockSize(block)
-            if field.is_displacement:
-                motions = [z[dofs] for z in rigid_motions(self.unknown, field)]
+            if self.body and field.path == self.body.path:
+                motions = [z[dofs] for z in rigid_motions(self.unknown, field, field)]
                 indices.compose("nearnullspace", null_space(context, motions, block))
             pc.setFieldSplitIS((str(i), indices))
             context.options.suggest(f"{section}fieldsplit_{i}_", {"pc_type": "gamg"})

@@ -16,7 +16,7 @@ from dolfinx_qvi._constraints.expressions import check_domain, check_nodal
 from dolfinx_qvi._constraints.imposed import Constraint
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.components import Part
+from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.measures import check_tags
 from dolfinx_qvi._fem.versions import unwrapped
 from dolfinx_qvi._runtime.failures import collective
@@ -121,6 +121,17 @@ def check_bound(name: str, bound: Bound, unknown: fem.Function) -> None:
         raise TypeError(f"{name} is a {type(bound).__name__}: pass that to Problem as {keyword}")
     for clause in clauses(name, bound, Part.whole(V)):
         check_nodal(name, clause.bound, clause.on, clause.part)
+
+
+def check_body(body: object, u: fem.Function) -> None:
+    """Raise unless this can be said of the unknown."""
+    if not isinstance(body, bool | None):
+        raise TypeError(f"body must be True, False or None, not {body!r}")
+    if body and displacement(u.function_space) is None:
+        raise ValueError(
+            "body=True needs a displacement: u, or a part of it, must be a continuous Lagrange "
+            "vector with an entry for each coordinate, or with one more on a flat mesh"
+        )
 
 
 def as_contacts(contact: object) -> list[Contact]:

@@ -63,6 +63,8 @@ class Problem:
         state: A field that depends on u.
         contact: A :class:`Contact` of the displacement, or a list of them.
         constraints: Further ones, each a :class:`NormBound` or a :class:`Simplex`.
+        body: Whether u holds the displacement of a body. Multigrid, the start of a nonlinear solve
+            and the pictures then treat it as one. By default that follows from F and any contact.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
     """
@@ -79,12 +81,13 @@ class Problem:
         state: State | None = None,
         contact: Contact | Sequence[Contact] | None = None,
         constraints: Iterable[Constraint] = (),
+        body: bool | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.F, self.u, self.lower, self.upper, self.state = F, u, lower, upper, state
         self.contact, self.constraints = contact, checks.as_constraints(constraints)
-        self.bcs = checks.as_conditions(bcs)
+        self.bcs, self.body = checks.as_conditions(bcs), body
         self.mesh: Mesh
         self._notes = Notes(Compiler(form_compiler_options, jit_options))
         check_problem(self)
@@ -105,6 +108,7 @@ def check_problem(problem: Problem) -> None:
         if state.T is u:
             raise ValueError("the state must be another Function than u")
         check_domain("the state", state.T, problem.mesh)
+    checks.check_body(problem.body, u)
     problem.constraints, statement = checks.as_constraints(problem.constraints), Statement(problem)
     for constraint in statement.constraints().values():
         stated(constraint).check(statement.unknowns)

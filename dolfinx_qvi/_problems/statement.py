@@ -87,7 +87,7 @@ class Statement:
         """Everything that can hold data, by name."""
         problem = self._problem
         named = {"F": problem.F, "the lower bound": problem.lower, "the upper bound": problem.upper}
-        named |= {name: stated(own).data(problem.mesh) for name, own in self.constraints().items()}
+        named |= {name: stated(own).data(problem.u) for name, own in self.constraints().items()}
         if (state := problem.state) is not None:
             named |= {
                 "G": state.G,
@@ -98,7 +98,7 @@ class Statement:
 
     def snapshot(self) -> dict[str, object]:
         """The attributes that a solver is built from, by name."""
-        names = "state", "F", "u", "bcs", "lower", "upper", "contact", "constraints"
+        names = "state", "F", "u", "bcs", "lower", "upper", "contact", "constraints", "body"
         given = {name: getattr(self._problem, name) for name in names}
         for name in ("G", "T", "bcs", "lower", "upper"):
             given[f"state.{name}"] = getattr(self._problem.state, name, None)

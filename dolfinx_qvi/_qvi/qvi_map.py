@@ -79,7 +79,9 @@ class QVIMap:
         self.norm, self.reported_norm = self.norms.norm, self.norms.reported_norm
         states = {} if state is None else {"state": state.T}
         frozen = {} if self.notes.frozen_u is None else {"u": self.notes.frozen_u}
-        equation = Equation("obstacle", problem.F, u, problem.bcs, frozen | states, assembler)
+        is_body = True if problem.body is None and self.statement.contacts else problem.body
+        inputs = frozen | states
+        equation = Equation("obstacle", problem.F, u, problem.bcs, inputs, assembler, None, is_body)
         site, others = Site(equation, {"u": u} | states, u), self.statement.constraints()
         constraints = Constraints(site, problem.lower, problem.upper, others)
         strategy = choose_strategy(equation, linear_solver, prolongators.get("u", ()))
@@ -87,7 +89,8 @@ class QVIMap:
         self.state = None
         if state is not None:
             equation = Equation("state", state.G, state.T, state.bcs, {"u": u}, assembler)
-            if not same_layout(u.function_space, state.T.function_space):
+            is_alike = (equation.body is None) == (self.obstacle.equation.body is None)
+            if not (is_alike and same_layout(u.function_space, state.T.function_space)):
                 strategy = choose_strategy(equation, linear_solver, prolongators.get("state", ()))
             site = Site(equation, {"u": u}, state.T)
             constraints = Constraints(site, state.lower, state.upper, {})

@@ -181,8 +181,8 @@ class Readings:
         loaded, fixed = load.held.any(axis=1) | imposed.equal, self._equation.fixed[imposed.rows]
         at = imposed.nodes, imposed.region, loaded & ~fixed.all(axis=1), fixed.all(axis=1)
         with spreading(self._equation, *at) as spread:
-            for column, part in zip(rows.T, imposed.entries, strict=True):
-                forces = -load.forces[:, part] / imposed.entries.count(part)
+            for column, part in zip(rows.T, imposed.field.entries, strict=True):
+                forces = -load.forces[:, part] / imposed.field.entries.count(part)
                 values[column] = spread.density(forces)[imposed.nodes.rows]
         return function_like(like, values, "multiplier")
 
@@ -191,11 +191,11 @@ class Readings:
         if imposed not in self._blanks:
             like = self._equation.unknown
             own = [part.path for part in components(like.function_space)]
-            is_whole = [imposed.parts[i].path for i in imposed.entries] == own
-            if not is_whole or like.ufl_shape != imposed.shape or like.ufl_element().is_mixed:
-                element = imposed.parts[0].element
-                if imposed.shape:
-                    element = basix.ufl.blocked_element(element, imposed.shape)
+            is_whole = [imposed.field.parts[i].path for i in imposed.field.entries] == own
+            if not is_whole or like.ufl_shape != imposed.field.shape or like.ufl_element().is_mixed:
+                element = imposed.field.parts[0].element
+                if imposed.field.shape:
+                    element = basix.ufl.blocked_element(element, imposed.field.shape)
                 like = fem.Function(fem.functionspace(imposed.nodes.mesh, element))
             self._blanks[imposed] = like, rows_of(imposed.nodes, components(like.function_space))
         return self._blanks[imposed]

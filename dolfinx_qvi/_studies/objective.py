@@ -31,7 +31,7 @@ def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum])
         return Lagrangian(H, J)
     for name in list(following):
         if name.startswith(("error_shares", "multipliers")):
-            raise ValueError(f"J holds result.{name}, by which there is no gradient. {_FIXED}.")
+            raise ValueError(f"J holds result.{name}, which has no derivative. {_FIXED}.")
         if name.endswith("active"):
             del following[name]
             warnings.warn(

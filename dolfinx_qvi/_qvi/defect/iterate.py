@@ -6,8 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_qvi._constraints.law import Law, Springs
-from dolfinx_qvi._fem.components import Part
-from dolfinx_qvi._fem.modes import rigid_motions
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._inner.huber import Huber
 from dolfinx_qvi._inner.solution_map import SolutionMap
@@ -112,9 +110,9 @@ class Iterate:
 
     def test_load(self, stiffness: Array, units: Array) -> Array:
         """One that would move each node alone by about its field's size, and excites every mode."""
-        unknown, comm = self.equation.unknown, self.equation.comm
+        comm = self.equation.comm
         shape, alike = seeded(comm).uniform(-1, 1, len(self.x)), np.random.default_rng(0)
-        for motion in rigid_motions(unknown, Part.whole(unknown.function_space)):
+        for motion in self.equation.rigid_motions():
             shape += alike.uniform(0.5, 1) * motion
         return shape * stiffness * units
 

@@ -102,7 +102,7 @@ class Jacobi:
     def _reduction(self) -> float:
         """A body that resists a change of volume far more than shear hides its error by as much."""
         equation = self._equation
-        if equation.body is None or equation.unknown.function_space.mesh.geometry.dim == 1:
+        if equation.body is None or equation.unknown.function_space.mesh.topology.dim == 1:
             return _REDUCTION
         swelling, shear = (
             dot(equation.comm, z, self.richer.jacobian_times(z)) for z in strains(equation.unknown)

@@ -147,7 +147,7 @@ class ResolvedEquation(Equation):
 
     def __init__(
         self,
-        name: str,
+        plain: Equation,
         forms: Sequence[ufl.Form],
         unknown: fem.Function,
         assembler: Assembler,
@@ -171,7 +171,8 @@ class ResolvedEquation(Equation):
             return integral.reconstruct(factor * integral.integrand())
 
         form, jacobian = (ufl.Form([*map(compiled_part, own.integrals())]) for own in forms)
-        super().__init__(name, form, unknown, (), {}, assembler, jacobian)
+        is_body = plain.body is not None
+        super().__init__(plain.name, form, unknown, (), {}, assembler, jacobian, is_body)
 
     @cached_property
     def jacobian(self) -> BilinearForm:

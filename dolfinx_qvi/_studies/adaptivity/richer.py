@@ -35,14 +35,22 @@ from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._studies.adaptivity.dirichlet import richer_conditions
 
-MakeEquation = Callable[[str, Sequence[ufl.Form], fem.Function, Assembler, Translator], Equation]
+MakeEquation = Callable[
+    [Equation, Sequence[ufl.Form], fem.Function, Assembler, Translator], Equation
+]
 
 
 def sampled_equation(
-    name: str, forms: Sequence[ufl.Form], unknown: fem.Function, assembler: Assembler, _: Translator
+    plain: Equation,
+    forms: Sequence[ufl.Form],
+    unknown: fem.Function,
+    assembler: Assembler,
+    _: Translator,
 ) -> Equation:
     """That of a residual and its Jacobian, which see the data at the points of their rules."""
-    return Equation(name, forms[0], unknown, (), {}, assembler, forms[1])
+    return Equation(
+        plain.name, forms[0], unknown, (), {}, assembler, forms[1], plain.body is not None
+    )
 
 
 class RicherProblem:
@@ -63,7 +71,7 @@ class RicherProblem:
         self.translator = Translator(problem.mesh, self._notes.compiler, [*self._richer.values()])
         self._sources: dict[fem.Function, Expr] = {}
         data = [[*inner.constraints.bounds.written.values()] for inner in H.maps()]
-        data += [stated(own).data(problem.mesh) for own in H.obstacle.constraints.others.values()]
+        data += [stated(own).data(problem.u) for own in H.obstacle.constraints.others.values()]
         self._add_data(leaves(data))
         self.maps = [RicherMap(self, inner, make_equation) for inner in H.maps()]
 
@@ -159,9 +167,7 @@ class RicherMap:
         form = _with_rules(given.form, 2 * (degree - is_simplicial(V.mesh)), math.inf)
         jacobian = _with_rules(given.jacobian_form, 2 * degree, 2 * degree)
         forms = richer.form(form, v), richer.form(jacobian, v, ufl.TrialFunction(V))
-        self.equation = make_equation(
-            given.name, forms, unknown, richer.assembler, richer.translator
-        )
+        self.equation = make_equation(given, forms, unknown, richer.assembler, richer.translator)
         self.translator, self.exact = richer.translator, richer.exact
         self._action = richer.form(jacobian, v, self._direction)
         self.origin = self.embedding.up(owned(given.unknown))

@@ -1,0 +1,83 @@
+"""A bound on the Euclidean norm of a vector or tensor at each node."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_qvi._constraints.clauses import NO_BOUND, On
+from dolfinx_qvi._constraints.expressions import check_nodal, unwrapped_bound
+from dolfinx_qvi._constraints.field import field_of
+from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Planes, Site, Tangents, Term
+from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
+from dolfinx_qvi._fem.types import Expr, Scalar
+from dolfinx_qvi._runtime.parallel import Array, largest
+from dolfinx_qvi._runtime.precision import ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class NormBound(Constraint):
+    """At each node the Euclidean norm of ``field`` is at most ``upper``.
+
+    Attributes:
+        field: The problem's u, or a vector or tensor part of it, such as ``ufl.split(u)[1]``.
+        upper: Any scalar bound. It may hold x, u and the state, and may be 0 or infinite.
+    """
+
+    field: Expr
+    upper: Scalar | ObstacleMap | On
+
+    def _check(self, unknowns: Sequence[fem.Function]) -> None:
+        field = field_of("NormBound", self.field, unknowns[0])
+        check_nodal("the bound of NormBound", *unwrapped_bound(self.upper), field.parts[0])
+
+    def _imposed(self, site: Site) -> Imposed:
+        return _WithinABall(self, site)
+
+
+class _WithinABall(Imposed):
+    """Each node has the plane that touches its ball straight out from the centre."""
+
+    def __init__(self, bound: NormBound, site: Site) -> None:
+        field = site.field(field_of("NormBound", bound.field, site.stated))
+        upper, on = unwrapped_bound(bound.upper)
+        nodes, region = site.nodes(field.parts[0], on)
+        self.limit = site.source(upper, nodes)
+        super().__init__(field, nodes, region, [self.limit])
+        self._fixed, self._repeats = site.equation.fixed[self.rows], np.bincount(field.entries)
+
+    def planes(self, y: Array, *, afresh: bool) -> Planes:
+        comm, radii = self.nodes.mesh.comm, np.array(self.sources[0].values())
+        usual = largest(comm, radii[radii < NO_BOUND]) or largest(comm, radii[radii < np.inf])
+        return self._touching(y, radii, usual or 1.0)
+
+    def _touching(self, y: Array, radii: Array, reach: float) -> Planes:
+        """Dirichlet values leave the other components a smaller ball, or only its centre."""
+        held, free = y * self._fixed, y * ~self._fixed
+        with np.errstate(invalid="ignore", over="ignore"):
+            room = np.sqrt(np.maximum(radii**2 - self._norms(held) ** 2, 0.0))
+        is_shut, norms = (room <= ROUNDING * reach) | (radii < 0), self._norms(free)
+        is_round = ~is_shut & (room < np.inf) & (norms > 0)
+        feet = held + free * np.divide(room, norms, out=0 * norms, where=is_round)[:, None]
+        sizes = self._norms(feet)
+        has_plane = (sizes > 0) & (room < np.inf)
+        inverse = np.divide(1.0, sizes, out=0 * sizes, where=has_plane)
+        slopes = self._repeats * feet * inverse[:, None]
+        bends = np.diag(self._repeats) - slopes[:, :, None] * slopes[:, None, :]
+        normals, scales, hessians, leans = Tangents.of(slopes, bends * inverse[:, None, None])
+        levels = np.where(has_plane, np.nan_to_num(radii, posinf=0.0) * scales, np.inf)
+        limits = np.where(is_shut[:, None] & ~self._fixed, np.minimum(radii, 0.0)[:, None], np.inf)
+        return Planes(
+            normals[:, None],
+            np.where(np.isnan(radii), np.nan, levels)[:, None],
+            lambda _: [Term(self.sources[0], 0, scales, leans * scales[:, None])],
+            lower=-limits,
+            upper=limits,
+            hessians=hessians[:, None],
+            renewed=lambda y, _: self._touching(y, radii, reach),
+            reach=reach,
+        )
+
+    def _norms(self, y: Array) -> Array:
+        return np.sqrt(y**2 @ self._repeats)

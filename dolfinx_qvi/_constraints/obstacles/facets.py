@@ -1,0 +1,149 @@
+"""The shape of an obstacle that triangles enclose. libigl finds the nearest one."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_qvi._constraints.obstacles.shape import Patches, Shape
+from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import FILE_ROUNDING
+
+_ON_THE_RIM = 1e-11  # Of the largest coordinate: a foot this near to an edge lies on that.
+_LEANING = 1e-9  # Likewise a move that decides a tie, and that no tolerance would notice.
+_ASKEW = np.array([0.31, 0.57, 0.76])  # A ray that is moved this way runs along no edge.
+
+
+class Shells:
+    """Closed surfaces that face outwards and do not meet. Positions have three coordinates.
+
+    Args:
+        points: The vertices.
+        triangles: Their numbers, anticlockwise as seen from outside.
+    """
+
+    def __init__(self, points: Array, triangles: Array) -> None:
+        # A power of two rounds nothing, and libigl's tolerances are for a size of about 1.
+        self._unit = 2.0 ** np.ceil(np.log2(np.abs(points).max()))
+        self._points = np.ascontiguousarray(points / self._unit)
+        corners = self._points[triangles]
+        sides = corners[:, [1, 2, 0]] - corners
+        normals = np.cross(sides[:, 0], sides[:, 1])
+        areas = np.sqrt(np.einsum("ti,ti->t", normals, normals))
+        longest = np.sqrt(np.einsum("tci,tci->tc", sides, sides).max(axis=1))
+        kept = areas > _ON_THE_RIM * longest  # A sliver's normal is only rounding.
+        self._triangles = np.ascontiguousarray(triangles[kept], np.int64)
+        self._normals = normals[kept] / areas[kept, None]
+
+    @cached_property
+    def _tree(self) -> Any:
+        import igl  # It is slow to import.
+
+        tree = igl.AABB()
+        tree.init(self._points, self._triangles)
+        return tree
+
+    @cached_property
+    def _stars(self) -> tuple[Array, Array]:
+        """The corners of all triangles in the order of their vertices, and where each begins."""
+        corners = self._triangles.ravel()
+        counts = np.bincount(corners, minlength=len(self._points))
+        return np.argsort(corners, kind="stable"), np.append(0, np.cumsum(counts))
+
+    def nearest(self, points: Array, leaning: Array) -> tuple[Patches, Array]:
+        """As for a :class:`Shape`, and the signed distances. Each piece is a triangle."""
+        y = np.ascontiguousarray(points / self._unit + _LEANING * leaning)
+        squares, faces, feet = self._tree.squared_distance(self._points, self._triangles, y)
+        corners, normals = self._points[self._triangles[faces]], self._normals[faces]
+        inwards = np.cross(normals[:, None], corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]])
+        depths = np.einsum("kci,kci->kc", inwards, feet[:, None] - corners[:, [1, 2, 0]])
+        depths /= np.linalg.norm(inwards, axis=2)  # From the edge opposite to each corner.
+        inside = np.einsum("ki,ki->k", normals, y - feet) < 0
+        if len(rim := np.flatnonzero(depths.min(axis=1) <= _ON_THE_RIM)):
+            normals[rim], inside[rim] = self._on_a_crease(faces[rim], depths[rim], (y - feet)[rim])
+        found = Patches(normals, self._unit * feet, self._unit * depths.min(axis=1))
+        return found, self._unit * np.where(inside, -1, 1) * np.sqrt(squares)
+
+    def _on_a_crease(self, faces: Array, depths: Array, ways: Array) -> tuple[Array, Array]:
+        """Of the faces at an edge or a vertex, the normal of the one that is furthest from a point.
+
+        Also whether the point is inside, by the angle-weighted normal of Bærentzen and Aanæs.
+        """
+        order, starts = self._stars
+        ranked = np.take_along_axis(self._triangles[faces], np.argsort(-depths, axis=1), axis=1)
+        vertex, on_an_edge = ranked[:, 0], (depths > _ON_THE_RIM).sum(axis=1) == 2
+        counts = starts[vertex + 1] - starts[vertex]
+        point = np.arange(len(faces)).repeat(counts)
+        within = np.arange(len(point)) - (np.cumsum(counts) - counts)[point]
+        face, corner = np.divmod(order[starts[vertex][point] + within], 3)
+        shares = ~on_an_edge[point] | (self._triangles[face] == ranked[point, 1:2]).any(axis=1)
+        point, face, corner = point[shares], face[shares], corner[shares]
+        tip, a, b = (self._points[self._triangles[face, (corner + i) % 3]] for i in range(3))
+        sines = np.linalg.norm(np.cross(a - tip, b - tip), axis=1)
+        angles = np.arctan2(sines, np.einsum("ki,ki->k", a - tip, b - tip))
+        gaps = np.einsum("ki,ki->k", self._normals[face], ways[point])
+        inside = np.bincount(point, np.where(on_an_edge[point], 1.0, angles) * gaps) < 0
+        best = np.lexsort([np.where(inside[point], gaps, -gaps), point])
+        return self._normals[face[best[np.searchsorted(point, np.arange(len(faces)))]]], inside
+
+    def first_met(self, starts: Array, ends: Array) -> tuple[Patches, Array]:
+        """As for a :class:`Shape`, and how far from each start it is."""
+        lengths = np.linalg.norm(ends - starts, axis=1)
+        ways = np.ascontiguousarray((ends - starts) / lengths[:, None])
+        origins = np.ascontiguousarray(starts / self._unit + _LEANING * _ASKEW)
+        furthest = lengths.max() / self._unit
+        faces, far, _ = self._tree.intersect_ray_first(
+            self._points, self._triangles, origins, ways, furthest
+        )
+        far = np.where(met := (faces >= 0) & (self._unit * far <= lengths), self._unit * far, 0.0)
+        normals, feet = self._normals[faces] * met[:, None], starts + far[:, None] * ways
+        corners = self._unit * self._points[self._triangles[faces, 0]]
+        feet -= np.einsum("ki,ki->k", normals, feet - corners)[:, None] * normals
+        return Patches(normals, feet, np.zeros(len(far))), np.where(met, far, np.inf)
+
+
+class Facets(Shape):
+    """The union of some shells. In the plane they are walls that stand on it."""
+
+    def __init__(self, parts: Sequence[Shells], extent: float) -> None:
+        self._parts, self.slack = parts, FILE_ROUNDING * extent
+
+    def nearest(self, points: Array, wanted: Array, leaning: Array) -> Patches:
+        if not wanted.any():
+            return Patches.none(points)
+        answers = [
+            own.nearest(*map(_in_space, (points[wanted], leaning[wanted]))) for own in self._parts
+        ]
+        found = _least(answers)
+        if len(answers) > 1:
+            second = np.sort([distances for _, distances in answers], axis=0)[1]
+            np.minimum(
+                found.smooth, second - np.abs(found.gaps(_in_space(points[wanted]))), found.smooth
+            )
+        return _among(points, wanted, found)
+
+    def first_met(self, starts: Array, ends: Array, wanted: Array) -> Patches:
+        if not (wanted := wanted & (starts != ends).any(axis=1)).any():
+            return Patches.none(starts)
+        ways = _in_space(starts[wanted]), _in_space(ends[wanted])
+        return _among(starts, wanted, _least([own.first_met(*ways) for own in self._parts]))
+
+
+def _in_space(points: Array) -> Array:
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _least(answers: list[tuple[Patches, Array]]) -> Patches:
+    found, least = answers[0]
+    for other, measure in answers[1:]:
+        found.take(measure < least, other)
+        least = np.minimum(least, measure)
+    return found
+
+
+def _among(points: Array, wanted: Array, found: Patches) -> Patches:
+    whole, dimension = Patches.none(points), points.shape[1]
+    whole.normals[wanted], whole.feet[wanted] = (own[:, :dimension] for own in found[:2])
+    whole.smooth[wanted] = found.smooth
+    return whole

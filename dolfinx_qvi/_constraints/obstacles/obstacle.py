@@ -1,0 +1,165 @@
+"""A rigid body in space, and the planes by which it keeps the nodes of a contact outside."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_qvi._constraints.clauses import leaves
+from dolfinx_qvi._constraints.expressions import check_scalar, check_vector
+from dolfinx_qvi._constraints.field import Field
+from dolfinx_qvi._constraints.imposed import Imposed, Planes, Site, Term
+from dolfinx_qvi._constraints.obstacles.level_set import LevelSet
+from dolfinx_qvi._constraints.obstacles.shape import Shape
+from dolfinx_qvi._constraints.obstacles.tracking import Track, Tracker
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.components import Part
+from dolfinx_qvi._fem.nodes import Nodes
+from dolfinx_qvi._fem.regions import Region
+from dolfinx_qvi._fem.spaces import bounding_box, storage_of
+from dolfinx_qvi._fem.types import Expr
+from dolfinx_qvi._runtime.failures import collective
+from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import ROUNDING
+
+# Of the body's size: above the rounding of a file, and below the size of its cells and of facets.
+_NEAR = 1e-5
+_STRIDE = 0.25  # Likewise how far a falling body goes at first, before it looks again.
+
+
+class Solid(ABC):
+    """What stands for the distance of an obstacle from a file."""
+
+    @abstractmethod
+    def shape(self, dimension: int) -> Shape:
+        """That which a body of this dimension meets."""
+
+
+@dataclass(frozen=True, eq=False)
+class Obstacle:
+    """A rigid body in space, as the gap of a :class:`Contact`. x + u then stays outside it.
+
+    Attributes:
+        distance: Takes a position as a UFL vector, and returns a UFL scalar that is positive
+            outside. Only its zero set must be exact, and it must have a slope there. It may hold
+            ``Constant`` objects and the state.
+        shift: A vector ``Constant`` that moves the body.
+    """
+
+    distance: Callable[[Expr], Expr] | Solid
+    _: KW_ONLY
+    shift: fem.Constant | Expr | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.distance, Solid) and (
+            not callable(self.distance) or symbolic.is_ufl(self.distance)
+        ):
+            raise TypeError(
+                "the distance of Obstacle must be a function of the position, such as "
+                f"lambda y: y[1] - 0.5, not {type(self.distance).__name__}"
+            )
+
+
+def data_of(obstacle: Obstacle, body: Part) -> list[object]:
+    """Its shift, and its distance at a position that stands for those of a displacement."""
+    found = leaves(obstacle.shift)
+    if not isinstance(obstacle.distance, Solid):
+        found.append(obstacle.distance(fem.Constant(body.V.mesh, np.zeros(body.shape))))
+    return found
+
+
+def check_obstacle(obstacle: Obstacle, body: Part, u: fem.Function) -> None:
+    """Raise unless a displacement, which is a part of u, can meet it. Collective."""
+    mesh, dimension = body.V.mesh, len(body.parts)
+    if obstacle.shift is not None:
+        check_vector("the shift of Obstacle", obstacle.shift, body)
+    with collective(mesh.comm):
+        data = data_of(obstacle, body)
+        if isinstance(obstacle.distance, Solid):
+            obstacle.distance.shape(dimension)
+    if not isinstance(obstacle.distance, Solid):
+        check_scalar("the distance of Obstacle", data[-1], mesh)
+    functions = [f for f in symbolic.data_of(data) if isinstance(f, fem.Function)]
+    if storage_of(u) in map(storage_of, functions):
+        raise ValueError("an Obstacle must not hold u. Its distance is taken at y = x + u")
+
+
+class Outside(Imposed):
+    """The constraint that some nodes of a body, in a scalar space, stay outside an obstacle."""
+
+    def __init__(
+        self, obstacle: Obstacle, site: Site, body: Part, nodes: Nodes, region: Region
+    ) -> None:
+        assembler, dimension = site.equation.assembler, len(body.parts)
+        self._assembler, self._size = assembler, np.ptp(bounding_box(region.mesh), axis=0).max()
+        if isinstance(obstacle.distance, Solid):
+            self._shape = obstacle.distance.shape(dimension)
+        else:
+            self._shape = LevelSet(obstacle.distance, site, nodes, dimension, self._size)
+        entries = [] if obstacle.shift is None else [obstacle.shift[i] for i in range(dimension)]
+        self._shift = [site.source(entry, nodes) for entry in entries]
+        super().__init__(Field.of(body), nodes, region, [*self._shift, *self._shape.sources])
+        context, fixed = assembler.context, site.equation.fixed[self.rows]
+        self._tracker = Tracker(
+            context.comm, context.native, self._shape, fixed, _NEAR * self._size
+        )
+        self.planes_each, self._measured = self._tracker.planes_each, -1
+        self._last: tuple[Array, Track] | None = None  # With the displacement that it is for.
+
+    def refresh(self) -> None:
+        """Follow the mesh."""
+        if self._measured != self._assembler.geometry_version:
+            assert self.region is not None
+            nodes, mesh, dimension = self.nodes, self.nodes.mesh, self.rows.shape[1]
+            self._measured, self._last = self._assembler.geometry_version, None
+            self._x = np.column_stack([nodes.coordinate(axis) for axis in range(dimension)])
+            self._inwards = np.zeros(self._x.shape)
+            if self.region.dim + 1 == mesh.topology.dim == dimension:
+                self._inwards = -self.region.normals(nodes)
+
+    def planes(self, y: Array, *, afresh: bool) -> Planes:
+        """If the nodes are where they were last seen, no wall may have passed them since."""
+        origins, before = self._x.copy(), None
+        for axis, entry in enumerate(self._shift):
+            origins[:, axis] -= entry.values()
+        if self._last is not None and not afresh:
+            seen, before = self._last
+            if count(self.nodes.mesh.comm, np.abs(y - seen) > self._tracker.near):
+                before = Track(before.faces, None)
+        track = self._tracker.track(origins + y, self._inwards, before, recalls=False)
+        return self._planes(origins, y, track, afresh)
+
+    def _renewed(self, origins: Array, before: Track, afresh: bool, y: Array, r: Array) -> Planes:
+        r = r * ~self._tracker.fixed
+        sizes = np.linalg.norm(r, axis=1, keepdims=True)
+        support = np.divide(r, sizes, out=self._inwards.copy(), where=sizes > 0)
+        track = self._tracker.track(origins + y, support, before, recalls=True)
+        return self._planes(origins, y, track, afresh)
+
+    def _planes(self, origins: Array, y: Array, track: Track, afresh: bool) -> Planes:
+        if not afresh:
+            self._last = y, track
+        bends = [self._shape.hessians(track.plane(i)) for i in range(self.planes_each)]
+        curved = [own for own in bends if own is not None]
+        hessians = np.stack(curved, axis=1) if curved else None
+        return Planes(
+            -track.faces.normals,
+            track.faces.gaps(origins[:, None]),
+            lambda _: self._terms(track, hessians),
+            slack=max(self._shape.slack, ROUNDING * self._size),
+            hessians=hessians,
+            renewed=partial(self._renewed, origins, track, afresh),
+            reach=_STRIDE * self._size,
+        )
+
+    def _terms(self, track: Track, hessians: Array | None) -> list[Term]:
+        terms = []
+        for plane in range(self.planes_each):
+            terms += self._shape.terms(faces := track.plane(plane), plane)
+            for axis, entry in enumerate(self._shift):
+                turn = None if hessians is None else -hessians[:, plane, axis]
+                terms.append(Term(entry, plane, -faces.normals[:, axis], turn))
+        return terms
