@@ -17,7 +17,8 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
 from dolfinx_qvi._fem.types import Expr
-from dolfinx_qvi._qvi.result import Result, compiler_of
+from dolfinx_qvi._qvi.readings import ContactResult
+from dolfinx_qvi._qvi.result import Result, background_of
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count, largest
 from dolfinx_qvi._version import __version__
@@ -30,8 +31,7 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
     V, state = result.u.function_space, result.state
     comm = V.mesh.comm
     scalar_state = state is not None and not state.ufl_shape and is_lagrange(state.function_space)
-    u = result.u
-    integrals = [_integral(u[index] if index else u, result) for index in np.ndindex(u.ufl_shape)]
+    integrals = _integrals(result.u, result)
     return {
         "format_version": VERSION,
         "converged": result.converged,
@@ -48,6 +48,12 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "integral_state": _integral(state, result) if scalar_state else None,
         "max_u": largest(comm, owned(result.u), -math.inf),
         "active_nodes": count(comm, owned(result.active)),
+        "contacts": [_contact(own) for own in result.contacts],
+        "reactions": [
+            None if force is None else force.tolist()
+            for force in background_of(result).reactions.values()
+        ],
+        "multipliers": [{"integrals": _integrals(f, result)} for f in result.multipliers],
         "settings": settings,
         "history": [asdict(record) for record in result.history],
         "work": asdict(result.work),
@@ -71,9 +77,23 @@ def write_summary(comm: MPI.Comm, path: Path, summary: dict[str, Any]) -> None:
             path.write_text(json.dumps(strict, indent=2) + "\n")
 
 
+def _contact(contact: ContactResult) -> dict[str, Any]:
+    comm = contact.pressure.function_space.mesh.comm
+    return {
+        "force": contact.force.tolist(),
+        "area": contact.area,
+        "max_pressure": largest(comm, owned(contact.pressure)),
+        "active_nodes": count(comm, owned(contact.active)),
+    }
+
+
+def _integrals(f: fem.Function, result: Result) -> list[float]:
+    return [_integral(f[index] if index else f, result) for index in np.ndindex(f.ufl_shape)]
+
+
 def _integral(f: Expr, result: Result) -> float:
     comm = result.u.function_space.mesh.comm
-    return comm.allreduce(fem.assemble_scalar(compiler_of(result).form(f * ufl.dx)))
+    return comm.allreduce(fem.assemble_scalar(background_of(result).compiler.form(f * ufl.dx)))
 
 
 def _public(fields: dict[str, Any]) -> dict[str, Any]:

@@ -202,4 +202,4 @@ class Stated(NamedTuple):
 
 def stated(constraint: Constraint) -> Stated:
     """Those of this one."""
-    return Stated(constraint._check, constraint._imposed, constraint._data)
+    return Stated(constraint._check, constraint._imposed, constraint._data)  # noqa: SLF001

@@ -24,6 +24,7 @@ from dolfinx_qvi._files.checkpoint import refuse_existing
 from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.disk import drafts, require_room
 from dolfinx_qvi._files.field_grid import fields_on, grid_of
+from dolfinx_qvi._qvi.extra import Extra
 from dolfinx_qvi._qvi.result import Result, require_result
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
@@ -38,6 +39,7 @@ def write_fields(
     result: Result,
     *,
     names: Mapping[str, str] | None = None,
+    extra: Extra = None,
     overwrite: bool = False,
 ) -> None:
     """Write the values at the mesh's nodes to an XDMF file, and an HDF5 file beside it.
@@ -50,8 +52,11 @@ def write_fields(
         result: Gives the fields "u", "state", "lower", "upper", "contact_set" and
             "contact_pressure", and after an adaptive solve "error_shares". The parts of a mixed
             function are "u_0" and so on, as are the entries of a vector that does not have one for
-            each coordinate.
+            each coordinate. Several contacts add "contact_pressure_0" and so on, and the problem's
+            constraints add "multiplier_0" and so on.
         names: Other names for them.
+        extra: Further fields by name, as UFL expressions of any shape, such as a stress. A node
+            gets the mean of the values in its cells.
         overwrite: Replace existing files.
     """
     path, comm = _checked(path), _comm_of(result)
@@ -59,7 +64,7 @@ def write_fields(
         for target in path.with_suffix(".h5"), path:
             refuse_existing(comm, target, overwrite)
         mesh = grid_of(result.u)
-        fields = fields_on(mesh, result, names)
+        fields = fields_on(mesh, result, names, extra)
         with drafts(comm, path) as folder:
             grid = _write(folder / path.name, mesh, fields)
             _save(comm, folder / path.name, _with_hidden_time(grid))
@@ -74,6 +79,7 @@ class TimeSeries:
     Args:
         path: The ``.xdmf`` file.
         names: Other names for the fields, as for :func:`write_fields`.
+        extra: Likewise further fields, which are evaluated at each step.
         overwrite: Replace an earlier series, when the first step is written.
     """
 
@@ -82,10 +88,11 @@ class TimeSeries:
         path: str | os.PathLike[str],
         *,
         names: Mapping[str, str] | None = None,
+        extra: Extra = None,
         overwrite: bool = False,
     ) -> None:
         self._path, self._names, self._overwrite = _checked(path), names, overwrite
-        self._steps: dict[float, Element] = {}
+        self._extra, self._steps = extra, dict[float, Element]()
         self._last: tuple[Mesh, Array, int] | None = None  # With its points, and its grid's size.
         self._stamp: tuple[int, int] | None = None
 
@@ -119,7 +126,8 @@ class TimeSeries:
     def _add(self, comm: MPI.Comm, result: Result, time: float) -> None:
         path, outdated = self._path, [] if self._steps else self._make_way(comm)
         own, mesh = result.u.function_space.mesh, grid_of(result.u)
-        fields, size = fields_on(mesh, result, self._names), mesh.geometry.index_map().size_global
+        fields = fields_on(mesh, result, self._names, self._extra)
+        size = mesh.geometry.index_map().size_global
         known = self._is_as_before(own, size)
         with drafts(comm, path, outdated) as folder:
             step = folder / f"{path.stem}.{len(self._steps):04d}.xdmf"

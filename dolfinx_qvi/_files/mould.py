@@ -71,7 +71,7 @@ class Mould:
 
 def field_of(mould: Mould) -> HeightField:
     """What lies behind a mould, for the rest of the package."""
-    return mould._field
+    return mould._field  # noqa: SLF001
 
 
 def _turned(surface: Surface, up: str) -> Surface:

@@ -1,13 +1,16 @@
 """The preconditioner of a block system: one Gauss-Seidel sweep over its fields."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array, dot, length
@@ -36,7 +39,7 @@ class BlockSweep:
         solvers: Sequence[RestrictedSolver],
         sizes: Sequence[int],
     ) -> None:
-        self._context, self._starts = context, np.cumsum(sizes)[:-1]
+        self._context, self._starts, self._size = context, np.cumsum(sizes)[:-1], sum(sizes)
         diagonal = {(i, i): Operator.of(s.operator) for i, s in enumerate(solvers, start=1)}
         self._blocks = {**blocks, **diagonal}
         pivots = blocks[0, 0].diagonal_terms()
@@ -50,7 +53,29 @@ class BlockSweep:
         self._context.meter.heed()
         return b / self._pivots
 
-    def solve(self, b: Sequence[Array], x: Array, rtol: float) -> bool:
+    def apply(self, b: Array) -> Array:
+        """M⁻¹b."""
+        self.corrections(None, np.split(b, self._starts), self._result)
+        return np.negative(self._result, out=self._result)
+
+    def after_the_matrix(self, x: Array) -> Array:
+        """M⁻¹Ax."""
+        self.corrections(x, None, self._result)
+        return self._result
+
+    def before_the_matrix(self, b: Array) -> Array:
+        """AM⁻¹b."""
+        fields, product = np.split(self.apply(b), self._starts), np.zeros(len(b))
+        for (i, j), block in self._blocks.items():
+            np.split(product, self._starts)[i] += block(fields[j])
+        return product
+
+    @cached_property
+    def _result(self) -> Array:
+        """Each of those three overwrites it."""
+        return np.empty(self._size)
+
+    def solve(self, b: Array, x: Array, rtol: float, show: Callable[[int, float], None]) -> bool:
         """Sweep from x = 0, and say whether that has solved it. If not, x is a start for GMRES.
 
         Algebraic multigrid is too slow alone, so then each sweep is mixed with the one before.
@@ -60,9 +85,9 @@ class BlockSweep:
         wanted = _SMOOTH * rtol if rtol < _LOOSE and geometric else rtol
         mixing = None if geometric else _Anderson(context.comm)
         for k in range(_SWEEPS):
-            self.corrections(x if k else None, b, step)
-            context.meter.work.krylov_iterations += 1
+            self.corrections(x if k else None, np.split(b, self._starts), step)
             sizes.append(length(context.comm, step))
+            show(k, sizes[-1])
             if k and not sizes[-1] < sizes[-2]:
                 x[:] = 0.0
                 return False
@@ -86,6 +111,29 @@ class BlockSweep:
             correction[:] = self.invert(i, correction)
             if i < len(self._starts):
                 fields[i] = fields.get(i, 0.0) - correction
+
+
+class Sweeps:
+    """The context of a KSP of type python, which needs no Krylov basis. ``-ksp_view`` shows it."""
+
+    def __init__(self, sweep: BlockSweep, actions: Actions) -> None:
+        self._task: list[PETSc.KSP | PETSc.Vec] = []  # Only for the time of a solve.
+        self._solve = actions.guarded(partial(self._sweep, sweep))
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._task, reasons = [ksp, x], PETSc.KSP.ConvergedReason
+        is_solved, self._task = self._solve(b.array_r) == 1, []
+        ksp.setConvergedReason(reasons.CONVERGED_RTOL if is_solved else reasons.DIVERGED_ITS)
+
+    def _sweep(self, sweep: BlockSweep, b: Array) -> float:
+        ksp, x = self._task
+
+        def show(k: int, size: float) -> None:
+            ksp.setIterationNumber(k + 1)
+            ksp.setResidualNorm(size)
+            ksp.monitor(k, size)
+
+        return sweep.solve(b, x.array, ksp.getTolerances()[0], show)
 
 
 class _Anderson:

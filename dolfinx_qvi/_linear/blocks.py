@@ -1,7 +1,7 @@
 """Solves a block system whose diagonal blocks, but for the first, have solvers of their own."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from mpi4py import MPI
@@ -10,13 +10,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._linear.block_sweep import Blocks, BlockSweep
+from dolfinx_qvi._linear.block_sweep import Blocks, BlockSweep, Sweeps
 from dolfinx_qvi._linear.restricted import RestrictedSolver
 from dolfinx_qvi._linear.setup import FACTORIZATIONS
 from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context, return_free_memory
 from dolfinx_qvi._petsc.krylov import BEST_RTOL, create_ksp, failure
 from dolfinx_qvi._petsc.operators import Operator
+from dolfinx_qvi._petsc.shell import make_shell
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, length
 
@@ -30,7 +31,7 @@ def is_large(comm: MPI.Comm, sizes: Sequence[int]) -> bool:
 
 
 class BlockSolver:
-    """A MatNest, solved by GMRES with a multiplicative PCFIELDSPLIT, or factorised whole.
+    """A MatNest, solved by GMRES with one sweep over its fields, or factorised whole.
 
     Each solve builds its own PETSc objects and frees them: that is cheap, and the Krylov
     basis is the largest thing that the solver ever holds.
@@ -75,16 +76,14 @@ class BlockSolver:
         direct = all(block.has_entries for block in blocks.values()) and (
             pc_type in FACTORIZATIONS if pc_type else all(s.direct for s in self._solvers)
         )
-        b = [field if s == 1 else field / s for field, s in zip(rhs, scales, strict=True)]
+        b = np.concatenate([field / scale for field, scale in zip(rhs, scales, strict=True)])
         x, rtol = np.zeros(sum(self._sizes)), max(rtol, BEST_RTOL)
         starts = np.cumsum(self._sizes)[:-1]
         with context.options.blamed(section), ExitStack() as cleanup:
             if direct:
-                self._run(self._factorize(blocks, cleanup), np.concatenate(b), x, rtol, cleanup)
+                self._run(self._factorize(blocks, cleanup), b, x, rtol)
             else:
-                sweep = BlockSweep(context, blocks, self._solvers, self._sizes)
-                if not (sweeps and not chosen and sweep.solve(b, x, rtol)):
-                    self._iterate(sweep, blocks if chosen else None, b, x, rtol, cleanup)
+                self._iterate(blocks, chosen, b, x, rtol, cleanup, sweeps=sweeps and not chosen)
         if count(context.comm, ~np.isfinite(x)):
             raise StepFailure("singular", "the Newton system is singular")
         return [field * scale for field, scale in zip(np.split(x, starts), scales, strict=True)]
@@ -120,42 +119,54 @@ class BlockSolver:
 
     def _iterate(
         self,
-        sweep: BlockSweep,
-        blocks: Blocks | None,
-        rhs: Sequence[Array],
+        blocks: Blocks,
+        chosen: Mapping[str, str],
+        b: Array,
         x: Array,
         rtol: float,
         cleanup: ExitStack,
+        *,
+        sweeps: bool,
     ) -> None:
-        """GMRES, preconditioned from the left because the rows have unrelated scales.
-
-        Given the ``blocks``, it is built from the objects that PETSc's options can configure.
-        """
+        """GMRES, preconditioned from the left because the rows have unrelated scales."""
         context, actions = self._context, Actions()
         cleanup.callback(actions.finish)
+        sweep = BlockSweep(context, blocks, self._solvers, self._sizes)
+        ksp = self._ksp(self._of_actions(blocks, actions, cleanup), "gmres", "none", cleanup)
+        if any("fieldsplit" in f"{name} {value}" for name, value in chosen.items()):
+            self._split(ksp, sweep, actions)
+        else:
+            name = f"nested fields {', '.join(self._names)}: a multiplicative fieldsplit, fused"
+            sides = sweep.after_the_matrix, sweep.before_the_matrix
+            make_shell(ksp.getPC(), name, actions, sweep.apply, *sides)
+        if sweeps:
+            ksp.setType("python")
+            ksp.setPythonContext(Sweeps(sweep, actions))
+            ksp.setFromOptions()
+            with suppress(StepFailure):
+                self._run(ksp, b, x, rtol)
+                return
+            ksp.setType("gmres")
         if is_large(context.comm, self._sizes):
             return_free_memory()
-        b = np.concatenate(rhs)
-        if blocks is None:
-            ksp = self._fuse(sweep, actions, cleanup)
-            sweep.corrections(None, rhs, b)
-            np.negative(b, out=b)
-        else:
-            ksp = self._split(sweep, blocks, actions, cleanup)
+        ksp.setGMRESRestart(_BASIS)
+        if not sweeps:
+            ksp.setFromOptions()
         ksp.setInitialGuessNonzero(count(context.comm, x.any()) > 0)
-        try:
-            self._run(ksp, b, x, rtol, cleanup)
-        finally:
-            context.meter.work.krylov_iterations += ksp.getIterationNumber()
+        self._run(ksp, b, x, rtol)
 
-    def _run(self, ksp: PETSc.KSP, b: Array, x: Array, rtol: float, cleanup: ExitStack) -> None:
+    def _run(self, ksp: PETSc.KSP, b: Array, x: Array, rtol: float) -> None:
         context, sizes = self._context, (len(b), PETSc.DETERMINE)
         if not context.options.chosen(self._section + "ksp_rtol"):
             ksp.setTolerances(rtol=rtol)
         vectors = [PETSc.Vec().createWithArray(a, sizes, comm=context.comm) for a in (b, x)]
-        for vector in vectors:
-            cleanup.callback(vector.destroy)
-        ksp.solve(*vectors)
+        try:
+            ksp.solve(*vectors)
+        finally:
+            for vector in vectors:
+                vector.destroy()
+        if ksp.getPC().getType() not in FACTORIZATIONS:
+            context.meter.work.krylov_iterations += ksp.getIterationNumber()
         if problem := failure(ksp, "Newton"):
             raise problem
 
@@ -182,43 +193,31 @@ class BlockSolver:
             matrix = block.assemble(self._context, self._sizes[i])
             cleanup.callback(matrix.release)
             mats[i, j] = matrix.mat
-        whole = self._nest(mats, cleanup).convert("aij", PETSc.Mat())
+        nest = self._nest(mats, cleanup)
+        whole = nest.convert("aij", PETSc.Mat())
         cleanup.callback(whole.destroy)
-        ksp = self._ksp(whole, "preonly", "lu", cleanup)
+        ksp = self._ksp(nest, "preonly", "lu", cleanup)
+        ksp.setOperators(nest, whole)
         with self._context.meter.phase("factorization"):
             ksp.setFromOptions()
             ksp.setUp()
         return ksp
 
-    def _fuse(self, sweep: BlockSweep, actions: Actions, cleanup: ExitStack) -> PETSc.KSP:
-        def preconditioned(x: Array) -> Array:
-            sweep.corrections(x, None, result)
-            return result
-
-        result = np.empty(size := sum(self._sizes))
-        mat = actions.matrix(self._context, preconditioned, size, size)
-        cleanup.callback(self._context.release, mat)
-        ksp = self._ksp(mat, "gmres", "none", cleanup)
-        ksp.setGMRESRestart(_BASIS)
-        return ksp
-
-    def _split(
-        self, sweep: BlockSweep, blocks: Blocks, actions: Actions, cleanup: ExitStack
-    ) -> PETSc.KSP:
+    def _of_actions(self, blocks: Blocks, actions: Actions, cleanup: ExitStack) -> PETSc.Mat:
+        """The nest, with blocks that are applied without being formed."""
         context, mats = self._context, {}
         for (i, j), block in blocks.items():
             function = partial(self._unless_zero, block) if j >= i > 0 else block
             mats[i, j] = actions.matrix(context, function, self._sizes[i], self._sizes[j])
             cleanup.callback(context.release, mats[i, j])
-        nest = self._nest(mats, cleanup)
-        ksp = self._ksp(nest, "gmres", "fieldsplit", cleanup)
-        ksp.setGMRESRestart(_BASIS)
+        return self._nest(mats, cleanup)
+
+    def _split(self, ksp: PETSc.KSP, sweep: BlockSweep, actions: Actions) -> None:
+        """The same sweep by PETSc, whose options can then replace its parts."""
         pc = ksp.getPC()
+        pc.setType("fieldsplit")
         pc.setFieldSplitType(PETSc.PC.CompositeType.MULTIPLICATIVE)
-        pc.setFieldSplitIS(*zip(self._names, nest.getNestISs()[0], strict=True))
+        pc.setFieldSplitIS(*zip(self._names, ksp.getOperators()[0].getNestISs()[0], strict=True))
         for i, sub in enumerate(pc.getFieldSplitSubKSP()):
             sub.getPC().setType("python")
             sub.getPC().setPythonContext(actions.add(partial(sweep.invert, i)))
-        ksp.setFromOptions()
-        ksp.setUp()
-        return ksp

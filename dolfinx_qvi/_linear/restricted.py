@@ -135,9 +135,7 @@ class RestrictedSolver:
                 return self._through(setup.ksp.getPC().apply, b)
             return self._solve(setup, b, _WEAK_RTOL, 0.0)
 
-        x = self._persistently(apply)
-        # Across a block, the little stiffness would magnify the rounding of b.
-        return self.free @ x if self.free.blocks else x
+        return self._persistently(apply)
 
     def solve_roughly(self, b: Array) -> Array:
         """A solution that has about the right size, at the least cost."""

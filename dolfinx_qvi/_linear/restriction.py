@@ -16,7 +16,9 @@ from dolfinx_qvi._runtime.parallel import Array, count
 # Galerkin products with so small a stiffness in the held directions see only the free ones, and
 # remain invertible.
 _HELD_SHARE = 1e-8
-_ACROSS = 1e-8
+# A held direction that is no axis gets more, or a smoother that takes one row at a time would never
+# remove what the coarse levels put there.
+_OBLIQUE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ class Restriction:
         write_congruence(matrix, free, csr, anew)
         extra = []
         for rows, held in free.complement.blocks:
-            pivot = np.maximum(_ACROSS * np.abs(matrix.diagonal[rows]).max(axis=1), least)
+            pivot = np.maximum(_OBLIQUE_SHARE * np.abs(matrix.diagonal[rows]).max(axis=1), least)
             extra.append(Blocks(rows, pivot[:, None, None] * held))
         if self.shift:
             springs, rows = free.around(self.shift), np.flatnonzero(anew)[:, None]

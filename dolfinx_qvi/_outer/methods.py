@@ -71,7 +71,7 @@ class Method(ABC):
 
 def steps_of(method: Method, run: Run, point: Point) -> Iterator[Step]:
     """Those that it proposes from this point. Its users see only its settings."""
-    return method._steps(run, point)
+    return method._steps(run, point)  # noqa: SLF001
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -68,7 +68,7 @@ def _finding(found: Certificate) -> str:
             f"the {found.equation} equation is so ill-conditioned that rounding could hide a "
             f"relative error {size} at ({where})"
         )
-    is_partial = found._lacks_feedback
+    is_partial = found._lacks_feedback  # noqa: SLF001
     size = f"{'at least ' * (not found.measured and not is_partial)}{defect:.2e}"
     text = f"the {found.equation} equation has a relative defect of {size} at ({where})"
     return text + ", before any feedback" * is_partial

@@ -1,6 +1,7 @@
 """Python functions that PETSc calls. An exception cannot safely unwind through it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,10 +22,14 @@ class Actions:
         self._functions: list[Function] = []
         self._error: BaseException | None = None
 
+    def guarded(self, function: Function) -> Function:
+        """The same, but it raises nothing, and holds nothing once the actions are finished."""
+        self._functions.append(function)
+        return partial(self._call, len(self._functions) - 1)
+
     def add(self, function: Function) -> "_Action":
         """The context of a matrix or preconditioner of type python."""
-        self._functions.append(function)
-        return _Action(self, len(self._functions) - 1)
+        return _Action(self.guarded(function))
 
     def matrix(self, context: Context, function: Function, rows: int, columns: int) -> PETSc.Mat:
         """A matrix that acts as the function does."""
@@ -33,8 +38,7 @@ class Actions:
         mat.setUp()
         return mat
 
-    def call(self, index: int, x: Array) -> Array | float:
-        """The value of one of the functions."""
+    def _call(self, index: int, x: Array) -> Array | float:
         try:
             if self._error is None:
                 return self._functions[index](x)
@@ -50,11 +54,11 @@ class Actions:
 
 
 class _Action:
-    def __init__(self, actions: Actions, index: int) -> None:
-        self._actions, self._index = actions, index
+    def __init__(self, function: Function) -> None:
+        self._function = function
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, plus: Array | float = 0.0) -> None:
-        np.add(self._actions.call(self._index, x.array_r.copy()), plus, out=y.array_w)
+        np.add(self._function(x.array_r.copy()), plus, out=y.array_w)
 
     apply = mult
 

@@ -1,5 +1,6 @@
 """PETSc options that are in the global database only while their solver runs."""
 
+import re
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._petsc.versions import option_was_read
+
+_WATCHES = re.compile(r"(^|_)(view|monitor|converged_reason|converged_rate|log)(_|$)")
 
 
 class UnreadOptionsWarning(UserWarning):
@@ -39,7 +42,11 @@ class Options:
         self.insert()
 
     def chosen(self, *starts: str) -> dict[str, str]:
-        """The options that the user has set whose names start so, without the prefix."""
+        """The user's options whose names start so, but for those that only watch."""
+        return {k: v for k, v in self._of_the_user(*starts).items() if not _WATCHES.search(k)}
+
+    def _of_the_user(self, *starts: str) -> dict[str, str]:
+        """All of them, without the prefix."""
         users = self._users
         if users is None:
             ours, everything = self._inserted - self._given.keys(), PETSc.Options().getAll()
@@ -63,7 +70,8 @@ class Options:
         except PETSc.Error as error:
             detail = str(error).strip().splitlines()[-1].split("] ", 1)[-1].strip()
             names = [
-                f"-{self.prefix}{k} {v or ''}".strip() for k, v in self.chosen(section).items()
+                f"-{self.prefix}{k} {v or ''}".strip()
+                for k, v in self._of_the_user(section).items()
             ]
             if names:
                 raise ValueError(f"PETSc cannot work with {', '.join(names)}: {detail}") from error

@@ -52,7 +52,7 @@ class Statement:
     """A view of a problem as it is now. Its attributes may have been reassigned."""
 
     def __init__(self, problem: "Problem") -> None:
-        self._problem, self.notes = problem, problem._notes
+        self._problem, self.notes = problem, problem._notes  # noqa: SLF001
 
     @property
     def unknowns(self) -> list[fem.Function]:

@@ -125,7 +125,7 @@ class QVIMap:
         """The total force of each Dirichlet condition. Collective."""
         found = self._reactions[0].totals(self.readings.reactions(evaluation.obstacle))
         if evaluation.state is not None:
-            found = self._reactions[1].totals(evaluation.state.residual) | found
+            found |= self._reactions[1].totals(evaluation.state.residual) | found
         return found
 
     @cached_property

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
@@ -80,6 +80,7 @@ class Result:
     _compiler: Compiler = field(default_factory=Compiler, repr=False, compare=False)
     contacts: list[ContactResult] = field(default_factory=list, repr=False)
     multipliers: list[fem.Function] = field(default_factory=list, repr=False)
+    _is_body: bool = field(default=False, repr=False, compare=False)
     _reactions: dict[fem.DirichletBC, Array | None] | None = field(
         default=None, repr=False, compare=False
     )
@@ -113,9 +114,23 @@ def require_result(result: object) -> None:
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
 
 
-def compiler_of(result: Result) -> Compiler:
-    """That of its problem, for outputs."""
-    return result._compiler
+class Background(NamedTuple):
+    """What the outputs need to know of a result's problem.
+
+    Attributes:
+        compiler: The problem's.
+        is_body: Whether u holds a displacement.
+        reactions: For each Dirichlet condition its force, if it has one. Those of u come first.
+    """
+
+    compiler: Compiler
+    is_body: bool
+    reactions: dict[fem.DirichletBC, Array | None]
+
+
+def background_of(result: Result) -> Background:
+    """That of this one."""
+    return Background(result._compiler, result._is_body, result._reactions or {})  # noqa: SLF001
 
 
 def with_own_fields(result: Result) -> Result:
@@ -157,5 +172,6 @@ def result_of(
         work=H.context.meter.work,
         certificate=certificate,
         _compiler=H.notes.compiler,
+        _is_body=H.obstacle.equation.body is not None,
         _reactions=H.reactions(outcome.point.data) if outcome.point else None,
     )

@@ -32,7 +32,7 @@ class Stored:
 def store_of(checkpoint: object) -> Store | None:
     """That behind a value of the option ``checkpoint``."""
     if isinstance(checkpoint, Stored):
-        return checkpoint._store
+        return checkpoint._store  # noqa: SLF001
     if checkpoint is not None and not isinstance(checkpoint, Store):
         raise TypeError(f"checkpoint must be a Checkpoint(path), not {checkpoint!r}")
     return checkpoint

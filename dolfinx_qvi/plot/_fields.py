@@ -13,7 +13,9 @@ from dolfinx_qvi._fem.nodes import Nodes, geometry_element
 from dolfinx_qvi._fem.spaces import function_like, global_indices, owned_cells
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._mesh.subdivision import children
-from dolfinx_qvi._qvi.result import Result, compiler_of, require_result
+from dolfinx_qvi._problems.checks import check_body
+from dolfinx_qvi._qvi.extra import Extra, checked_extra
+from dolfinx_qvi._qvi.result import Result, background_of, require_result
 from dolfinx_qvi._runtime.parallel import Array
 
 
@@ -38,45 +40,58 @@ class Fields:
     compiler: Compiler
 
     @classmethod
-    def of(cls, result: Result) -> "Fields":
-        """Those of u, the bounds, the state and the contact."""
+    def of(cls, result: Result, extra: Extra = None, is_body: bool | None = None) -> "Fields":
+        """Those of u, the bounds, the state and the contact, and any extra ones."""
         require_result(result)
+        check_body(is_body, result.u)
+        is_body = background_of(result).is_body if is_body is None else is_body
         V, nodes = result.u.function_space, _nodes(result.u)
-        body = displacement(V)
+        body = displacement(V) if is_body else None
         axes = [_label("u", axis.path) for axis in body.parts] if body else []
-        fields = cls(nodes, {}, axes, [], compiler_of(result))
+        fields = cls(nodes, {}, axes, [], background_of(result).compiler)
+        fields._fill(result, extra)
+        return fields
+
+    def _fill(self, result: Result, extra: Extra) -> None:
         for name in ("u", "lower", "upper", "state"):
             if (f := getattr(result, name)) is not None:
                 for field in Part.whole(f.function_space).fields():
                     if field.can_be_bounded or (
                         name in ("u", "state") and not field.element.is_quadrature
                     ):
-                        fields._add(name, f, field)
+                        self._add(name, f, field)
         for name, f in (("active", result.active), ("multiplier", result.multiplier)):
             parts = [part for part in components(f.function_space) if part.can_be_bounded]
-            own = {_label(name, part.path): fields._values(part.of(f)) for part in parts}
-            entries = np.array([np.zeros(nodes.size), *own.values()])
-            own[name] = entries[np.abs(entries).argmax(axis=0), np.arange(nodes.size)]
-            fields.scalars.update(own)
-            fields.usual.append(name)
-        return fields
+            own = {_label(name, part.path): self._values(part.of(f)) for part in parts}
+            entries = np.array([np.zeros(self.nodes.size), *own.values()])
+            own[name] = entries[np.abs(entries).argmax(axis=0), np.arange(self.nodes.size)]
+            self.scalars.update(own)
+            self.usual.append(name)
+        for i, f in enumerate(result.multipliers):
+            self._add_entries(f"multipliers_{i}", f)
+        if result.multipliers and result.lower is result.upper is None and not result.contacts:
+            self.usual[-1:] = [f"multipliers_{i}" for i in range(len(result.multipliers))]
+        for name, expression in checked_extra(extra, result, self.scalars).items():
+            self._add_entries(name, expression)
+            self.usual.append(name)
 
     def _values(self, expression: Expr) -> Array:
         return NodalExpression(expression, self.nodes, self.compiler).values()
 
-    def _add(self, name: str, f: fem.Function, field: Part) -> None:
-        own, label = field.of(f), _label(name, field.path)
-        shown = [label]
-        if not field.shape:
+    def _add_entries(self, label: str, own: Expr) -> list[str]:
+        """A scalar, or the entries and the length of anything else. Returns the entries' names."""
+        if not own.ufl_shape:
             self.scalars[label] = self._values(own)
-        else:
-            entries = {
-                f"{label}_{i}": self._values(own[index])
-                for i, index in enumerate(np.ndindex(field.shape))
-            }
-            self.scalars.update(entries, **{label: np.linalg.norm([*entries.values()], axis=0)})
-            if name != "state" and [*entries] != self.displacement:
-                shown = [*entries]
+            return [label]
+        indices = enumerate(np.ndindex(own.ufl_shape))
+        entries = {f"{label}_{i}": self._values(own[index]) for i, index in indices}
+        self.scalars.update(entries | {label: np.linalg.norm([*entries.values()], axis=0)})
+        return [*entries]
+
+    def _add(self, name: str, f: fem.Function, field: Part) -> None:
+        shown = self._add_entries(label := _label(name, field.path), field.of(f))
+        if name == "state" or shown == self.displacement:
+            shown = [label]
         if name in ("u", "state") or not f.ufl_shape:
             self.usual.extend(shown)
 

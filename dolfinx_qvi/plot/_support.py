@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_qvi._qvi.extra import Extra
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import collective
@@ -37,12 +38,14 @@ class Gathered:
     """A whole mesh of straight cells, in DOLFINx's order of vertices.
 
     Attributes:
+        space: The dimension of that in which it moves. A sheet's is more than its own.
         displacement: That of each point, with three entries, if u has one.
         usual: The fields to show unless the user chooses.
     """
 
     cell: str
     dimension: int
+    space: int
     points: Array
     cells: Array
     fields: dict[str, Array]
@@ -56,9 +59,14 @@ class Gathered:
 
 
 @signals.held()
-def draw_gathered(result: Result, draw: Callable[[Gathered], Any]) -> Any:
+def draw_gathered(
+    result: Result,
+    draw: Callable[[Gathered], Any],
+    extra: Extra = None,
+    is_body: bool | None = None,
+) -> Any:
     """Call ``draw`` on rank 0."""
-    fields = Fields.of(result)
+    fields = Fields.of(result, extra, is_body)
     mesh = fields.nodes.mesh
     pieces = mesh.comm.gather(
         [fields.nodes.coordinates().T, fields.cells(), *fields.scalars.values()]
@@ -70,7 +78,10 @@ def draw_gathered(result: Result, draw: Callable[[Gathered], Any]) -> Any:
         for axis, name in enumerate(fields.displacement):
             moved[:, axis] = named[name]
         kind, body = mesh.topology.cell_type.name, moved if fields.displacement else None
-        return draw(Gathered(kind, mesh.geometry.dim, points, cells, named, body, fields.usual))
+        space = max(mesh.geometry.dim, len(fields.displacement))
+        return draw(
+            Gathered(kind, mesh.geometry.dim, space, points, cells, named, body, fields.usual)
+        )
 
     return on_first_rank(mesh.comm, whole)
 

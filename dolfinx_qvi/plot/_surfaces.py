@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.extra import Extra
+from dolfinx_qvi._qvi.result import Result, background_of, require_result
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi.plot._curves import cross_section
 from dolfinx_qvi.plot._support import (
@@ -26,6 +27,7 @@ _VTK_CELLS = {
     "prism": (13, [0, 1, 2, 3, 4, 5]),
     "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+_SOLIDS = "tetrahedron", "prism", "hexahedron"
 _COLOURS = {"state": "inferno", "active": ["#d9d9d9", "#d95f02"], "multiplier": "magma_r"}
 _LABELS = {"active": "contact set", "multiplier": "contact pressure"}
 _PANEL = 440, 400
@@ -33,14 +35,20 @@ _VISIBLE = 0.02  # A displacement below this share of the body's size is magnifi
 
 
 def surfaces(
-    result: Result, path: Target = None, *, fields: Sequence[str] | None = None, names: Names = None
+    result: Result,
+    path: Target = None,
+    *,
+    fields: Sequence[str] | None = None,
+    names: Names = None,
+    extra: Extra = None,
+    body: bool | None = None,
 ) -> Any:
     """One panel for each field: a surface in 2D, and a cut-away in 3D.
 
-    If u has a displacement, a vector with an entry for each coordinate, each panel shows the
-    deformed body instead. A displacement too small to see is magnified, and the label says so.
+    If u holds the displacement of a body or a sheet, each panel shows that deformed instead. A
+    displacement too small to see is magnified, and the label says so.
 
-    In 1D this is :func:`cross_section`. Otherwise it returns the ``pyvista.Plotter``, which is
+    In 1D this is :func:`cross_section`, but for a string in the plane. Otherwise it returns the ``pyvista.Plotter``, which is
     closed if the picture has been saved, and ready for ``show()`` if not.
 
     Args:
@@ -48,10 +56,19 @@ def surfaces(
         path: A picture file, such as a PNG.
         fields: Any of "u", "lower", "upper", "state", "active" and "multiplier". By default all
             that the result has. The last three colour the surface of u. Parts and entries are
-            "u_0" and so on, and a vector's own name gives its length.
+            "u_0" and so on, and a vector's own name gives its length. The multipliers of the
+            problem's constraints are "multipliers_0" and so on.
         names: Other labels for them.
+        extra: Further fields by name, as UFL expressions, such as a stress.
+        body: Whether to take u for a displacement. By default as the problem does.
     """
-    if isinstance(result, Result) and result.u.function_space.mesh.geometry.dim == 1:
+    require_result(result)
+    is_body = background_of(result).is_body if body is None else body
+    if result.u.function_space.mesh.geometry.dim == 1 and not (
+        is_body and result.u.ufl_shape == (2,)
+    ):
+        if extra:
+            raise ValueError("a picture in 1D has no room for extra fields: use write_fields")
         return cross_section(result, path, names=names)
 
     def draw(whole: Gathered) -> Any:
@@ -78,7 +95,7 @@ def surfaces(
             plotter.close()
         return plotter
 
-    return draw_gathered(result, draw)
+    return draw_gathered(result, draw, extra, body)
 
 
 def _kind(name: str) -> str:
@@ -105,7 +122,7 @@ def _shape(pyvista: Any, whole: Gathered, name: str) -> Any:
         heights = np.nan_to_num(whole.fields[name], posinf=0, neginf=0) if own else u
         points[:, 2] = heights * _exaggeration(whole.points, every_u)
     grid = _grid(pyvista, whole, name, points)
-    if whole.cell in ("tetrahedron", "prism", "hexahedron") and grid.n_cells:
+    if whole.cell in _SOLIDS and grid.n_cells:
         return grid.clip("x", origin=grid.center)
     return grid
 
@@ -115,9 +132,10 @@ def _add_body(plotter: Any, pyvista: Any, whole: Gathered, name: str, label: str
     moved, size = np.abs(whole.displacement).max(), np.ptp(whole.points, axis=0).max()
     factor = 10.0 ** max(0, round(np.log10(_VISIBLE * size / moved))) if moved else 1.0
     grid = _grid(pyvista, whole, name, whole.points + factor * whole.displacement)
-    _add_panel(plotter, grid, name, label + f" (u × {factor:g})" * int(factor > 1), body=True)
+    label += f" (u × {factor:g})" * int(factor > 1)
+    _add_panel(plotter, grid, name, label, body=True, lit=whole.space == 3)
     touching = whole.fields["active"] > 0
-    if whole.dimension == 2:
+    if whole.space == 2:
         if _kind(name) in _LABELS and touching.any():  # Contact along an edge fills no area.
             style = {"cmap": _COLOURS[_kind(name)], "clim": _limits(grid, name, body=True)}
             dots = pyvista.PolyData(grid.points[touching])
@@ -128,10 +146,10 @@ def _add_body(plotter: Any, pyvista: Any, whole: Gathered, name: str, label: str
             grid.extract_feature_edges(feature_edges=False, manifold_edges=False), color="grey"
         )
         plotter.view_xy()
-    elif touching.any():  # Look at the side that is in contact.
+    elif whole.cell in _SOLIDS and touching.any():  # Look at the side that is in contact.
         side = (grid.points[touching].mean(axis=0) - grid.center) / size
         plotter.view_vector(np.where(side < 0, -1, 1) * (0.2 + np.abs(side)))
-    plotter.camera.zoom(0.9 if whole.dimension == 2 else 0.8)
+    plotter.camera.zoom(0.9 if whole.space == 2 else 0.8)
 
 
 def _limits(shape: Any, name: str, *, body: bool) -> list[float] | None:
@@ -149,7 +167,9 @@ def _exaggeration(points: Array, u: Array) -> float:
     return float(0.5 * width / (np.ptp(u) or np.abs(u).max() or 1.0))
 
 
-def _add_panel(plotter: Any, shape: Any, name: str, label: str, *, body: bool = False) -> None:
+def _add_panel(
+    plotter: Any, shape: Any, name: str, label: str, *, body: bool = False, lit: bool = True
+) -> None:
     plotter.add_text(label, position="upper_edge", font_size=11, color="black")
     if not shape.n_cells:
         return
@@ -165,7 +185,7 @@ def _add_panel(plotter: Any, shape: Any, name: str, label: str, *, body: bool = 
         scalar_bar_args=bar,
         ambient=0.15,
         specular=0.2,
-        lighting=not body or shape.get_cell(0).dimension == 3,
+        lighting=lit,
     )
     plotter.view_vector((1.0, -1.9, 0.9))
     plotter.camera.zoom(1.0 if shape.get_cell(0).dimension < 3 else 0.85)
