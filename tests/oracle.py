@@ -2,6 +2,7 @@
 
 import dolfinx
 import numpy as np
+import rules
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, la
@@ -82,13 +83,34 @@ def contact_rows(problem):
     return rows[nodes], d, gap.x.array[:: dim + 1][nodes]
 
 
+def vector_nodes(problem):
+    """For each owned node of u, or of its first part, its coefficients, its place and the state."""
+    V = problem.u.function_space
+    own, rows = collapsed(V.sub(0) if V.ufl_element().is_mixed else V)
+    rows = np.arange(len(problem.u.x.array))[rows].reshape(-1, own.value_size)
+    T, mine = fem.Function(own), rows[:, 0] < len(owned(problem.u))
+    if problem.state:
+        fill(T.x.array, problem.state.T, own, problem.u)
+    return rows[mine], own.tabulate_dof_coordinates()[mine], T.x.array[:: own.value_size][mine]
+
+
 def projected(problem, part, f, trial, compliance):
     """The admissible coefficients nearest to a trial, where each row gives way so much."""
     lower = nodal(part.lower, problem.u, f, -np.inf)
     upper = nodal(part.upper, problem.u, f, np.inf)
     held = boundary_values(f, part.bcs)
     goal = np.where(np.isnan(held), np.clip(trial, lower, upper), held)
-    if getattr(part, "contact", None):
+    if hasattr(part, "rules"):
+        rows, x, T = vector_nodes(problem)
+        u, size = (
+            owned(f)[rows],
+            max(problem.mesh.comm.allgather(np.abs(owned(f)[rows]).max(initial=0))),
+        )
+        share = np.broadcast_to(compliance, trial.shape)[rows]
+        moves = (trial[rows] - u) / share * share.min(axis=1, keepdims=True)
+        limits = lower[rows], upper[rows], held[rows]
+        goal[rows] = u - rules.unbalanced(part.rules, x, u, T, moves, *limits, size or 1.0)[:, None]
+    elif getattr(part, "contact", None):
         rows, d, gap = contact_rows(problem)
         along = d * (np.isnan(held) * compliance)[rows]
         excess = np.maximum((goal[rows] * d).sum(axis=1) - gap, 0)

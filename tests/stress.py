@@ -19,7 +19,7 @@ SAME = 1e-5  # Two solutions of a problem that has only one differ by less.
 SECONDS = 300  # For one problem. A solve that takes longer counts as a crash.
 # Each family's share of the count. The first two are scalar, in degrees 1 and 2.
 SHARES = {"linear": 1, "quadratic": 0.2, "vector": 0.2, "mixed": 0.2, "bodies": 0.2}
-SHARES["adaptive"] = 0.3
+SHARES |= {"nodal": 0.2, "obstacles": 0.2, "adaptive": 0.3}
 FAULTS = "wrong", "crashed", "lost", "misjudged"
 LEAST_SOLVED = {"adaptive": 0.95}  # Of the other families, 98%.
 PLANTED = 1e-5  # The relative size of the errors that are put into each answer.
@@ -27,11 +27,14 @@ PLANTED = 1e-5  # The relative size of the errors that are put into each answer.
 
 def draw(family, seed):
     from random_bodies import random_body
+    from random_constraints import random_constraints
     from random_problems import random_problem
     from random_systems import FAMILIES, random_system
 
     if family == "bodies":
         return random_body(seed)
+    if family in ("nodal", "obstacles"):
+        return random_constraints(family, seed)
     if family in FAMILIES:
         return random_system(family, seed)
     return random_problem(seed, degree=1 + (family == "quadratic"))
@@ -51,8 +54,10 @@ def trial(seed, monitor=False, family="linear"):
     ours, theirs, started = draw(family, seed), draw(family, seed), time.perf_counter()
     result = qvi.solve(ours, raise_on_failure=False, monitor=monitor)
     seconds = time.perf_counter() - started
-    snes_vi(theirs)
-    peer, apart = defect(theirs), False
+    peer, apart = math.inf, False
+    if not hasattr(theirs, "rules"):  # SNES VI knows only bounds.
+        snes_vi(theirs)
+        peer = defect(theirs)
     # On a fine mesh only a defect far below the tolerance rules out a smooth error.
     if ours.unique and peer <= 1e-13:
         u, reference = gathered(ours.u), gathered(theirs.u)

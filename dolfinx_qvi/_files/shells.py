@@ -62,10 +62,10 @@ def _connected(size: int, a: Array, b: Array) -> Array:
 
 
 def _by_edge(surface: Triangles) -> tuple[Array, Array]:
-    """The sides of the triangles in the order of their edges, and where each edge begins."""
+    """The triangles' sides in order of their edges and directions, and where each edge begins."""
     a, b = surface.edges
     keys = np.minimum(a, b) * len(surface.points) + np.maximum(a, b)
-    order = np.argsort(keys)
+    order = np.argsort(2 * keys + (a < b), kind="stable")
     return order, np.flatnonzero(np.diff(keys[order], prepend=-1))
 
 
@@ -95,16 +95,12 @@ def bodies(surface: Triangles) -> list[Triangles]:
             "its surface is inside out in places: two triangles face opposite ways at "
             f"{surface.place(np.r_[a[odd[0]], b[odd[0]]])}. Recalculate its normals"
         )
-    pairs = starts[counts == 2]
-    labels = _connected(len(surface.corners), order[pairs] // 3, order[pairs + 1] // 3)
+    # Where several bodies share an edge, each comes in its turn in the file.
+    forth = np.flatnonzero((a < b)[order])
+    back = forth - (counts // 2).repeat(counts // 2)
+    labels = _connected(len(surface.corners), order[forth] // 3, order[back] // 3)
     groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     shells = [_Shell.of(Triangles(surface.points, surface.corners[own])) for own in groups]
-    if (counts > 2).any() and any(len(_unmatched(shell.surface)) for shell in shells):
-        side = order[starts[counts.argmax()]]
-        raise ValueError(
-            f"it has a wall inside it, such as at {surface.place(np.r_[a[side], b[side]])}: unite "
-            "the bodies that share a face there"
-        )
     return [Triangles(surface.points, np.concatenate(own)) for own in _apart(shells)]
 
 

@@ -48,8 +48,9 @@ def surfaces(
     If u holds the displacement of a body or a sheet, each panel shows that deformed instead. A
     displacement too small to see is magnified, and the label says so.
 
-    In 1D this is :func:`cross_section`, but for a string in the plane. Otherwise it returns the ``pyvista.Plotter``, which is
-    closed if the picture has been saved, and ready for ``show()`` if not.
+    In 1D this is :func:`cross_section`, but for a string in the plane. Otherwise it returns the
+    ``pyvista.Plotter``, which is closed if the picture has been saved, and ready for ``show()``
+    if not.
 
     Args:
         result: The result.
