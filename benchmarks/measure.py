@@ -95,8 +95,10 @@ def speed(case: str, cell: str, n: int, refinements: int, repeats: int) -> dict[
 
 
 def _general(case: str, degree: int) -> tuple[Callable[..., qvi.Problem], Callable[..., Any]]:
-    """An elastic or quadratic problem, and the linear solve that it is measured in."""
-    make, peer = (problems.BODIES | problems.CASES)[case], peers.poisson
+    """An elastic, vector or quadratic problem, and the linear solve that it is measured in."""
+    make, peer = (problems.BODIES | problems.VECTORS | problems.CASES)[case], peers.poisson
+    if case in problems.VECTORS:
+        peer = partial(peer, shape=(problems.WIDTHS[case],))
     peer = peers.elasticity if case in problems.BODIES else peer
     return partial(make, degree=degree), partial(peer, degree=degree)
 

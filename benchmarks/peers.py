@@ -21,13 +21,13 @@ _CG_GAMG = {
 }
 
 
-def poisson(mesh: Mesh, degree: int = 1) -> Callable[[], object]:
+def poisson(mesh: Mesh, degree: int = 1, shape: tuple[int, ...] = ()) -> Callable[[], object]:
     """The unit of time: assembling and solving −Δu = 25 by CG and default GAMG, to 1e-10."""
-    V = fem.functionspace(mesh, ("Lagrange", degree))
+    V = fem.functionspace(mesh, ("Lagrange", degree, shape))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return LinearProblem(
         inner(grad(u), grad(v)) * dx,
-        25 * v * dx,
+        25 * (sum(v) if shape else v) * dx,
         bcs=qvi.clamped(V),
         petsc_options_prefix="poisson_",
         petsc_options=_CG_GAMG,

@@ -1,6 +1,8 @@
 """Unlike problems for the benchmarks. Each is a function of a mesh of the unit square or cube."""
 
+import tempfile
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import ufl
@@ -190,5 +192,58 @@ def hot_punch(mesh: Mesh, degree: int = 1) -> qvi.Problem:
     return qvi.Problem(F, u, bcs=bcs, contact=contact, state=qvi.State(G, T))
 
 
-BODIES = {f.__name__: f for f in (punch, resting, hot_punch)}
+def on_a_ball(mesh: Mesh, degree: int = 1, obstacle: qvi.Obstacle | None = None) -> qvi.Problem:
+    """An elastic block that is pushed onto a ball of radius 1/2, and far along it."""
+    u, v, _ = _block(mesh, degree)
+    V, last = u.function_space, len(u) - 1
+    centre = ufl.as_vector([0.5] * last + [-0.5])
+    obstacle = obstacle or qvi.Obstacle(lambda y: ufl.sqrt(inner(y - centre, y - centre)) - 0.5)
+    top = fem.locate_dofs_topological(V, last, side(mesh, last, 1))
+    bcs = [fem.dirichletbc(np.array([0.1, *[0] * (last - 1), -0.15]), top, V)]
+    contact = qvi.Contact(obstacle, side(mesh, last, 0))
+    return qvi.Problem(inner(stress(u), grad(v)) * dx, u, bcs=bcs, contact=contact)
+
+
+def on_triangles(mesh: Mesh, degree: int = 1) -> qvi.Problem:
+    """The same ball in space, from a file of 1.3 million triangles, which is read only once."""
+    return on_a_ball(mesh, degree, _faceted_ball(mesh.geometry.dim))
+
+
+@cache
+def _faceted_ball(dimension: int) -> qvi.Obstacle:
+    import trimesh
+
+    ball = trimesh.creation.icosphere(8, 0.5)
+    ball.apply_translation([0.5, 0.5, -0.5] if dimension == 3 else [0.5, -0.5, 0])
+    with tempfile.TemporaryDirectory() as folder:
+        ball.export(path := f"{folder}/ball.stl")
+        return qvi.read_obstacle(path)
+
+
+def _vector(mesh: Mesh, degree: int, width: int) -> tuple[fem.Function, ufl.Argument]:
+    V = fem.functionspace(mesh, ("Lagrange", degree, (width,)))
+    return fem.Function(V), ufl.TestFunction(V)
+
+
+def saturated(mesh: Mesh, degree: int = 1) -> qvi.Problem:
+    """A vector under a load that turns. Its length is at its bound in a fifth of the square."""
+    (u, v), (x, y) = _vector(mesh, degree, WIDTHS["saturated"]), ufl.SpatialCoordinate(mesh)
+    load = 40 * ufl.as_vector([ufl.cos(3 * x + y), ufl.sin(3 * x * y) + 0.3])
+    F = (inner(grad(u), grad(v)) - inner(load, v)) * dx(degree=2 * degree)
+    bound = qvi.NormBound(u, 1 + 0.3 * x)
+    return qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), constraints=[bound])
+
+
+def phases(mesh: Mesh, degree: int = 1) -> qvi.Problem:
+    """Four phases, each of which is drawn to a point of its own."""
+    (u, v), (x, y) = _vector(mesh, degree, WIDTHS["phases"]), ufl.SpatialCoordinate(mesh)
+    homes = (0.2, 0.3), (0.8, 0.2), (0.7, 0.8), (0.3, 0.7)
+    costs = ufl.as_vector([(x - a) ** 2 + (y - b) ** 2 for a, b in homes])
+    F = (0.002 * inner(grad(u), grad(v)) + inner(0.01 * u + costs, v)) * dx(degree=2 * degree)
+    return qvi.Problem(F, u, constraints=[qvi.Simplex(u)])
+
+
+WIDTHS = {"saturated": 2, "phases": 4}
+VECTORS = {f.__name__: f for f in (saturated, phases)}
+BODIES = {f.__name__: f for f in (punch, resting, hot_punch, on_a_ball, on_triangles)}
 CASES = {f.__name__: f for f in (thermoforming, steep, wavy, rippled, drift, soap_film, ball)}

@@ -119,6 +119,35 @@ def general() -> Rows:
         yield [label, run["unknowns"], *(f"{t:.2f}" for t in times), *sizes]
 
 
+_CONSTRAINED = (
+    ("Norm bound", "saturated", QUAD, 22, 5),
+    ("Simplex", "phases", QUAD, 16, 5),
+    ("Ball", "on_a_ball", QUAD, 22, 5),
+    ("Ball of triangles", "on_triangles", QUAD, 22, 5),
+    ("Ball, hexahedra", "on_a_ball", "hexahedron", 9, 3),
+    ("Ball of triangles, hexahedra", "on_triangles", "hexahedron", 9, 3),
+)
+
+
+def constraints() -> Rows:
+    """Curved obstacles, a norm bound and a simplex, nested, in linear solves of their own kind."""
+    yield ["Problem", "Unknowns", "Linear solves", "Seconds", "Linear, s"]
+    for label, case, cell, coarsest, refinements in _CONSTRAINED:
+        refinements = 1 if arguments.quick else refinements
+        settings = case, 1, cell, coarsest << refinements
+        run = measure("general", *settings, refinements, arguments.repeats)
+        times = run["seconds"] / run["linear"], run["seconds"], run["linear"]
+        yield [label, run["unknowns"], *(f"{t:.2f}" for t in times)]
+
+
+def constraint_counts() -> Rows:
+    """The linear systems, and in brackets all their Krylov iterations, from zero on one mesh."""
+    yield ["Problem", *(f"{size(64) << k}²" for k in range(4))]
+    for label, case, cell, _, _ in _CONSTRAINED[:4]:
+        works = (measure("general", case, 1, cell, size(64) << k, 0, 0)["work"] for k in range(4))
+        yield [label, *(f"{w['obstacle_steps']} ({w['inner_krylov_iterations']})" for w in works)]
+
+
 def general_counts() -> Rows:
     """Outer steps, and in brackets the Krylov iterations for each linear system, on one mesh."""
     yield ["Problem", "Coarsest mesh", "That mesh", "Halved", "Twice", "Three times"]
@@ -404,9 +433,11 @@ def moulds() -> Rows:
 
 
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
-COUNTS = memory, share, cold, iterations, general_counts, quadratic, ranks
+COUNTS = memory, share, cold, iterations, general_counts, constraint_counts, quadratic, ranks
 ACCURACY = effectivity, adaptive, uniform, adaptive_memory
-TABLES = {f.__name__: f for f in (*TIMES, general, gradient, moulds, *COUNTS, *ACCURACY)}
+TABLES = {
+    f.__name__: f for f in (*TIMES, general, constraints, gradient, moulds, *COUNTS, *ACCURACY)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,7 @@ class Polyhedra(Law):
         self._box, self.groups, self.fixed, self._native = box, groups, fixed, native
         self._size = len(fixed)
         self._faces: tuple[Array, list[Face]] | None = None  # For the last active set.
+        self._free: Projector | None = None  # Likewise.
 
     @cached_property
     def _polytopes(self) -> list[Polytopes]:
@@ -134,7 +135,7 @@ class Polyhedra(Law):
     def alike(self, stiffness: Array) -> Array:
         stiffness = stiffness.copy()
         for group in self.groups:
-            stiffness[group.rows] = stiffness[group.rows].max(axis=1, keepdims=True)
+            stiffness[group.rows] = reduce(np.maximum, stiffness[group.rows.T])[:, None]
         return stiffness
 
     def _projection(self, x: Array) -> tuple[Array, Array]:
@@ -171,9 +172,7 @@ class Polyhedra(Law):
         return tables
 
     def near(self, x: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
-        sizes = (
-            np.abs(x[group.rows]).sum(axis=1).repeat(len(group.equal)) for group in self.groups
-        )
+        sizes = (np.abs(x[g.rows.T]).sum(axis=0).repeat(len(g.equal)) for g in self.groups)
         rounding = ROUNDING * self._joined(np.zeros(self._size), sizes)
         return self.limits.near(self.values(x), margin + rounding)
 
@@ -202,7 +201,7 @@ class Polyhedra(Law):
                 rows, normals = group.rows[nodes], own.normals[nodes] * active[nodes, :, None]
                 movable = ~own.fixed[nodes] & (side[rows] == 0)
                 faces.append(Face(nodes, rows, normals, *dual_basis(normals, movable)))
-            self._faces = side.copy(), faces
+            self._faces, self._free = (side.copy(), faces), None
         return self._faces[1]
 
     def _raised(self, x: Array, side: Array | None, heights: Sequence[Array]) -> Array:
@@ -223,12 +222,16 @@ class Polyhedra(Law):
         return self._raised(x, side, [group.of(changes) for group in self.groups])
 
     def free(self, side: Array | None, held: Array) -> Projector:
-        mask, faces = ~self.fixed, self.faces(side)
-        if side is not None:
-            mask &= side[: self._size] == 0
-        for face in faces:
-            mask[face.rows] = False
-        return Projector.of(mask, [Blocks(face.rows, face.free) for face in faces]).holding(held)
+        faces = self.faces(side)
+        if self._free is None:
+            mask = ~self.fixed if side is None else ~self.fixed & (side[: self._size] == 0)
+            for face in faces:
+                mask[face.rows] = False
+            # The trace of a projector is the number of its directions.
+            loose = ((face, np.einsum("kii->k", face.free) > 0.5) for face in faces)
+            blocks = [Blocks(face.rows[nodes], face.free[nodes]) for face, nodes in loose]
+            self._free = Projector.of(mask, blocks)
+        return self._free.holding(held)
 
     def forces(self, side: Array, r: Array) -> Array:
         forces, left = np.zeros(len(side)), r.copy()

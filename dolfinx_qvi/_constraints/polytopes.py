@@ -62,7 +62,8 @@ class Polytopes:
         left = np.ones(len(z), bool)
         if native:
             native.project(*self.arrays, len(z), ROUNDING, *found, left)
-        if len(rest := np.flatnonzero(left & np.isfinite(z).all(axis=1))):
+        rest = np.flatnonzero(left)
+        if len(rest := rest[np.isfinite(z[rest]).all(axis=1)]):
             for whole, own in zip(found, self[rest].searched(z[rest]), strict=True):
                 whole[rest] = own
         return found

@@ -64,7 +64,7 @@ class LevelSet(Shape):
         self._first = self.sources = self._evaluated([f, *self._slopes], self._y)
         second = [_slope(g, y) for i, g in enumerate(self._slopes) for y in self._y[: i + 1]]
         self._second = self._evaluated(second, self._y)
-        self._is_flat = all(isinstance(entry, classes.Zero) for entry in second)
+        self.is_curved = not all(isinstance(entry, classes.Zero) for entry in second)
         kinks = extract_type(
             f, (classes.MinValue, classes.MaxValue, classes.Abs, classes.Condition)
         )
@@ -96,7 +96,7 @@ class LevelSet(Shape):
         return found
 
     def hessians(self, patches: Patches) -> Array | None:
-        return None if self._is_flat else self._tangents(patches).hessians
+        return self._tangents(patches).hessians if self.is_curved else None
 
     def terms(self, patches: Patches, plane: int) -> list[Term]:
         normals, scales, _, leans = self._tangents(patches)
@@ -104,7 +104,7 @@ class LevelSet(Shape):
             y = [own.copy() for own in self._y]
             self._at_rest[plane] = y, self._evaluated([self._f, *self._slopes], y)
         y, (f, *slopes) = self._at_rest[plane]
-        self._place(y, self._just_outside(patches))
+        self._place(y, self._beside(patches))
         turns = across(normals, -scales[:, None, None] * np.eye(len(y)))
         by_slopes = (Term(slope, plane, 0.0, turns[:, i]) for i, slope in enumerate(slopes))
         return [Term(f, plane, scales, leans * scales[:, None]), *by_slopes]
@@ -136,15 +136,23 @@ class LevelSet(Shape):
         return values, gradients
 
     def _tangents(self, patches: Patches) -> Tangents:
-        gradients = self._jet(self._just_outside(patches))[1] * patches.normals.any(axis=1)[:, None]
+        gradients = self._jet(self._beside(patches))[1] * patches.normals.any(axis=1)[:, None]
         second, (i, j) = np.zeros((*gradients.shape, len(self._y))), np.tril_indices(len(self._y))
         second[:, i, j] = second[:, j, i] = np.column_stack([own.values() for own in self._second])
         sharpest = _SHARPEST / self._size * np.linalg.norm(gradients, axis=1)
         second[~(np.abs(second).max(axis=(1, 2)) <= sharpest)] = 0.0
         return Tangents.of(-gradients, -second)
 
-    def _just_outside(self, patches: Patches) -> Array:
-        return patches.feet + _OFF * self._size * patches.normals
+    def _beside(self, patches: Patches) -> Array:
+        """Points at which the formula is that of their own faces. In a groove they lie inside."""
+        way = _OFF * self._size * patches.normals
+        if not self.has_creases:
+            return patches.feet + way
+        outer, inner = (
+            np.einsum("ki,ki->k", self._newton_step(patches.feet + own)[0].normals, patches.normals)
+            for own in (way, -way)
+        )
+        return patches.feet + np.where(inner > outer + _OFF, -1, 1)[:, None] * way
 
     def _place(self, y: Sequence[fem.Function], points: Array) -> None:
         for own, values in zip(y, points.T, strict=True):

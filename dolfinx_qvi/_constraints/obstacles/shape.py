@@ -47,11 +47,12 @@ class Shape(ABC):
 
     Attributes:
         has_creases: Whether a node can rest on several faces.
+        is_curved: Whether its faces may be.
         slack: How far the rounding of a file may have moved the surface.
         sources: What the shape follows.
     """
 
-    has_creases, slack = True, 0.0
+    has_creases, is_curved, slack = True, False, 0.0
     sources: tuple[Source, ...] = ()
 
     @abstractmethod

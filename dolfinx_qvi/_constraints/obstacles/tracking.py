@@ -16,10 +16,15 @@ from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.block_diagonal import DEPENDENT
 from dolfinx_qvi._runtime.parallel import Array, count
 
-_BENDING = 4  # A probe on a curved face sinks in by less than this many times the estimate.
+_BENDING = 4  # Two probes meet one face less than so many touches apart.
 # A new face takes the place of an old one whose normal has a larger cosine with it than this,
 # rather than an empty place. It then starts with that one's side.
 _SUCCESSOR = 0.5
+_RECEDING = 0.02, 0.5  # The shares of a slide by which a face falls away: gently, and steeply.
+# A point lies further behind one face of a groove than behind the others, if it is pushed in by so
+# many times the node's own depth, and by this share of a touch. The normal there is that near.
+_DEEPER, _JUST_INSIDE, _NEIGHBOURS = 10, 1e-5, 0.1
+_ALIKE = 1e-3  # The angle below which a face that is seen from afar adds nothing.
 
 
 @dataclass(frozen=True)
@@ -78,13 +83,18 @@ class Tracker:
             self._stop_at_walls(points, nearest, before.anchors)
         faces = _Faces(points, self.planes_each, before.faces if before else None)
         if before is not None and recalls:
-            faces.keep(self._still_of_use(points, nearest, before.faces))
+            kept, reached = self._sorted_out(points, nearest, before.faces)
+            faces.keep(kept)
         faces.add(nearest, nearest.normals.any(axis=1))
+        if before is not None and recalls and count(self.comm, reached):
+            self._look_beyond(points, before.faces, reached, faces)
         touches = nearest.gaps(points) < self.near
         several = np.count_nonzero(faces.found.normals.any(axis=2), axis=1) > 1
         doubtful = touches & (several | (nearest.smooth < 2 * self.near)) & ~self.fixed.all(axis=1)
         if count(self.comm, doubtful):
             self._probe(points, support, nearest, faces, doubtful)
+            for place in range(self.planes_each if self.shape.is_curved else 0):
+                self._bring_home(points, faces.found, place, doubtful)
         anchors = np.where(touches[:, None], nearest.feet + self.near * nearest.normals, points)
         close = faces.found.gaps(anchors[:, None]) > -2 * self.near
         beside = faces.found._replace(normals=faces.found.normals * close[:, :, None])
@@ -104,25 +114,40 @@ class Tracker:
         assert again is not None
         nearest.take(entered & ~(shallow & ~again.normals.any(axis=1)), met)
 
-    def _still_of_use(self, points: Array, nearest: Patches, old: Patches) -> Array:
-        """Those in front of the nearest face, as in a groove.
+    def _sorted_out(self, points: Array, nearest: Patches, old: Patches) -> tuple[Array, Array]:
+        """Of the other faces in front of the nearest, those to keep and those that are reached.
 
-        One that the node has come to rest on may have ended before that place. So it goes, and a
-        probe finds it again if it is there.
+        A plane that the node has come to rest on may have left its face before that place.
         """
         beside = Patches(*(own[:, None] for own in nearest))
-        in_front = beside.gaps(old.feet) > -self.shape.slack
         is_other = np.linalg.norm(old.normals - beside.normals, axis=2) > DEPENDENT
+        in_front = is_other & (beside.gaps(old.feet) > -self.shape.slack)
         is_outside = beside.gaps(points[:, None]) > -self.near
-        return in_front & is_other & ~(is_outside & (old.gaps(points[:, None]) < self.near))
+        reached = in_front & is_outside & (old.gaps(points[:, None]) < self.near)
+        return in_front & ~reached, reached
+
+    def _look_beyond(self, points: Array, old: Patches, reached: Array, faces: "_Faces") -> None:
+        """Add what lies behind each plane that is reached, as far as its face may have receded."""
+        for place in range(self.planes_each):
+            slid = np.linalg.norm(points - old.feet[:, place], axis=1, keepdims=True)
+            wanted = reached[:, place] & (slid[:, 0] > self.near)
+            for share in _RECEDING:
+                if not count(self.comm, wanted):
+                    break
+                way = share * slid * old.normals[:, place] * ~self.fixed
+                pushed = self._clear(points - way, faces.found, wanted)
+                met = self.shape.nearest(pushed, wanted, 0 * way)
+                found = (met.gaps(pushed) < -DEPENDENT * self.near) & (
+                    met.gaps(points) > -self.near
+                )
+                faces.add(met, found & faces.lacks(met, _ALIKE))
+                wanted = wanted & ~found
 
     def _probe(
         self, points: Array, support: Array, nearest: Patches, faces: "_Faces", wanted: Array
     ) -> None:
         """Push each node a little, with its load and then all around, and add what it runs into."""
-        dimension, least = points.shape[1], np.full(len(points), DEPENDENT * self.near)
-        if (hessians := self.shape.hessians(nearest)) is not None:
-            least += _BENDING * self.near**2 * np.abs(hessians).max(axis=(1, 2))
+        dimension = points.shape[1]
         around = np.zeros((dimension, *points.shape))
         normals = nearest.normals[wanted]
         around[:, wanted] = np.linalg.svd(normals[:, None])[2].swapaxes(0, 1)
@@ -131,7 +156,23 @@ class Tracker:
             pushed = self._clear(points, faces.found, wanted) + self.near * way * ~self.fixed
             pushed = self._clear(pushed, faces.found, wanted)
             met = self.shape.nearest(pushed, wanted, 0 * way)
-            faces.add(met, met.gaps(pushed) < -least)
+            if count(self.comm, cuts := met.gaps(pushed) < -DEPENDENT * self.near):
+                hessians = self.shape.hessians(met)
+                bend = 0.0 if hessians is None else np.linalg.norm(hessians, axis=(1, 2))
+                faces.add(met, cuts & faces.lacks(met, _BENDING * self.near * bend))
+
+    def _bring_home(self, points: Array, faces: Patches, place: int, wanted: Array) -> None:
+        """Take the tangent of a curved face at the node, and not where a probe has met it."""
+        own, gaps = Patches(*(a[:, place] for a in faces)), faces.gaps(points[:, None])
+        wanted = wanted & (gaps[:, place] < self.near)
+        if count(self.comm, wanted := wanted & ((gaps < self.near).sum(axis=1) > 1)):
+            depth = np.abs(gaps, where=gaps < self.near, out=np.zeros(gaps.shape)).max(axis=1)
+            way = (_DEEPER * depth + _JUST_INSIDE * self.near)[:, None] * own.normals
+            met = self.shape.nearest(points - way, wanted, 0 * way)
+            apart = np.linalg.norm(faces.normals - met.normals[:, None], axis=2)
+            own.take(
+                wanted & (apart.argmin(axis=1) == place) & (apart[:, place] < _NEIGHBOURS), met
+            )
 
     def _clear(
         self, points: Array, faces: Patches, wanted: Array, margin: float = 0.0, holds: bool = True
@@ -155,6 +196,10 @@ class _Faces:
         self._points = points[:, None]
         self.found = Patches(*(np.repeat(own[:, None], places, 1) for own in Patches.none(points)))
         self._before, self._is_new = before or self.found, np.zeros((len(points), places), bool)
+
+    def lacks(self, new: Patches, angle: Array | float) -> Array:
+        """Whether each is at more than this angle to all of its node's."""
+        return np.linalg.norm(self.found.normals - new.normals[:, None], axis=2).min(axis=1) > angle
 
     def keep(self, flags: Array) -> None:
         """Some of the earlier ones."""
