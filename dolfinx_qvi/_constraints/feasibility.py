@@ -72,6 +72,8 @@ def require_room(
         if count(comm, undefined := np.isnan(planes.levels).any(axis=1)):
             where = describe(V, _flags(len(x), own.rows[undefined, 0]))
             raise StepFailure("not_finite", f"the data of {name} are NaN {where}")
+    if not count(comm, not law.has_room(x) or (law.joint.lower > law.joint.upper).any()):
+        return
     y, held = np.where(equation.fixed, x, law.clip(x)), list(equation.boundary_data())
     size_of = equation.spread(sizes or [math.inf] * len(equation.fields))
     broken, binding = np.zeros(len(x), bool), {}

@@ -45,7 +45,7 @@ class Planes:
         lower: Limits on single components, which follow no datum.
         upper: Likewise.
         slack: How far the rounding of the data may put a level out.
-        hessians: The derivative of each normal as its node slides along the plane.
+        hessians: Gives, for some of the nodes, the derivative of each normal as the node slides.
         renewed: If the constraint is curved, gives the planes for the same data at other values
             of the nodes, with their residuals. Every rank calls it.
         reach: Then a distance, the same on all ranks, over which they may change altogether.
@@ -57,7 +57,7 @@ class Planes:
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
     slack: float = 0.0
-    hessians: Array | None = None
+    hessians: Callable[[Array], Array] | None = None
     renewed: Callable[[Array, Array], "Planes"] | None = None
     reach: float = 0.0
 

@@ -45,7 +45,10 @@ class _WithinABall(Imposed):
         nodes, region = site.nodes(field.parts[0], on)
         self.limit = site.source(upper, nodes)
         super().__init__(field, nodes, region, [self.limit])
-        self._fixed, self._repeats = site.equation.fixed[self.rows], np.bincount(field.entries)
+        self._fixed, self._repeats = (
+            site.equation.fixed[self.rows],
+            1.0 * np.bincount(field.entries),
+        )
 
     def planes(self, y: Array, *, afresh: bool) -> Planes:
         comm, radii = self.nodes.mesh.comm, np.array(self.sources[0].values())
@@ -60,24 +63,34 @@ class _WithinABall(Imposed):
         is_shut, norms = (room <= ROUNDING * reach) | (radii < 0), self._norms(free)
         is_round = ~is_shut & (room < np.inf) & (norms > 0)
         feet = held + free * np.divide(room, norms, out=0 * norms, where=is_round)[:, None]
-        sizes = self._norms(feet)
-        has_plane = (sizes > 0) & (room < np.inf)
-        inverse = np.divide(1.0, sizes, out=0 * sizes, where=has_plane)
-        slopes = self._repeats * feet * inverse[:, None]
-        bends = np.diag(self._repeats) - slopes[:, :, None] * slopes[:, None, :]
-        normals, scales, hessians, leans = Tangents.of(slopes, bends * inverse[:, None, None])
-        levels = np.where(has_plane, np.nan_to_num(radii, posinf=0.0) * scales, np.inf)
-        limits = np.where(is_shut[:, None] & ~self._fixed, np.minimum(radii, 0.0)[:, None], np.inf)
+        sizes, slopes = self._norms(feet), self._repeats * feet
+        has_plane, lengths = (sizes > 0) & (room < np.inf), np.sqrt(slopes**2 @ np.ones(y.shape[1]))
+        inverse = np.divide(1.0, lengths, out=0 * sizes, where=has_plane)
+        levels = np.where(has_plane, np.where(has_plane, radii, 0.0) * sizes * inverse, np.inf)
+        limits: Array | float = np.inf
+        if is_shut.any():
+            limits = np.where(is_shut[:, None] & ~self._fixed, np.fmin(radii, 0)[:, None], np.inf)
         return Planes(
-            normals[:, None],
+            (slopes * inverse[:, None])[:, None],
             np.where(np.isnan(radii), np.nan, levels)[:, None],
-            lambda _: [Term(self.sources[0], 0, scales, leans * scales[:, None])],
+            lambda _: self._terms(feet),
             lower=-limits,
             upper=limits,
-            hessians=hessians[:, None],
+            hessians=lambda nodes: self._tangents(feet[nodes]).hessians[:, None],
             renewed=lambda y, _: self._touching(y, radii, reach),
             reach=reach,
         )
+
+    def _tangents(self, feet: Array) -> Tangents:
+        sizes = self._norms(feet)
+        inverse = np.divide(1.0, sizes, out=0 * sizes, where=sizes > 0)
+        slopes = self._repeats * feet * inverse[:, None]
+        bends = np.diag(self._repeats) - slopes[:, :, None] * slopes[:, None, :]
+        return Tangents.of(slopes, bends * inverse[:, None, None])
+
+    def _terms(self, feet: Array) -> list[Term]:
+        _, scales, _, leans = self._tangents(feet)
+        return [Term(self.sources[0], 0, scales, leans * scales[:, None])]
 
     def _norms(self, y: Array) -> Array:
         return np.sqrt(y**2 @ self._repeats)

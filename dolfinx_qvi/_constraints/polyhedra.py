@@ -263,10 +263,19 @@ class Polyhedra(Law):
     def as_box(self, bounded: Array | None = None) -> Coordinates | None:
         return None if self.has_equations else sheared(self._box, self.groups, self.fixed, bounded)
 
+    def has_room(self, x: Array) -> bool:
+        """Whether each node can keep the law, if the fixed coefficients are those of x."""
+        for group, own in self._each():
+            limited = np.isfinite(own.lower) | np.isfinite(own.upper) | own.fixed
+            planes = np.isfinite(group.levels) @ np.ones(len(group.equal))
+            nodes = np.flatnonzero(planes + limited @ np.ones(limited.shape[1]) > 1)
+            y = (crowded := own[nodes]).nearest(x[group.rows[nodes]], self._native).points
+            if not crowded.holds(y, group.levels[nodes], group.equal).all():
+                return False
+        return True
+
     def breaks(self, x: Array) -> Array:
         flags = self._box.breaks(x)
         for group, own in self._each():
-            over = own.heights(x[group.rows]) - group.levels
-            noise = ROUNDING * np.abs(x[group.rows]).sum(axis=1, keepdims=True)
-            flags[group.rows] |= ~(np.where(group.equal, abs(over), over) <= noise).all(1)[:, None]
+            flags[group.rows] |= ~own.holds(x[group.rows], group.levels, group.equal)[:, None]
         return flags

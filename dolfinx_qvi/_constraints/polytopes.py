@@ -56,6 +56,12 @@ class Polytopes:
         """Those of the points along the normals."""
         return np.einsum("kpi,ki->kp", self.normals, y)
 
+    def holds(self, y: Array, levels: Array, equal: Array) -> Array:
+        """Whether each point is in its box, and up to rounding within planes of these levels."""
+        over, noise = self.heights(y) - levels, ROUNDING * np.abs(y).sum(axis=1, keepdims=True)
+        within = (np.where(equal, np.abs(over), over) <= noise).all(axis=1)
+        return within & ((self.lower <= y) & (y <= self.upper)).all(axis=1)
+
     def nearest(self, z: Array, native: Routines | None = None) -> Nearest:
         """The projection of each point. A limit that conflicts with others is left broken."""
         found = Nearest(z.copy(), np.zeros(z.shape, np.int8), np.zeros(self.levels.shape, np.int8))

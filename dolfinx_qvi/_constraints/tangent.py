@@ -32,8 +32,9 @@ class Tangent(Polyhedra):
         self._layout, self.given, self._planes = layout, given, planes
         lower, upper = np.array(given.lower), np.array(given.upper)
         for own, _, cuts in self.members():
-            lower[own.rows] = np.maximum(lower[own.rows], cuts.lower)
-            upper[own.rows] = np.minimum(upper[own.rows], cuts.upper)
+            if np.isfinite(cuts.lower).any() or np.isfinite(cuts.upper).any():
+                lower[own.rows] = np.maximum(lower[own.rows], cuts.lower)
+                upper[own.rows] = np.minimum(upper[own.rows], cuts.upper)
         self.joint, self.reach = Box(lower, upper), max(own.reach for own in planes)
         super().__init__(Box(np.minimum(lower, upper), upper), layout.groups(planes), fixed, native)
 
@@ -59,7 +60,7 @@ class Tangent(Polyhedra):
             assert cuts.hessians is not None
             nodes = np.flatnonzero(forces[place.conditions].any(axis=1))
             values = np.einsum(
-                "kp,kpij->kij", forces[place.conditions[nodes]], cuts.hessians[nodes]
+                "kp,kpij->kij", forces[place.conditions[nodes]], cuts.hessians(nodes)
             )
             if convex:  # This is the test for semidefiniteness up to the rank 2.
                 sizes = np.sqrt(np.einsum("kij,kij->k", values, values))

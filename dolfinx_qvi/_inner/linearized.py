@@ -15,7 +15,6 @@ from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
 
 _STORED = 0.2 * EPSILON  # The root mean square of the relative error in storing a number.
-_ATTAINABLE = 20  # The error that a solve leaves, in units of the rounding of its answer.
 _UNNOTICED = 1e-6  # A step that leaves this share of a residual is as good as an exact one.
 
 
@@ -129,7 +128,3 @@ class Linearized:
     def floor(self, x: Array) -> float:
         """An error too small to be stored in x."""
         return _STORED * self.linear.rough_norm(x)
-
-    def attainable(self, x: Array) -> float:
-        """The least error that a solve for x can be asked for."""
-        return _ATTAINABLE * self.floor(x)

@@ -23,6 +23,7 @@ _MAX_STEPS = 300  # Far up an exponential, Newton's method comes down by one uni
 # Each linear solve gets half of the error allowed, but no less than the linearisation leaves.
 _LINEAR_SHARE, _FINEST_STEP = 0.5, 5e-4
 _LAST_SHARE = 0.3  # The last linear solve need only come safely below the target.
+_ATTAINABLE = 20  # The error that a solve leaves, in units of the rounding of its answer.
 _FAST = 0.05  # A Jacobian that leaves at most this share of a step as error is worth keeping.
 _STAGNANT = 0.3  # Steps on noise that shrink by less than this are noise themselves.
 # A Jacobian from this near slows the outer Newton method only in its last digits, provided that
@@ -113,7 +114,7 @@ class InnerNewton:
             if new.x is now.x and new.on_noise:
                 self._has_stalled = True
                 return new
-            rounding = self._steps.attainable(new.x)
+            rounding = _ATTAINABLE * self._steps.floor(new.x)
             target = max(accuracy * self._linear.norm(new.x - start), rounding)
             error = self._error(new, now, rounding)
             if self._is_solved(new, law, error, target):

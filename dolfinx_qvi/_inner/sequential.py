@@ -61,8 +61,8 @@ class Sequential:
             side, active = law.possible(found.side), 1.0 * found.side
             turn = largest(equation.comm, np.abs(law.spread(active) - found.law.spread(active)))
             self._trusts = self._hurries and turn < _TRUSTED_TURN
-            error = self._error(x, r, law, side)
-            target = max(accuracy * linear.norm(x - start), self._steps.attainable(x))
+            target = max(accuracy * linear.norm(x - start), ROUNDING * linear.rough_norm(x))
+            error = self._error(x, r, law, side, target)
             is_noise = stall.note(error) >= _IDLE_STEPS and size <= self._noise(x, law)
             if error <= target or is_noise:
                 x = self._steps.inside(x, law, side)
@@ -95,11 +95,13 @@ class Sequential:
         with self._equation.assembler.context.meter.phase("bounds"):
             return self._constraints.admissible(law.at(x, r), x)
 
-    def _error(self, x: Array, r: Array, law: Law, side: Array) -> float:
-        """About the norm of the next step."""
+    def _error(self, x: Array, r: Array, law: Law, side: Array, target: float) -> float:
+        """About the norm of the next step. Above the target, its rough part will do."""
         linear, fixed = self._steps.linear, self._equation.fixed
         alone = np.where(fixed, 0.0, law.relaxed(x, r, linear.matrix.stiffness) - x)
-        return max(linear.rough_norm(alone), linear.estimate(law.free(side, fixed) @ r))
+        if (rough := linear.rough_norm(alone)) > target:
+            return rough
+        return max(rough, linear.estimate(law.free(side, fixed) @ r))
 
     def _noise(self, x: Array, law: Law) -> float:
         """A step that may come of rounding, in x or in the positions on an obstacle."""

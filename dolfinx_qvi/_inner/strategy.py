@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_qvi._constraints.constraints import Constraints
 from dolfinx_qvi._errors import require_choice
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.modes import linear_embedding, rigid_motions
@@ -19,7 +20,6 @@ from dolfinx_qvi._fem.spaces import (
     is_linear_lagrange,
     owned_size,
 )
-from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._linear.multigrid import Hierarchy, null_space
 from dolfinx_qvi._linear.setup import Strategy
 from dolfinx_qvi._petsc.context import Context
@@ -49,9 +49,10 @@ def check_prolongators(prolongators: Mapping[str, Sequence[PETSc.Mat]], problem:
 
 
 def choose_strategy(
-    equation: Equation, linear_solver: str, geometric: Sequence[PETSc.Mat]
+    constraints: Constraints, linear_solver: str, geometric: Sequence[PETSc.Mat]
 ) -> Strategy:
     """``"auto"`` factorises what is cheap to factorise, and what multigrid may not suit."""
+    equation = constraints.site.equation
     V, context = equation.unknown.function_space, equation.assembler.context
     mixed = V.ufl_element().is_mixed
     unsuited = mixed or not is_lagrange(V)
@@ -66,6 +67,8 @@ def choose_strategy(
         split=space.split if V.num_sub_spaces else None,
         mixed=mixed,
         plain=is_linear_lagrange(V),
+        # Each of their solves takes so few cycles that cheap ones pay. A body needs strong ones.
+        by_rows=bool(constraints.others) and equation.body is None and not mixed,
     )
 
 

@@ -71,11 +71,13 @@ class Levels:
         if shift is not None:
             self._shift(shift)
 
-    def take_over_smoothing(self, pc: PETSc.PC) -> bool:
-        """Replace PETSc's SOR and say so, unless there are blocks, which it solves whole."""
+    def take_over_smoothing(self, pc: PETSc.PC, *, by_rows: bool) -> bool:
+        """Replace PETSc's SOR and say so. That solves blocks whole, unless ``by_rows`` will do."""
         operators, rows = self._operators[-2::-1], self._finest.mat.getSize()[0]
         native = self._context.native
-        if native and all(is_aij(mat) and mat.getBlockSize() == 1 for mat in operators):
+        if native and all(
+            is_aij(mat) and (by_rows or mat.getBlockSize() == 1) for mat in operators
+        ):
             self._smoothers = [
                 Smoother(native, pc, level, mat, 1 + (mat.getSize()[0] < _CHEAP * rows))
                 for level, mat in enumerate(operators, start=1)

@@ -36,6 +36,7 @@ class Strategy:
         split: For a space with parts, sets up a PCFIELDSPLIT.
         mixed: Whether the parts are too unlike for one algebraic hierarchy.
         plain: Whether the space is scalar, and of degree 1.
+        by_rows: Whether the smoother may take the components of a node one at a time.
     """
 
     direct: bool
@@ -45,6 +46,7 @@ class Strategy:
     split: Callable[[PETSc.PC, str], None] | None = None
     mixed: bool = False
     plain: bool = False
+    by_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,7 @@ def build(
         setup.levels = Levels(ksp.getPC(), prolongators, operator, system)
         options = multigrid.coarse_options(context, section, setup.levels.coarsest)
         own_cycle = context.options.chosen(*(section + name for name in _OWN_CYCLE))
-        if own_cycle or not setup.levels.take_over_smoothing(ksp.getPC()):
+        if own_cycle or not setup.levels.take_over_smoothing(ksp.getPC(), by_rows=strategy.by_rows):
             options |= multigrid.SOR
         context.options.suggest(section, options)
     elif has_levels:  # But nothing to coarsen.

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._native.routines import Rows
-from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal
+from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Projector
 from dolfinx_qvi._petsc.border import Border, border_of
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import Local
@@ -19,7 +19,8 @@ def write_congruence(K: Matrix, Q: BlockDiagonal, target: Csr, wanted: Array) ->
     own, size = K.csr.own, len(wanted)
     if native := K.context.native:
         marks, reached = np.zeros(size, PETSc.IntType), np.empty(size + 1, PETSc.IntType)
-        factors = _rows(Q.csr.T.tocsr()), own, _rows(Q.csr)
+        flipped = Q.csr if isinstance(Q, Projector) else Q.csr.T.tocsr()
+        factors = _rows(flipped), own, _rows(Q.csr)
         sums = np.zeros(size), np.zeros(size)
         native.product_values(*factors, size, wanted, None, marks, reached, *sums, target.own)
     else:

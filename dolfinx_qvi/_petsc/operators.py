@@ -33,11 +33,11 @@ class Local:
         """Sum the values at their rows and columns. The three arrays of each set broadcast."""
         from scipy import sparse  # Plain bounds never need it, and it is slow to import.
 
-        found = []
-        for own in entries:
-            rows, columns, values = np.broadcast_arrays(*own)
-            kept = values != 0
-            found.append((rows[kept], columns[kept], values[kept]))
+        found: list[tuple[Array, ...]] = []
+        for given in entries:
+            rows, columns, values = np.broadcast_arrays(*given)
+            own = rows.ravel(), columns.ravel(), values.ravel()
+            found.append(own if own[2].all() else tuple(a[own[2] != 0] for a in own))
         rows, columns, values = map(np.concatenate, zip(*found, strict=True))
         return cls(sparse.csr_array((values, (rows, columns)), shape, dtype=float))
 

@@ -84,16 +84,20 @@ class QVIMap:
         equation = Equation("obstacle", problem.F, u, problem.bcs, inputs, assembler, None, is_body)
         site, others = Site(equation, {"u": u} | states, u), self.statement.constraints()
         constraints = Constraints(site, problem.lower, problem.upper, others)
-        strategy = choose_strategy(equation, linear_solver, prolongators.get("u", ()))
+        strategy = choose_strategy(constraints, linear_solver, prolongators.get("u", ()))
         self.obstacle = SolutionMap(equation, constraints, strategy, obstacle_solver, rho)
         self.state = None
         if state is not None:
             equation = Equation("state", state.G, state.T, state.bcs, {"u": u}, assembler)
-            is_alike = (equation.body is None) == (self.obstacle.equation.body is None)
-            if not (is_alike and same_layout(u.function_space, state.T.function_space)):
-                strategy = choose_strategy(equation, linear_solver, prolongators.get("state", ()))
             site = Site(equation, {"u": u}, state.T)
             constraints = Constraints(site, state.lower, state.upper, {})
+            is_alike = not others and (equation.body is None) == (
+                self.obstacle.equation.body is None
+            )
+            if not (is_alike and same_layout(u.function_space, state.T.function_space)):
+                strategy = choose_strategy(
+                    constraints, linear_solver, prolongators.get("state", ())
+                )
             self.state = SolutionMap(equation, constraints, strategy)
         self.is_constant = not (
             state or self.obstacle.constraints.moving or self.obstacle.equation.inputs

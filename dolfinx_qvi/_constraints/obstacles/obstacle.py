@@ -150,7 +150,7 @@ class Outside(Imposed):
             track.faces.gaps(origins[:, None]),
             lambda _: self._terms(track, hessians),
             slack=max(self._shape.slack, ROUNDING * self._size),
-            hessians=hessians,
+            hessians=None if hessians is None else hessians.__getitem__,
             renewed=partial(self._renewed, origins, track, afresh),
             reach=_STRIDE * self._size,
         )

@@ -36,7 +36,7 @@ class RicherSolve:
         self.richer, self.x, self.equation = richer, richer.start, equation
         self.side = np.zeros(len(self.x), np.int8)
         self._solver = SolutionMap(
-            equation, richer.constraints, choose_strategy(equation, "auto", ())
+            equation, richer.constraints, choose_strategy(richer.constraints, "auto", ())
         )
         self._active: Array | None = None
         self._accuracy, self._tactics = _FIRST, list(_TACTICS)
