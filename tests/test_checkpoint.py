@@ -5,12 +5,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import bodies
 import dolfinx
 import numpy as np
 import pytest
 import ufl
 from catalogue import KINDS, Sheet
-from support import WORLD, from_arrays, gathered, h1, integral, jittered, refined, square
+from support import WORLD, from_arrays, gathered, h1, integral, jittered, owned, refined, square
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._fem.versions import cell_points
@@ -281,3 +282,16 @@ def test_a_later_version_is_refused(folder, monkeypatch):
         unfinished(folder / "c")
     with pytest.raises(ValueError, match="version 99"):
         qvi.load_solution(folder / "c", thermoforming(square(12)))
+
+
+@pytest.mark.parallel
+def test_a_checkpoint_of_oblique_contact_from_an_earlier_release_resumes(folder):
+    data = (DATA / "contact_v4.qvi").read_bytes()
+    on_first_rank(lambda: (folder / "c").write_bytes(data))
+    b = bodies.Body(square(4, "triangle"))
+    F = (ufl.inner(ufl.sym(ufl.grad(b.u)), ufl.grad(b.v)) + ufl.div(b.u) * ufl.div(b.v)) * ufl.dx
+    bcs = [b.hold(b.top, [0.02, -0.03]), b.hold(b.sides[0], 0.02, 0)]
+    contact = qvi.Contact(0.05 * (b.x[0] - 0.5) ** 2, b.bottom, [0.9, -1.0])
+    problem = qvi.Problem(F, b.u, bcs=bcs, upper=[0.025, None], contact=contact)
+    qvi.solve(problem, checkpoint=qvi.Checkpoint(folder / "c", resume=True))
+    assert WORLD.allreduce(np.abs(owned(b.u)).sum()) == pytest.approx(0.9016027912582996)

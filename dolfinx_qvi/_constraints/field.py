@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_indices
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms import expand_derivatives, expand_indices
 
 from dolfinx_qvi._constraints.sources import without_views
 from dolfinx_qvi._fem import symbolic
@@ -38,7 +37,7 @@ def field_of(kind: str, expression: Expr, u: fem.Function) -> Field:
     name = f"the field of {kind}"
     if not symbolic.is_ufl(expression):
         raise TypeError(f"{name} must be u or a part of it, not {type(expression).__name__}")
-    whole, own = Part.whole(u.function_space), apply_algebra_lowering(without_views(expression, u))
+    whole, own = Part.whole(u.function_space), expand_derivatives(without_views(expression, u))
     found = []
     for index in np.ndindex(own.ufl_shape):
         entry = expand_indices(own[index] if index else own)

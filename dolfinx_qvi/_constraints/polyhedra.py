@@ -227,10 +227,7 @@ class Polyhedra(Law):
             mask = ~self.fixed if side is None else ~self.fixed & (side[: self._size] == 0)
             for face in faces:
                 mask[face.rows] = False
-            # The trace of a projector is the number of its directions.
-            loose = ((face, np.einsum("kii->k", face.free) > 0.5) for face in faces)
-            blocks = [Blocks(face.rows[nodes], face.free[nodes]) for face, nodes in loose]
-            self._free = Projector.of(mask, blocks)
+            self._free = Projector.of(mask, [Blocks(face.rows, face.free) for face in faces])
         return self._free.holding(held)
 
     def forces(self, side: Array, r: Array) -> Array:

@@ -119,9 +119,13 @@ class Projector(BlockDiagonal):
     def of(cls, diagonal: Array, blocks: Iterable[Blocks]) -> Self:
         cleaned = []
         for rows, values in blocks:
-            rounded = np.rint(values)
-            exact = np.where(np.abs(values - rounded) <= ROUNDING, rounded, values)
-            cleaned.append(Blocks(rows, exact))
+            loose = np.einsum("kii->k", values) > 0.5  # The trace counts the directions.
+            rows, values = rows[loose], values[loose]
+            is_whole = np.abs(values - (whole := np.rint(values))) <= ROUNDING
+            is_plain = (is_whole | np.eye(rows.shape[1], dtype=bool)).all(
+                axis=(1, 2), keepdims=True
+            )
+            cleaned.append(Blocks(rows, np.where(is_whole | is_plain, whole, values)))
         return super().of(diagonal, cleaned)
 
     @property

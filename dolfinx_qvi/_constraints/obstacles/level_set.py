@@ -54,7 +54,7 @@ class LevelSet(Shape):
     ) -> None:
         self._site, self._nodes, self._size = site, nodes, size
         self._y = [nodes.like.copy() for _ in range(dimension)]
-        f = site.change(distance(ufl.as_vector(self._y)))
+        f = site.change(ufl.as_ufl(distance(ufl.as_vector(self._y))))
         for own in site.inputs.values():
             f = without_views(f, own)
         self._f = f = _by_entries(f)
