@@ -165,8 +165,12 @@ class Law(ABC):
         """The tangent at a point, for the same data. The residual tells what x rests on."""
         return self
 
-    def curvature(self, side: Array, r: Array, *, convex: bool = False) -> BlockDiagonal | None:
-        """The stiffness that comes of forces which turn as nodes slide, or its ``convex`` part."""
+    def curvature(self, side: Array, r: Array) -> BlockDiagonal | None:
+        """The stiffness that comes of forces which turn as the nodes slide."""
+        return None
+
+    def damping(self, side: Array, r: Array, *, convex: bool) -> BlockDiagonal | None:
+        """That which a step should allow for, over creases too. It may be only the convex part."""
         return None
 
     def inactive(self) -> Array:

@@ -1,6 +1,6 @@
 """The law of all of an unknown's constraints, near one point."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -51,17 +51,24 @@ class Tangent(Polyhedra):
         ]
         return Tangent(self._layout, self.given, planes, self.fixed, self._native)
 
-    def curvature(self, side: Array, r: Array, *, convex: bool = False) -> BlockDiagonal | None:
-        curved = [member for member in self.members() if member[2].hessians is not None]
-        if not curved:
+    def curvature(self, side: Array, r: Array) -> BlockDiagonal | None:
+        return self._stiffness(side, r, [cuts.hessians for cuts in self._planes], convex=False)
+
+    def damping(self, side: Array, r: Array, *, convex: bool) -> BlockDiagonal | None:
+        bends = [cuts.hessians or cuts.secants for cuts in self._planes]
+        return self._stiffness(side, r, bends, convex=convex)
+
+    def _stiffness(
+        self, side: Array, r: Array, bends: list[Callable[[Array], Array] | None], *, convex: bool
+    ) -> BlockDiagonal | None:
+        if not any(bends):
             return None
         forces, blocks = np.maximum(self.forces(side, r), 0.0), []
-        for own, place, cuts in curved:
-            assert cuts.hessians is not None
+        for (own, place, _), of_nodes in zip(self.members(), bends, strict=True):
+            if of_nodes is None:
+                continue
             nodes = np.flatnonzero(forces[place.conditions].any(axis=1))
-            values = np.einsum(
-                "kp,kpij->kij", forces[place.conditions[nodes]], cuts.hessians(nodes)
-            )
+            values = np.einsum("kp,kpij->kij", forces[place.conditions[nodes]], of_nodes(nodes))
             if convex:  # This is the test for semidefiniteness up to the rank 2.
                 sizes = np.sqrt(np.einsum("kij,kij->k", values, values))
                 values *= (np.einsum("kii->k", values) >= (1 - DEPENDENT) * sizes)[:, None, None]

@@ -49,6 +49,7 @@ class Sequential:
         equation, linear, stall = self._equation, self._steps.linear, Stall()
         start, forcing = equation.with_boundary_values(x), max(accuracy, _LOOSEST)
         r, self._trusts = self._guessed_residual(x), self._hurries and side is not None
+        law = self._tangent(law, start, r)
         for _ in range(step_limit(equation)):
             try:
                 found = self._within(law, x, r, side, forcing)
@@ -79,7 +80,7 @@ class Sequential:
     ) -> Solution:
         """The solution for one tangent, with the equation's own residual."""
         loaded = law.pressed(x, r) if side is None else side
-        curvature = law.curvature(loaded, r, convex=not self._trusts)
+        curvature = law.damping(loaded, r, convex=not self._trusts)
         try:
             with self._equation.bent(curvature, x):
                 found = self._flat(x, law, side, accuracy)

@@ -11,7 +11,7 @@ typedef struct {
   const bool *equal;
 } Polytopes;
 
-enum { PLAIN = -1, ELSEWHERE = -2, PASSES = 4 };
+enum { PLAIN = -1, ELSEWHERE = -2 };
 
 static inline double clamped(double x, double low, double high) {
   return x < low ? low : x > high ? high : x;
@@ -48,10 +48,10 @@ static double way_back(int64_t width, const double *z, const double *low, const 
   }
 }
 
-/* Moves z towards the polytope of node k by Hildreth's method. One pass is exact if only one plane
-   gets a force. Writes the forces and the sides of the box, and says whether it is exact. */
-static bool approach(Polytopes P, int64_t k, int passes, double rounding, double *restrict z,
-                     double *restrict forces, int8_t *restrict sides) {
+/* Projects z onto the box of node k, cut by just the plane that is furthest below it. Writes the
+   sides, and says whether that is the projection onto the whole polytope. */
+static bool projected(Polytopes P, int64_t k, double rounding, double *restrict z,
+                      int8_t *restrict sides, int8_t *restrict plane_sides) {
   const int64_t width = P.width;
   const double *normals = P.normals + k * P.planes * width, *levels = P.levels + k * P.planes;
   double low[width], high[width], noise = 0;
@@ -60,26 +60,27 @@ static bool approach(Polytopes P, int64_t k, int passes, double rounding, double
     high[i] = P.fixed[k * width + i] ? z[i] : P.upper[k * width + i];
     if (rounding * fabs(z[i]) > noise) noise = rounding * fabs(z[i]);
   }
-  for (int64_t p = 0; p < P.planes; p++) forces[p] = 0;
-  bool exact = false;
-  for (int pass = 0; pass <= passes && !exact; pass++) {
-    int64_t loaded = 0;
-    exact = true;
+  const bool *equal = P.equal + k * P.planes;
+  int64_t worst = -1;
+  double most = 0;
+  for (int64_t p = 0; p < P.planes; p++) {
+    plane_sides[p] = 0;
+    if (levels[p] == INFINITY) continue;
+    const double over = excess(width, z, low, high, normals + p * width, levels[p]);
+    if ((equal[p] ? fabs(over) : over) > fmax(fabs(most), noise + rounding * fabs(levels[p])))
+      worst = p, most = over;
+  }
+  bool exact = true;
+  if (worst >= 0) {
+    const double *normal = normals + worst * width;
+    const double way = way_back(width, z, low, high, normal, most);
+    for (int64_t i = 0; i < width; i++) z[i] -= way * normal[i] * !P.fixed[k * width + i];
+    plane_sides[worst] = !equal[worst];
     for (int64_t p = 0; p < P.planes; p++) {
       if (levels[p] == INFINITY) continue;
-      const double *normal = normals + p * width;
-      const double over = excess(width, z, low, high, normal, levels[p]);
-      const bool equal = P.equal[k * P.planes + p];
-      loaded += equal || forces[p];
-      if ((equal || forces[p] ? fabs(over) : over) <= noise + rounding * fabs(levels[p])) continue;
-      exact = false;
-      if (pass == passes) break;
-      double more = way_back(width, z, low, high, normal, over);
-      if (!equal && more < -forces[p]) more = -forces[p];
-      forces[p] += more;
-      for (int64_t i = 0; i < width; i++) z[i] -= more * normal[i] * !P.fixed[k * width + i];
+      const double over = excess(width, z, low, high, normals + p * width, levels[p]);
+      exact &= (equal[p] || p == worst ? fabs(over) : over) <= noise + rounding * fabs(levels[p]);
     }
-    if (exact && loaded > 1) pass = passes, exact = false;
   }
   for (int64_t i = 0; i < width; i++) {
     sides[i] = (z[i] > high[i]) - (z[i] < low[i]);
@@ -93,17 +94,14 @@ EXPORT void project(int64_t planes, int64_t width, const double *lower, const do
                     const bool *fixed, const double *normals, const double *levels,
                     const bool *equal, int64_t nodes, double rounding, double *points,
                     int8_t *sides, int8_t *plane_sides, bool *left) {
-  double forces[planes];
-  for (int64_t k = 0; k < nodes; k++) {
-    left[k] = !approach(POLYTOPES, k, 1, rounding, points + k * width, forces, sides + k * width);
-    for (int64_t p = 0; p < planes; p++)
-      plane_sides[k * planes + p] = forces[p] > 0 && !equal[k * planes + p];
-  }
+  for (int64_t k = 0; k < nodes; k++)
+    left[k] = !projected(POLYTOPES, k, rounding, points + k * width, sides + k * width,
+                         plane_sides + k * planes);
 }
 
 /* As `relax` does, but the `members` of a node move together, once its first comes up. `node` gives
    its number k there, and ELSEWHERE - k at the others. A PLAIN row moves alone, within `least` and
-   `most`, and any other stays. */
+   `most`, and any other stays. So does a node that would rest on several planes. */
 EXPORT void relax_nodes(const Rows *K, const double *r0, const double *compliance,
                         const int64_t *rows, int64_t count, int64_t sweeps, double weight,
                         const double *least, const double *most, const int64_t *node,
@@ -111,8 +109,8 @@ EXPORT void relax_nodes(const Rows *K, const double *r0, const double *complianc
                         const double *upper, const bool *fixed, const double *normals,
                         const double *levels, const bool *equal, double rounding,
                         double *restrict d) {
-  double z[width], r[width], forces[planes];
-  int8_t sides[width];
+  double z[width], r[width];
+  int8_t sides[width], plane_sides[planes];
   for (int64_t sweep = 0; sweep < sweeps; sweep++)
     for (int64_t n = 0; n < count; n++) {
       const int64_t place = sweep % 2 ? count - 1 - n : n, i = rows ? rows[place] : place;
@@ -138,7 +136,7 @@ EXPORT void relax_nodes(const Rows *K, const double *r0, const double *complianc
       if (!(stiffness > 0)) continue;
       for (int64_t a = 0; a < width; a++)
         z[a] = d[own[a]] - (compliance[own[a]] > 0) * weight * r[a] / stiffness;
-      approach(POLYTOPES, node[i], PASSES, rounding, z, forces, sides);
+      if (!projected(POLYTOPES, node[i], rounding, z, sides, plane_sides)) continue;
       for (int64_t a = 0; a < width; a++) d[own[a]] = z[a];
     }
 }

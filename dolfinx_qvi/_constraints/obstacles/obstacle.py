@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -128,7 +128,7 @@ class Outside(Imposed):
         if self._last is not None and not afresh:
             seen, before = self._last
             if count(self.nodes.mesh.comm, np.abs(y - seen) > self._tracker.near):
-                before = Track(before.faces, None)
+                before = replace(before, anchors=None)
         track = self._tracker.track(origins + y, self._inwards, before, recalls=False)
         return self._planes(origins, y, track, afresh)
 
@@ -151,6 +151,7 @@ class Outside(Imposed):
             lambda _: self._terms(track, hessians),
             slack=max(self._shape.slack, ROUNDING * self._size),
             hessians=None if hessians is None else hessians.__getitem__,
+            secants=partial(_secants, track),
             renewed=partial(self._renewed, origins, track, afresh),
             reach=_STRIDE * self._size,
         )
@@ -163,3 +164,9 @@ class Outside(Imposed):
                 turn = None if hessians is None else -hessians[:, plane, axis]
                 terms.append(Term(entry, plane, -faces.normals[:, axis], turn))
         return terms
+
+
+def _secants(track: Track, nodes: Array) -> Array:
+    normals = track.faces.normals[nodes]
+    along = np.eye(normals.shape[2]) - normals[:, :, :, None] * normals[:, :, None, :]
+    return track.bends[nodes, None, None, None] * along

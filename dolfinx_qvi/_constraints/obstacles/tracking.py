@@ -20,6 +20,8 @@ _BENDING = 4  # Two probes meet one face less than so many touches apart.
 # A new face takes the place of an old one whose normal has a larger cosine with it than this,
 # rather than an empty place. It then starts with that one's side.
 _SUCCESSOR = 0.5
+_EXACTLY = 1e-5  # Of a touch: a gap that is only the error of a solve.
+_GENTLE = 0.5  # A normal that turns by less than this angle in a move has passed no corner.
 _RECEDING = 0.02, 0.5  # The shares of a slide by which a face falls away: gently, and steeply.
 # A point lies further behind one face of a groove than behind the others, if it is pushed in by so
 # many times the node's own depth, and by this share of a touch. The normal there is that near.
@@ -34,10 +36,16 @@ class Track:
     Attributes:
         faces: By node and plane.
         anchors: For each node, a point just outside from which it can reach its position.
+        nearest: The face that is nearest to each.
+        ways: The last move of each node's foot on that.
+        bends: How hollow the surface was along that move, as a curvature.
     """
 
     faces: Patches
     anchors: Array | None
+    nearest: Patches
+    ways: Array
+    bends: Array
 
     def plane(self, number: int) -> Patches:
         """That of each node."""
@@ -64,8 +72,8 @@ class Tracker:
 
     @property
     def planes_each(self) -> int:
-        """Enough for a corner, and for one face that is new."""
-        return self.fixed.shape[1] + 1 if self.shape.has_creases else 1
+        """Enough for all faces around a usual vertex, or for a groove and one face more."""
+        return max(3 * (self.fixed.shape[1] - 1), 2) if self.shape.has_creases else 1
 
     def track(self, points: Array, support: Array, before: Track | None, *, recalls: bool) -> Track:
         """That for these positions.
@@ -77,15 +85,18 @@ class Tracker:
             recalls: Whether those faces are still the obstacle's.
         """
         nearest = self.shape.nearest(points, np.ones(len(points), bool), support)
+        still = np.zeros(points.shape), np.zeros(len(points))
         if not self.shape.has_creases:
-            return Track(Patches(*(own[:, None] for own in nearest)), None)
+            return Track(Patches(*(own[:, None] for own in nearest)), None, nearest, *still)
+        entries = Patches.none(points)
         if before is not None and before.anchors is not None:
-            self._stop_at_walls(points, nearest, before.anchors)
+            entries = self._stop_at_walls(points, nearest, before.anchors)
         faces = _Faces(points, self.planes_each, before.faces if before else None)
         if before is not None and recalls:
             kept, reached = self._sorted_out(points, nearest, before.faces)
             faces.keep(kept)
         faces.add(nearest, nearest.normals.any(axis=1))
+        faces.add(entries, entries.normals.any(axis=1) & faces.lacks(entries, DEPENDENT))
         if before is not None and recalls and count(self.comm, reached):
             self._look_beyond(points, before.faces, reached, faces)
         touches = nearest.gaps(points) < self.near
@@ -98,21 +109,24 @@ class Tracker:
         anchors = np.where(touches[:, None], nearest.feet + self.near * nearest.normals, points)
         close = faces.found.gaps(anchors[:, None]) > -2 * self.near
         beside = faces.found._replace(normals=faces.found.normals * close[:, :, None])
-        return Track(faces.found, self._clear(anchors, beside, doubtful, self.near, False))
+        anchors = self._clear(anchors, beside, doubtful, self.near, False)
+        moved = _moved(before, nearest) if before is not None and recalls else still
+        return Track(faces.found, anchors, nearest, *moved)
 
-    def _stop_at_walls(self, points: Array, nearest: Patches, anchors: Array) -> None:
-        """Give each node that has gone through a wall the face at which it has gone in."""
+    def _stop_at_walls(self, points: Array, nearest: Patches, anchors: Array) -> Patches:
+        """The faces at which nodes have gone in. Beyond a wall, that becomes the nearest one."""
         gaps, shape = nearest.gaps(points), self.shape
         lift = np.where(np.abs(gaps) < self.near, self.near - gaps, 0.0)
         ends = points + lift[:, None] * nearest.normals
         if (met := shape.first_met(anchors, ends, ~self.fixed.all(axis=1))) is None:
-            return
+            return Patches.none(points)
         entered = np.einsum("ki,ki->k", met.normals, ends - anchors) < 0
         # Just below the surface, on the side of its entry, the nearest face is the better one.
         shallow = entered & (gaps < 0) & (np.einsum("ki,ki->k", met.normals, nearest.normals) > 0)
         again = shape.first_met(met.feet - shape.slack * met.normals, ends, shallow)
         assert again is not None
         nearest.take(entered & ~(shallow & ~again.normals.any(axis=1)), met)
+        return met._replace(normals=met.normals * entered[:, None])
 
     def _sorted_out(self, points: Array, nearest: Patches, old: Patches) -> tuple[Array, Array]:
         """Of the other faces in front of the nearest, those to keep and those that are reached.
@@ -122,8 +136,8 @@ class Tracker:
         beside = Patches(*(own[:, None] for own in nearest))
         is_other = np.linalg.norm(old.normals - beside.normals, axis=2) > DEPENDENT
         in_front = is_other & (beside.gaps(old.feet) > -self.shape.slack)
-        is_outside = beside.gaps(points[:, None]) > -self.near
-        reached = in_front & is_outside & (old.gaps(points[:, None]) < self.near)
+        is_outside = beside.gaps(points[:, None]) > -_EXACTLY * self.near
+        reached = in_front & is_outside & (old.gaps(points[:, None]) < _EXACTLY * self.near)
         return in_front & ~reached, reached
 
     def _look_beyond(self, points: Array, old: Patches, reached: Array, faces: "_Faces") -> None:
@@ -151,15 +165,23 @@ class Tracker:
         around = np.zeros((dimension, *points.shape))
         normals = nearest.normals[wanted]
         around[:, wanted] = np.linalg.svd(normals[:, None])[2].swapaxes(0, 1)
-        loads = [-support] * dimension
-        for way in *loads, *around[1:], *-around[1:]:
-            pushed = self._clear(points, faces.found, wanted) + self.near * way * ~self.fixed
-            pushed = self._clear(pushed, faces.found, wanted)
-            met = self.shape.nearest(pushed, wanted, 0 * way)
-            if count(self.comm, cuts := met.gaps(pushed) < -DEPENDENT * self.near):
-                hessians = self.shape.hessians(met)
-                bend = 0.0 if hessians is None else np.linalg.norm(hessians, axis=(1, 2))
-                faces.add(met, cuts & faces.lacks(met, _BENDING * self.near * bend))
+        loaded = wanted
+        for _ in range(self.planes_each):
+            if count(self.comm, loaded):
+                loaded = self._push(points, -support, faces, loaded)
+        for way in *around[1:], *-around[1:]:
+            self._push(points, way, faces, wanted)
+
+    def _push(self, points: Array, way: Array, faces: "_Faces", wanted: Array) -> Array:
+        """Flags for the nodes that it has given a new face."""
+        pushed = self._clear(points, faces.found, wanted) + self.near * way * ~self.fixed
+        pushed = self._clear(pushed, faces.found, wanted)
+        met = self.shape.nearest(pushed, wanted, 0 * way)
+        if count(self.comm, cuts := met.gaps(pushed) < -DEPENDENT * self.near):
+            hessians = self.shape.hessians(met)
+            bend = 0.0 if hessians is None else np.linalg.norm(hessians, axis=(1, 2))
+            faces.add(met, cuts := cuts & faces.lacks(met, _BENDING * self.near * bend))
+        return cuts
 
     def _bring_home(self, points: Array, faces: Patches, place: int, wanted: Array) -> None:
         """Take the tangent of a curved face at the node, and not where a probe has met it."""
@@ -187,6 +209,24 @@ class Tracker:
         cleared = points.copy()
         cleared[wanted] += ways.nearest(0 * y, self.native).points
         return cleared
+
+
+def _moved(before: Track, new: Patches) -> tuple[Array, Array]:
+    """The ways and the bends of the next track.
+
+    A move over many facets shows the curvature of the surface that they stand for. A node that goes
+    to and fro is looking for a crease, and gets ever stiffer until it has found that.
+    """
+    ways, turns = new.feet - before.nearest.feet, new.normals - before.nearest.normals
+    squares, closing, onwards = (
+        np.einsum("ki,ki->k", ways, a) for a in (ways, -turns, before.ways)
+    )
+    secants = np.divide(closing, squares, out=np.zeros(len(ways)), where=closing > 0)
+    is_far = squares > (before.nearest.smooth + new.smooth) ** 2
+    is_gentle = np.linalg.norm(turns, axis=1) < _GENTLE
+    returns = (onwards < 0) & (closing > 0)
+    stiffer = np.maximum(secants, 2 * before.bends)
+    return ways, np.where(returns, stiffer, secants * (is_far & is_gentle))
 
 
 class _Faces:
