@@ -346,6 +346,8 @@ def test_a_body_in_contact(solve):
     solve(ROOT / "demos/hot_part.py", "--n", 32, "--degree", 2, "--plot", "--checkpoint")
     summary = solve.summary()
     assert summary["integral_u"] is None and len(summary["integrals_u"]) == 2
+    (contact,), reaction = summary["contacts"], summary["reactions"][0]
+    assert np.add(contact["force"], reaction) == pytest.approx([0, 0.03], abs=1e-9)
     with h5py.File(solve.out / "fields.h5", locking=False) as file:
         assert set(file["Function"]) == {"u", "state", "contact_set", "contact_pressure"}
         x, pressure = file["Mesh/mesh/geometry"][:], file["Function/contact_pressure/0"][:].ravel()

@@ -9,7 +9,9 @@ from contextlib import suppress
 
 import numpy as np
 import oracle
+import peer
 import pytest
+import rules
 import ufl
 from support import ROOT, assemble, gathered, h1, integral, run, square
 
@@ -130,6 +132,40 @@ def test_the_crack_runs_from_the_notch_at_griffiths_cost():
     assert d["energies"][-1] == pytest.approx([0, 1 + 3 / 8 / d["N"] / d["WIDTH"]], abs=0.015)
     y = ufl.SpatialCoordinate(d["mesh"])[1]
     assert integral(d["damage"] * abs(y - 0.5)) < 0.05 * integral(d["damage"])
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_the_seal_stays_in_its_groove_and_stores_the_work_of_the_lid():
+    d = demo("seal")
+    problem, (groove, lid), stored = d["problem"], d["result"].contacts, []
+    assert groove.force == pytest.approx(-lid.force, abs=1e-9) and groove.area > lid.area > 1
+    u = problem.u.sub(0).collapse()
+    x, y = (u.function_space.tabulate_dof_coordinates()[:, :2] + u.x.array.reshape(-1, 2)).T
+    wall = np.interp(
+        y, [0, 1.996, 2.204, 2.4, 2.56, 2.664], [2.46, 2.109, 2.109, 2.18, 2.314, 2.495]
+    )
+    assert (y > -1e-9).all() and -1e-6 < min(
+        problem.mesh.comm.allgather((wall - abs(x))[y < 2.66].min())
+    ) < 1e-6
+    for travel in 1e-4, -2e-4:
+        d["travel"].value[1] -= travel
+        qvi.solve(problem)
+        stored.append(assemble(d["energy"] * ufl.dx(degree=4)))
+    assert (stored[0] - stored[1]) / 2e-4 == pytest.approx(d["forces"][-1], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_phases_lose_energy_and_a_straight_interface_has_the_right_one():
+    d = demo("phases")
+    problem = qvi.Problem(d["F"], d["u"], constraints=[qvi.Simplex(d["u"])])
+    problem.rules = [rules.simplex(lambda x, T: 1.0)]
+    assert (np.diff(d["energies"]) < 0).all() and peer.defect(problem) < 1e-9
+    d["u"].interpolate(lambda x: np.eye(4)[:, (x[0] > 0.505).astype(int)])
+    for _ in range(20):
+        d["before"].x.array[:] = d["u"].x.array
+        qvi.solve(problem)
+    assert assemble(d["energy"]) == pytest.approx(np.pi * d["WIDTH"] / 4, rel=0.03)
 
 
 def test_switching():

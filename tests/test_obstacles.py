@@ -5,6 +5,7 @@ import numpy as np
 import peer
 import pytest
 import rules
+import trimesh
 import ufl
 from bodies import Body
 from dolfinx import fem
@@ -197,6 +198,24 @@ def test_a_thin_plate_that_moves_takes_a_sheet_along(folder):
         shift.value = [0, 0, 0.3]
         assert solver.solve().contacts[0].force[2] > 0.1
     assert positions(problem)[:, 2].max() == pytest.approx(0.29)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_sheet_comes_to_rest_in_the_creases_of_a_faceted_bowl(folder):
+    ball = trimesh.creation.icosphere(4).triangles + np.array([0.5, 0.5, 0.69])
+    bowl = rules.from_a_file(folder / "bowl", rules.box([-3] * 3, [3] * 3), ball[:, ::-1])
+    result = qvi.solve(problem := sheet(square(24), [3, 0, -60], bowl))
+    normals = np.cross(ball[:, 1] - ball[:, 0], ball[:, 2] - ball[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    levels = (normals * ball[:, 0]).sum(axis=1)
+
+    def inside(x, u, T, margin):
+        excess = normals @ (x + u) - levels
+        return excess.max(), [*-normals[excess > -margin]]
+
+    problem.rules = [inside]
+    assert peer.defect(problem) < 1e-9 and result.work.obstacle_steps < 60
 
 
 def test_a_node_under_an_overhang_is_pressed_against_its_underside(folder):

@@ -10,6 +10,9 @@ from contextlib import suppress
 import meshio
 import numpy as np
 import pytest
+import test_obstacles
+import ufl
+from dolfinx import fem
 from support import WORLD, by_position, gathered, square, unit
 from viewer import by_vtk
 
@@ -137,3 +140,29 @@ def test_a_terminal_shows_the_level_that_is_being_solved(tmp_path):
             shown += more
     assert re.search(rb"\r\x1b\[Klevel 1: \d+ unknowns, step 0, residual", shown)
     assert not any(b"residual" in line.split(b"\x1b[K")[-1] for line in shown.split(b"\n"))
+
+
+@pytest.mark.parallel
+def test_extra_fields_are_evaluated_when_they_are_written(folder):
+    result = qvi.solve(
+        test_obstacles.sheet(square(4), [0, 0, -9], qvi.Obstacle(lambda y: y[2] + 0.2))
+    )
+    x, gain = ufl.SpatialCoordinate(mesh := result.u.function_space.mesh), fem.Constant(mesh, 1.0)
+    extra = {
+        "ramp": gain * x[0],
+        "slope": ufl.grad(x * x[1]),
+        "pair": ufl.as_vector([1, 2, 3, x[1]]),
+    }
+    qvi.write_fields(folder / "a.xdmf", result, extra=extra)
+    read = meshio.read(folder / "a.xdmf")
+    assert read.point_data["u"][:, 2].min() == pytest.approx(-0.2)
+    assert read.point_data["slope"][:, 0] == pytest.approx(read.point_data["pair_3"].ravel())
+    series = qvi.TimeSeries(folder / "b.xdmf", extra=extra)
+    for gain.value in 1.0, 3.0:
+        series.write(result)
+    with meshio.xdmf.TimeSeriesReader(folder / "b.xdmf") as reader:
+        points, _ = reader.read_points_cells()
+        assert reader.read_data(1)[1]["ramp"].ravel() == pytest.approx(3 * points[:, 0])
+    for bad, message in ({"u": x[0]}, "name of one of"), ({"a": "text"}, "must be a number"):
+        with pytest.raises((ValueError, TypeError), match=message):
+            qvi.write_fields(folder / "c.xdmf", result, extra=bad)

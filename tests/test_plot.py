@@ -3,6 +3,7 @@
 import bodies
 import numpy as np
 import pytest
+import test_obstacles
 from catalogue import KINDS
 from support import WORLD, gathered, residuals, square, unit
 
@@ -82,3 +83,26 @@ def test_a_body_is_drawn_deformed_and_coloured_by_its_pressure():
         assert body.bounds[3] == pytest.approx(0.97) and body.n_points == 13**2
         assert body["values"].max() == peak
         plotter.close()
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_sheet_is_drawn_in_space_and_two_regimes_are_not():
+    sheet = qvi.solve(
+        test_obstacles.sheet(square(6), [9, 0, -9], qvi.Obstacle(lambda y: y[2] + 0.2))
+    )
+    regimes, extra = qvi.solve(bodies.switching(square(6), regimes=2)), {"twice": 2 * sheet.u[2]}
+    try:
+        plotters = [
+            qvi.plot.surfaces(sheet, fields=["twice"], extra=extra),
+            *(qvi.plot.surfaces(regimes, fields=["u"], body=body) for body in (None, True)),
+        ]
+    except qvi.plot.PlotError as error:
+        pytest.skip(str(error))
+    if WORLD.rank == 0:
+        space, flat, warped = (plotter.meshes[0] for plotter in plotters)
+        assert space.bounds[1] > 1.1 and space.bounds[4] == pytest.approx(-0.2)
+        assert space["values"] == pytest.approx(2 * space.points[:, 2])
+        assert flat.bounds[:4] == (0, 1, 0, 1) != warped.bounds[:4]
+        for plotter in plotters:
+            plotter.close()

@@ -1,11 +1,13 @@
 """The calls that studies are built on, and the PETSc options that users bring."""
 
+from dataclasses import replace
+
 import numpy as np
 import peer
 import pytest
 from catalogue import KINDS, Sheet
 from petsc4py import PETSc
-from support import gathered, owned, square
+from support import WORLD, gathered, owned, square
 
 import dolfinx_qvi as qvi
 
@@ -96,3 +98,43 @@ def test_an_option_that_cannot_work_is_named(backend, name, value):
     with pytest.raises(ValueError, match=name):
         qvi.solve(problem, obstacle_solver=backend, petsc_options={name: value})
     assert not problem.u.x.array.any() and PETSc.Options().getAll() == before
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("n", "lean"), [(12, False), (48, False), (72, True)])
+def test_options_that_only_watch_change_nothing_and_show_the_nest(n, lean, folder, monkeypatch):
+    if lean:
+        monkeypatch.setattr("dolfinx_qvi._linear.blocks._LARGE", 0)
+    names = (
+        "newton_ksp_view",
+        "newton_ksp_monitor",
+        "obstacle_ksp_converged_reason",
+        "state_ksp_view",
+    )
+    plain, watched = (
+        qvi.solve(qvi.cases.thermoforming(square(n)), petsc_options=options)
+        for options in ({}, {name: f":{folder / name}" for name in names})
+    )
+    assert np.array_equal(plain.u.x.array, watched.u.x.array)
+    assert replace(plain.work, seconds={}) == replace(watched.work, seconds={})
+    WORLD.Barrier()
+    view = (folder / names[0]).read_text()
+    assert "type: nest" in view and ("nested fields du, xi, mu" in view) == (n > 12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"newton_pc_type": "fieldsplit"},
+        {"newton_fieldsplit_mu_ksp_type": "preonly"},
+        {"newton_ksp_type": "fgmres"},
+        {"newton_ksp_pc_side": "right"},
+    ],
+)
+def test_petscs_options_configure_the_newton_system(options):
+    plain, chosen = (
+        qvi.solve(qvi.cases.thermoforming(square(48)), petsc_options=own) for own in ({}, options)
+    )
+    assert np.allclose(plain.u.x.array, chosen.u.x.array, rtol=0, atol=1e-9)
+    assert 0 < chosen.work.krylov_iterations < 2 * plain.work.krylov_iterations

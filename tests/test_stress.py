@@ -19,7 +19,7 @@ def test_a_random_problem(seed):
 @pytest.mark.parallel
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("family", ["quadratic", "vector", "mixed"])
+@pytest.mark.parametrize("family", ["quadratic", "vector", "mixed", "nodal", "obstacles"])
 def test_a_random_problem_of_another_family(family, seed):
     report = stress.trial(seed, family=family)
     assert report["verdict"] == "solved", report
