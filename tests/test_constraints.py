@@ -292,3 +292,34 @@ def test_a_bad_constraint(make, error, message):
     u, v, _ = vector(square(2, comm=WORLD), (2,))
     with pytest.raises(error, match=message):
         qvi.solve(qvi.Problem(inner(u, v) * dx, u, constraints=make(u)))
+
+
+@pytest.mark.parallel
+def test_nothing_passes_for_a_solution_of_constraints_that_admit_none():
+    u, v, _ = vector(square(3), (2,))
+    F = inner(u, v) * dx
+    crossed = {"lower": [1, None], "upper": [0, None], "constraints": [qvi.NormBound(u, 5)]}
+    assert not qvi.verify(qvi.Problem(F, u, **crossed)).passed
+    u.x.array[:] = -1.0
+    assert not qvi.verify(qvi.Problem(F, u, constraints=[qvi.NormBound(u, -1)])).passed
+
+
+def test_a_small_radius_beside_huge_ones_counts_and_a_zero_one_is_a_kink():
+    u, v, x = vector(mesh := square(4), (2,))
+    radius = fem.Constant(mesh, 1e-6)
+    bound = qvi.NormBound(u, ufl.conditional(x[0] < 0.01, radius, 1e9))
+    problem = qvi.Problem((inner(grad(u), grad(v)) - 1e-5 * v[0]) * dx, u, constraints=[bound])
+    qvi.solve(problem)
+    assert assemble(u[0] * dx) == pytest.approx(1e-6 + 1e-5 * (1 / 3 - 1 / 192))
+    radius.value = 0.0
+    qvi.solve(problem)
+    with pytest.warns(UserWarning, match="norm bound of zero"):
+        qvi.gradient(problem, u[0] * dx, radius)
+
+
+@pytest.mark.parametrize("radius", [0.1, 0.5, 0.57])
+def test_a_ball_that_misses_the_simplex_is_named_under_any_load(radius):
+    u, v, x = vector(square(4), (3,))
+    F = (inner(grad(u), grad(v)) + inner(u, v) - 9 * ufl.sin(5 * x[0]) * v[0] - 3 * v[1]) * dx
+    with pytest.raises(qvi.InfeasibleError, match=r"Simplex.* and the NormBound"):
+        qvi.solve(qvi.Problem(F, u, constraints=[qvi.Simplex(u), qvi.NormBound(u, radius)]))

@@ -1,5 +1,7 @@
 """Contact with rigid bodies in space, and what an engineer reads off it."""
 
+from functools import partial
+
 import bodies
 import numpy as np
 import peer
@@ -294,7 +296,94 @@ def test_nested_and_adaptive_solves_and_checkpoints(folder):
     )
     (moved := on_a_ball(square(64), hot=True)).controls[0].value = [1e-3, 0]
     with pytest.raises(ValueError, match="another model"):
-        qvi.solve(moved, checkpoint=resumed)
+        qvi.solve(moved, checkpoint=qvi.Checkpoint(folder / "c", resume=True))
+
+
+@pytest.mark.parallel
+def test_a_node_on_a_symmetry_line_leaves_a_narrow_punch_along_that_line():
+    b = Body(square(4))
+    punch = qvi.Obstacle(lambda y: ufl.max_value(y[1] - 0.1, abs(y[0]) - 0.05))
+    bcs = [*b.rollers(), b.hold(b.top, 0, 1)]
+    result = qvi.solve(qvi.Problem(b.elastic(), b.u, bcs=bcs, contact=qvi.Contact(punch, b.bottom)))
+    assert result.contacts[0].area == pytest.approx(1 / 8)
+    assert max(WORLD.allgather(owned(b.u).max(initial=0))) == pytest.approx(0.1)
+
+
+@pytest.mark.parallel
+def test_a_distance_need_not_be_defined_far_from_the_body(folder):
+    b = Body(square(4))
+    dome = qvi.Obstacle(lambda y: y[1] + 3 - ufl.sqrt(9 - (y[0] - 0.5) ** 2))
+    problem = qvi.Problem(
+        b.elastic(), b.u, bcs=[b.hold(b.top, [0, -0.1])], contact=qvi.Contact(dome)
+    )
+    assert qvi.solve(problem, checkpoint=qvi.Checkpoint(folder / "c")).converged
+    b.u.x.array[:] = 10.0
+    assert qvi.verify(problem).defect == np.inf
+
+
+def onto(obstacle, mesh, depth):
+    b = Body(mesh)
+    bcs = [b.hold(b.top, -depth * b.up)]
+    return qvi.Problem(b.elastic(), b.u, bcs=bcs, contact=qvi.Contact(obstacle, b.bottom))
+
+
+@pytest.mark.parallel
+@pytest.mark.usefixtures("small_survey")
+@pytest.mark.parametrize("study", ["nested", pytest.param("adaptive", marks=pytest.mark.slow)])
+def test_the_new_nodes_of_a_finer_mesh_stay_on_their_side_of_a_thin_wall(study, folder):
+    def force(shape):
+        obstacle = rules.from_a_file(folder / "tube", shape.triangles + np.array([0.5, -0.5, 0]))
+        make, mesh = partial(onto, obstacle, depth=0.3), square(4, "triangle")
+        if study == "nested":
+            return qvi.solve_nested(make, mesh, 2).contacts[0].force[1]
+        return qvi.solve_adaptive(make, mesh, max_dofs=600).contacts[0].force[1]
+
+    solid, tube = trimesh.creation.cylinder(0.5, 1, 64), trimesh.creation.annulus(0.495, 0.5, 1, 64)
+    assert force(tube) == pytest.approx(force(solid), abs=1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "boxes",
+    [
+        [([-1, -1], [2, 0.01]), ([-1, 0.01], [2, 0.1])],
+        [([-1, -1], [2, 0.03]), ([-1, -0.02], [2, 0.1])],
+        [([-1, -1], [0.5, 0.1]), ([0.5, -1], [2, 0.1])],
+        [([-1, -1], [0.52, 0.1]), ([0.47, -1], [2, 0.1])],
+    ],
+)
+def test_a_node_that_starts_inside_sees_no_face_between_two_bodies(boxes, folder):
+    shells = [rules.box([*low, -1], [*high, 1]) for low, high in boxes]
+    found = qvi.solve(onto(rules.from_a_file(folder / "floor", *shells), square(8), 0.0))
+    plain = qvi.solve(onto(-0.1, square(8), 0.0))
+    assert found.contacts[0].force == pytest.approx(plain.contacts[0].force, abs=1e-10)
+
+
+@pytest.mark.parallel
+def test_a_step_of_a_thin_plate_can_be_taken_back(folder):
+    shift = fem.Constant(mesh := square(4), np.zeros(2))
+    plate = rules.from_a_file(
+        folder / "plate", rules.box([-1, -0.02, -1], [2, -0.01, 1]), shift=shift
+    )
+    with qvi.Solver(problem := onto(plate, mesh, 0.0)) as solver:
+        solver.solve()
+        shift.value = [0, 0.05]
+        force, kept = solver.solve().contacts[0].force, problem.u.x.array.copy()
+        for height in 0.3, 0.2, 0.13:
+            shift.value, problem.u.x.array[:] = [0, height], kept
+            assert solver.solve().contacts[0].force[1] == pytest.approx(
+                force[1] * (height - 0.01) / 0.04
+            )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("beyond", [0.0, 0.01])
+def test_a_tool_may_end_at_a_symmetry_plane(beyond, folder):
+    b = Body(square(4))
+    tool = rules.from_a_file(folder / "tool", rules.box([-beyond, -1, -1], [2, 0.05, 1]))
+    bcs = [*b.rollers(), b.hold(b.top, 0, 1)]
+    qvi.solve(qvi.Problem(b.elastic(), b.u, bcs=bcs, contact=qvi.Contact(tool)))
+    assert h1(b.u[1] - 0.05 * (1 - b.x[1])) < 1e-10
 
 
 CUBE = rules.box([0, 0, 0], [1, 1, 1])
@@ -353,7 +442,7 @@ def test_a_bad_obstacle(make, error, message):
         qvi.solve(qvi.Problem(b.elastic(), b.u, bcs=bcs, contact=qvi.Contact(make(b))))
 
 
-def test_obstacles_that_leave_no_room_and_bodies_that_nothing_stops():
+def test_obstacles_that_leave_no_room():
     b = Body(square(3))
     F, floor = b.elastic() + b.v[1] * dx, qvi.Obstacle(lambda y: y[1])
     contacts = [qvi.Contact(floor), qvi.Contact(qvi.Obstacle(lambda y: -0.1 - y[1]))]
@@ -361,11 +450,16 @@ def test_obstacles_that_leave_no_room_and_bodies_that_nothing_stops():
         qvi.InfeasibleError, match=r"contact\[0\] and the Contact contact\[1\] excl"
     ):
         qvi.solve(qvi.Problem(F, b.u, contact=contacts))
-    with pytest.raises(qvi.ConvergenceError, match="resists the force"):
-        qvi.solve(qvi.Problem(F, b.u, contact=qvi.Contact(qvi.Obstacle(lambda y: y[0] + 1))))
     with pytest.raises(ValueError, match="takes no direction"):
         qvi.Problem(F, b.u, contact=qvi.Contact(floor, b.bottom, [0, -1]))
-    assert not np.isnan(owned(b.u)).any()
+    assert not b.u.x.array.any()
+
+
+@pytest.mark.slow
+def test_a_body_that_falls_along_a_wall_has_no_solution():
+    b, wall = Body(square(2)), qvi.Contact(qvi.Obstacle(lambda y: y[0] + 1))
+    with pytest.raises(qvi.ConvergenceError, match="resists the force"):
+        qvi.solve(qvi.Problem(b.elastic() + b.v[1] * dx, b.u, contact=wall))
 
 
 @pytest.mark.parametrize(
@@ -373,6 +467,7 @@ def test_obstacles_that_leave_no_room_and_bodies_that_nothing_stops():
     [
         (bodies.stress, True),
         (lambda u: ufl.sym(grad(u)), True),
+        (lambda u: grad(u) + ufl.div(u) * ufl.Identity(2), True),
         (grad, False),
         (lambda u: (1 + inner(grad(u), grad(u))) * grad(u), False),
         (lambda u: ufl.as_matrix([[2, 1], [1, 2]]) * grad(u), False),

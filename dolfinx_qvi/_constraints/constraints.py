@@ -9,7 +9,7 @@ from dolfinx_qvi._constraints import feasibility
 from dolfinx_qvi._constraints.bounds import Bounds
 from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.clauses import Bound
-from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Planes, Site, stated
+from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Site, stated
 from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._constraints.layout import Layout
 from dolfinx_qvi._constraints.piece import Piece
@@ -126,10 +126,16 @@ class Constraints:
             planes = [
                 own.planes(x[own.rows], afresh=afresh)
                 if moving or not moves or own.equal
-                else _lifted_away(own.planes(x[own.rows], afresh=True))
+                else own.absent(x[own.rows])
                 for own, moves in zip(self.imposed, self._moves, strict=True)
             ]
             return Tangent(self._layout, box, planes, self._equation.fixed, self._context.native)
+
+    def absent(self, x: Array) -> Law:
+        """A law with the same conditions, but with no limits, which evaluates no bound."""
+        box = Box.everything(len(x))
+        planes = [own.absent(x[own.rows]) for own in self.imposed]
+        return Tangent(self._layout, box, planes, self._equation.fixed, None) if planes else box
 
     def admissible(self, law: Law, x: Array, sizes: Sequence[float] | None = None) -> Law:
         """The law, unless it admits no function that equals x on the Dirichlet nodes."""
@@ -193,10 +199,6 @@ class Constraints:
                 yield piece.rows, piece.source.nodes, piece.region
         for own, place in zip(self.imposed, self._layout.places, strict=True):
             yield place.conditions.T, own.nodes, own.region
-
-
-def _lifted_away(planes: Planes) -> Planes:
-    return Planes(planes.normals, np.full(planes.levels.shape, np.inf), lambda _: [])
 
 
 def _keeping_the_planes(law: Tangent, side: Array) -> Operator:

@@ -1,7 +1,7 @@
 """Contact as users state it, and contact along directions that belong to the undeformed mesh."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -36,7 +36,13 @@ from dolfinx_qvi._constraints.imposed import (
     rows_of,
 )
 from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
-from dolfinx_qvi._constraints.obstacles.obstacle import Obstacle, Outside, check_obstacle, data_of
+from dolfinx_qvi._constraints.obstacles.obstacle import (
+    Obstacle,
+    Outside,
+    Solid,
+    check_obstacle,
+    data_of,
+)
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import Part, displacement
@@ -126,6 +132,12 @@ class Contact(Constraint):
         return Region(mesh, mesh.topology.dim - 1, boundary_facets(mesh))
 
 
+def has_walls(contact: Contact) -> bool:
+    """Whether it keeps track of the way by which its nodes have come."""
+    gap = unwrapped_bound(contact.gap)[0]
+    return isinstance(gap, Obstacle) and isinstance(gap.distance, Solid)
+
+
 def _on_the_boundary(mesh: Mesh, facets: object) -> Region:
     region = located(mesh, mesh.topology.dim - 1, facets, "the facets of Contact")
     if inner := count(mesh.comm, ~np.isin(region.entities, boundary_facets(mesh))):
@@ -185,6 +197,10 @@ class _AlongADirection(Imposed):
     def planes(self, y: Array, *, afresh: bool) -> Planes:
         levels = self._scale * self.sources[0].values()
         return Planes(self._normals[:, None], levels[:, None], self._terms)
+
+    def absent(self, y: Array) -> Planes:
+        """The normals stay, since a fingerprint is taken along them."""
+        return replace(super().absent(y), normals=self._normals[:, None])
 
     def _terms(self, y: Array) -> list[Term]:
         (gap, *direction), scale = self.sources, self._scale

@@ -21,6 +21,10 @@ _TOUCHING = 1e-9
 _TOP = 1e-3
 # A conflict beyond this share of the smaller datum is real, however large the other one gets.
 _SMALL = 1e-3
+_BY_TANGENTS = (
+    ". An obstacle counts with its faces near each node, so if those nodes are deep inside it, "
+    "move it in smaller steps"
+)
 
 
 def admissible(equation: Equation, box: Box, x: Array, sizes: Sequence[float] | None = None) -> Box:
@@ -95,7 +99,11 @@ def require_room(
     for group in law.groups:
         broken[group.rows[:, 1:]] = False
     fault = f"{', '.join(some)} and {last} exclude each other" if some else f"{last} admits nothing"
-    raise StepFailure("infeasible", f"{fault} {describe(V, broken)}")
+    doubt = _BY_TANGENTS * any(
+        count(comm, planes.secants is not None and broken[own.rows].any())
+        for own, _, planes in law.members()
+    )
+    raise StepFailure("infeasible", f"{fault} {describe(V, broken)}{doubt}")
 
 
 def _excess(planes: Planes, y: Array, equal: bool) -> Array:

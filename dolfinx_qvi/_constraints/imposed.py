@@ -105,12 +105,15 @@ class Site:
         inputs: The functions that the constraints may follow, by name.
         stated: The unknown as the user knows it. An estimate of the error has a richer one.
         change: Rewrites a bound or a datum of the user's to match.
+        whence: If the guess is interpolated, the position of the node nearest to each in the
+            function that it came from, by coefficient. The way from there crosses no wall.
     """
 
     equation: Equation
     inputs: Mapping[str, fem.Function]
     stated: fem.Function
     change: Callable[[Any], Any] = lambda datum: datum
+    whence: Array | None = None
 
     def part(self, stated: Part) -> Part:
         """That of the equation's unknown for one of the user's."""
@@ -167,6 +170,11 @@ class Imposed(ABC):
         If ``afresh``, they owe nothing to earlier calls, and later ones owe nothing to them.
         """
 
+    def absent(self, y: Array) -> Planes:
+        """Planes that hold nothing, and for which no datum is evaluated."""
+        normals = np.zeros((len(y), self.planes_each, y.shape[1]))
+        return Planes(normals, np.full(normals.shape[:2], np.inf), lambda _: [])
+
     def scale(self) -> Array | float:
         """The level of each node per unit of the ``limit``."""
         return 1.0
@@ -203,5 +211,5 @@ class Stated(NamedTuple):
 
 
 def stated(constraint: Constraint) -> Stated:
-    """Those of this one."""
+    """The workings of a constraint."""
     return Stated(constraint._check, constraint._imposed, constraint._data)  # noqa: SLF001

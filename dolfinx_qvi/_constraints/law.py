@@ -157,8 +157,13 @@ class Law(ABC):
         """Flags for the coefficients at which x does not keep the law."""
 
     @property
+    def is_curved(self) -> bool:
+        """Whether it is only a tangent."""
+        return self.reach > 0
+
+    @property
     def has_equations(self) -> bool:
-        """Whether some conditions are such."""
+        """Whether some of its conditions are equations."""
         return False
 
     def at(self, x: Array, r: Array) -> "Law":

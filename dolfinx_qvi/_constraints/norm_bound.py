@@ -60,7 +60,8 @@ class _WithinABall(Imposed):
         held, free = y * self._fixed, y * ~self._fixed
         with np.errstate(invalid="ignore", over="ignore"):
             room = np.sqrt(np.maximum(radii**2 - self._norms(held) ** 2, 0.0))
-        is_shut, norms = (room <= ROUNDING * reach) | (radii < 0), self._norms(free)
+        noise = ROUNDING * largest(self.nodes.mesh.comm, np.abs(y))
+        is_shut, norms = (room <= noise) | (radii < 0), self._norms(free)
         is_round = ~is_shut & (room < np.inf) & (norms > 0)
         feet = held + free * np.divide(room, norms, out=0 * norms, where=is_round)[:, None]
         sizes, slopes = self._norms(feet), self._repeats * feet

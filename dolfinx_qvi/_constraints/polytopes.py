@@ -125,18 +125,20 @@ class _Search:
 
     def run(self) -> Array:
         """The active set."""
-        nodes = np.arange(len(self.y))
-        for _ in range(_STEPS_EACH * self._side.shape[1]):
+        nodes: Array = np.arange(len(self.y))
+        for _ in range(_STEPS_EACH * self._side.shape[-1]):
             values = np.einsum("kci,ki->kc", self._rows[nodes], self.y[nodes])
             above, below = values - self._upper[nodes], self._lower[nodes] - values
             excess = np.maximum(above, below) - ROUNDING * np.abs(values)
             is_open = (self._side[nodes] == 0) & ~self._hopeless[nodes]
             begun = is_open & (self._force[nodes] > 0)
             wanted = np.where(begun, np.inf, np.where(is_open, excess, 0.0))
-            going, worst = wanted.max(axis=1) > self._noise[nodes], wanted.argmax(axis=1)
+            worst: Array = wanted.argmax(axis=1)
+            going: Array = wanted.max(axis=1) > self._noise[nodes]
             if not going.any():
                 break
-            at = np.flatnonzero(going), (new := worst[going])
+            new = worst[going]
+            at = np.flatnonzero(going), new
             sign, nodes = np.where(above[at] >= below[at], 1, -1), nodes[going]
             self._step(nodes, new, sign, np.maximum(above[at], below[at]))
         return self._side

@@ -43,7 +43,7 @@ class Tangent(Polyhedra):
         return zip(self._layout.imposed, self._layout.places, self._planes, strict=True)
 
     def at(self, x: Array, r: Array) -> "Tangent":
-        if not self.reach:
+        if not self.is_curved:
             return self
         planes = [
             cuts.renewed(x[own.rows], r[own.rows]) if cuts.renewed else cuts
@@ -74,6 +74,9 @@ class Tangent(Polyhedra):
                 values *= (np.einsum("kii->k", values) >= (1 - DEPENDENT) * sizes)[:, None, None]
             blocks.append(Blocks(own.rows[nodes], values))
         return BlockDiagonal(np.zeros(len(r)), tuple(blocks))
+
+    def breaks(self, x: Array) -> Array:
+        return super().breaks(x) | self.joint.breaks(x)
 
     def owners(self, side: Array) -> list[Array]:
         """For each constraint, flags for the components that its own limits hold."""

@@ -20,18 +20,20 @@ _NOTHING: _Slots = frozenset()
 
 
 def is_a_body(jacobian: ufl.Form, u: fem.Function, field: Part) -> bool:
-    """Whether the Jacobian at u = 0 joins the slope of vᵢ along j to that of uⱼ along i.
+    """Whether the Jacobian at u = 0 joins ∂ⱼvᵢ to ∂ᵢuⱼ, or ∂ᵢvᵢ to ∂ⱼuⱼ, for some i ≠ j.
 
-    That term tells a shear from a rotation. Diffusions lack it, however they are coupled.
+    Those terms tell a shear from a rotation, and a swelling from a shear. Diffusions lack them,
+    however they are coupled.
     """
-    reader, found = _Reader(u), set()
+    reader, found = _Reader(u), _NOTHING
     for integral in jacobian.integrals_by_type("cell"):
         found |= reader.slots(apply_derivatives(apply_algebra_lowering(integral.integrand())))
     mesh, entries = field.V.mesh, field.entries
     axes = range(min(mesh.geometry.dim, len(entries)))
     return any(
-        frozenset([(0, entries[i], j), (1, entries[j], i)]) in found
+        frozenset([(0, entries[i], a), (1, entries[j], b)]) in found
         for i, j in permutations(axes, 2)
+        for a, b in ((j, i), (i, j))
     )
 
 

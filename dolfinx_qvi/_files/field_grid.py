@@ -43,7 +43,7 @@ def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
     body = displacement(result.u.function_space) if background_of(result).is_body else None
     for name, f in fields.items():
         if f is not None:
-            for label, part in _parts(name, f, body and body.shape):
+            for label, part in _parts(name, f, body.shape if body else None):
                 if name in ("u", "state") or Part.whole(part.function_space).can_be_bounded:
                     yield label, part
 

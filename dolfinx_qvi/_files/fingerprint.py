@@ -92,9 +92,9 @@ def _of_one(inner: SolutionMap) -> list[Array]:
     boundary, is_defined = equation.with_boundary_values(undefined), True
     try:
         law = constraints.law(x, afresh=True)
-    except Exception:  # An ObstacleMap need not accept a probe.
-        law, is_defined = constraints.law(x, moving=False, afresh=True), False
-    coordinates = None if law.reach else law.as_box(constraints.bounds.bounded())
+    except Exception:  # An ObstacleMap or a distance need not accept a probe.
+        law, is_defined = constraints.absent(x), False
+    coordinates = None if law.is_curved else law.as_box(constraints.bounds.bounded())
     if count(equation.comm, coordinates is None) or coordinates is None:
         return [residual, boundary, law.box.lower, law.box.upper, law.clip(x)]
     box, into, back = coordinates

@@ -55,7 +55,7 @@ class _FromAFile(Solid):
         low, high = heights.min(), heights.max()
         self._height = 0.0 if low < 0 < high else (low + high) / 2
         self._bodies = shells.bodies(shells.joined(corners)) if low < high else []
-        self._outline = None if low < high else shells.outline(corners)
+        self._outlines = [] if low < high else [shells.outline(corners)]
 
     def __repr__(self) -> str:
         return f"<the surface in {self._path}>"
@@ -72,7 +72,7 @@ class _FromAFile(Solid):
         if dimension != 2:
             cause = "is flat, and so open" if dimension == 3 else "cannot meet a body on a line"
             raise ValueError(f"the surface in {self._path} {cause}: give Obstacle a distance")
-        cuts = [shells.section(own, self._height) for own in self._bodies] or [self._outline]
-        if not (found := [shells.walls(own) for own in cuts if own is not None and len(own)]):
+        cuts = [shells.section(own, self._height) for own in self._bodies] + self._outlines
+        if not (found := [shells.walls(own) for own in cuts if len(own)]):
             raise ValueError(f"the surface in {self._path} has no section at z = {self._height:g}")
         return found

@@ -124,7 +124,7 @@ class _Shell(NamedTuple):
     def encloses(self, other: "_Shell") -> bool:
         import igl
 
-        if not (self.volume > -other.volume and self.meets(other)):
+        if not ((self.low <= other.low) & (other.high <= self.high)).all():
             return False
         middle = other.surface.points[other.surface.corners[0]].mean(axis=0, keepdims=True)
         return bool(igl.winding_number(*self.surface, middle)[0] > 0.5)

@@ -137,7 +137,7 @@ class Equation:
 
     @contextmanager
     def bent(self, curvature: BlockDiagonal | None, x: Array) -> Iterator[None]:
-        """The same. Within the block, the residual has its force for a move from x, too."""
+        """As :meth:`curve`. Within the block, the residual also has its force since x."""
         self.curve(curvature)
         self._bent_at = x
         try:

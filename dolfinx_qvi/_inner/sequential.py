@@ -25,6 +25,7 @@ _LAST_SHARE = 0.3  # The last solve need only come safely below the target.
 # wrong. So that counts only once the normals turn by less than this angle in a step.
 _TRUSTED_TURN = 0.1
 _FALLS = 10  # Each is twice as long as the last. What is further than all of them is out of reach.
+_MEANS = 30  # So many find a gap of about a hundredth of a ball's radius.
 _IDLE_STEPS, _LOST_STEPS = 2, 40  # Those without progress: on rounding, and anywhere.
 
 
@@ -68,6 +69,8 @@ class Sequential:
             if error <= target or is_noise:
                 x = self._steps.inside(x, law, side)
                 return Solution(x, equation.residual(x), side, law)
+            if stall.steps == _IDLE_STEPS and law.has_equations:
+                self._require_room(law, x, r)
             if stall.steps >= _LOST_STEPS:
                 break
             forcing = min(
@@ -95,6 +98,12 @@ class Sequential:
     def _tangent(self, law: Law, x: Array, r: Array) -> Law:
         with self._equation.assembler.context.meter.phase("bounds"):
             return self._constraints.admissible(law.at(x, r), x)
+
+    def _require_room(self, law: Law, x: Array, r: Array) -> None:
+        """Raise if a plane misses a ball. Their nearest points are the mean of such projections."""
+        for k in range(2, _MEANS):
+            x = x + (self._steps.inside(x, law) - x) / k
+            law = self._tangent(law, x, r)
 
     def _error(self, x: Array, r: Array, law: Law, side: Array, target: float) -> float:
         """About the norm of the next step. Above the target, its rough part will do."""

@@ -101,7 +101,7 @@ class SolutionMap:
             solve = partial(self._within_a_flat_law, again=again)
             equation.curve(None)
             try:
-                if law.reach:
+                if law.is_curved:
                     curved = Sequential(
                         self._steps, constraints, solve, hurries=self.tactic.hurries
                     )
@@ -120,7 +120,9 @@ class SolutionMap:
 
     def _require_support(self, law: Law) -> None:
         backend, rho = self.setting.backend, self.setting.rho
-        if (rho is not None or backend == "path_following") and (law.reach or law.has_equations):
+        if (rho is not None or backend == "path_following") and (
+            law.is_curved or law.has_equations
+        ):
             choice = "MoreauYosida" if rho is not None else "obstacle_solver='path_following'"
             raise ValueError(
                 f"{choice} penalises only bounds and contact along a direction, and so cannot take "

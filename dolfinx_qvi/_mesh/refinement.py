@@ -89,15 +89,16 @@ class Refinement:
         kinds, self._child = np.unique(np.ravel_multi_index(places.T, shape), return_inverse=True)
         self._children = points[np.transpose(np.unravel_index(kinds, shape))]
 
-    def carry(self, old: fem.Function, new: fem.Function) -> None:
-        """Give the Lagrange components of a fine function the values of the coarse one's."""
+    def carry(self, old: fem.Function, new: fem.Function, *, nearest: bool = False) -> None:
+        """Give a fine function's Lagrange components the coarse one's values, or nearest nodes'."""
         if old.ufl_element() != new.ufl_element():
             return
         parts = (components(f.function_space) for f in (old, new))
         for source, target in zip(*parts, strict=True):
             if source.is_lagrange:
                 values = self.inherit(old.x.array[source.dofs()])
-                new.x.array[target.dofs()] = self._in_children(source.element.basix_element, values)
+                element = source.element.basix_element
+                new.x.array[target.dofs()] = self._in_children(element, values, nearest=nearest)
         new.x.scatter_forward()
 
     def prolongator(
@@ -158,9 +159,13 @@ class Refinement:
         values = tabulate(element, in_parent.reshape(-1, points.shape[1]))
         return values.reshape(-1, len(points), element.dim)
 
-    def _in_children(self, element: basix.finite_element.FiniteElement, values: Array) -> Array:
+    def _in_children(
+        self, element: basix.finite_element.FiniteElement, values: Array, *, nearest: bool = False
+    ) -> Array:
         """The values at the nodes of each cell, from those at its parent's."""
         weights = self._tabulate(element, element.points).swapaxes(0, 1)
+        if nearest:
+            weights = np.eye(element.dim)[weights.argmax(axis=2)]
         return np.stack([np.einsum("cn,cn...->c...", w[self._child], values) for w in weights], 1)
 
     def _parent_facets(self) -> Array:

@@ -8,14 +8,17 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._constraints.clauses import leaves
-from dolfinx_qvi._constraints.contact import Contact
+from dolfinx_qvi._constraints.contact import Contact, has_walls
 from dolfinx_qvi._constraints.expressions import check_scalar
 from dolfinx_qvi._constraints.imposed import Constraint, stated
 from dolfinx_qvi._errors import UndefinedError
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.compiler import Compiler
+from dolfinx_qvi._fem.components import displacement
 from dolfinx_qvi._fem.nodal import nodal_values
+from dolfinx_qvi._fem.nodes import Nodes
+from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.interpolant import Interpolant
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Notes:
-    """What a problem keeps from its users. All but the compiler and the last come from a model.
+    """What a problem keeps from its users. All but the compiler and the last two come from a model.
 
     Attributes:
         compiler: With the user's options.
@@ -37,6 +40,7 @@ class Notes:
         data: The expressions that the forms were made of, by the names that the user knows.
         check: Raises unless the problem's present data suit the model.
         solved_to: The residual that the last solve reached, for a gradient.
+        whence: As for a :class:`Site`. The next solver takes it.
     """
 
     compiler: Compiler
@@ -46,6 +50,7 @@ class Notes:
     data: dict[str, object] = field(default_factory=dict)
     check: Callable[[Any], None] = lambda problem: None
     solved_to: float = 0.0
+    whence: Array | None = None
 
 
 class Statement:
@@ -82,6 +87,18 @@ class Statement:
                 which = f" {keyword}[{i}]" if len(given) > 1 else ""
                 named[f"the {type(own).__name__}{which}"] = own
         return named
+
+    def positions(self) -> fem.Function | None:
+        """The function x + u in the space of u, if a contact has walls that no node may pass."""
+        u = self._problem.u
+        if (
+            not any(map(has_walls, self.contacts))
+            or (body := displacement(u.function_space)) is None
+        ):
+            return None
+        axes = [Nodes(u, part) for part in body.parts]
+        x = np.sum([nodes.spread(nodes.coordinate(i)) for i, nodes in enumerate(axes)], axis=0)
+        return function_like(u, owned(u) + x, "positions")
 
     def expressions(self) -> dict[str, object]:
         """Everything that can hold data, by name."""

@@ -89,8 +89,11 @@ def _each_alone(H: QVIMap, at: Array | None, look: _Look) -> list[Finding]:
 def _finding(inner: SolutionMap, x: Array, look: _Look) -> Finding:
     equation, undefined = inner.equation, ~np.isfinite(x)
     if not count(equation.comm, undefined):
-        law = inner.constraints.law(x, afresh=True)
-        undefined = np.isnan(law.box.lower) | np.isnan(law.box.upper)
+        try:
+            law = inner.constraints.law(x, afresh=True)
+            undefined = np.isnan(law.box.lower) | np.isnan(law.box.upper)
+        except StepFailure:
+            undefined = np.ones(len(x), bool)
     if not count(equation.comm, undefined):
         equation.doubt_assembly()
         undefined = ~np.isfinite(r := equation.unchecked_residual(x))
@@ -101,10 +104,11 @@ def _finding(inner: SolutionMap, x: Array, look: _Look) -> Finding:
     try:
         law = inner.constraints.admissible(law := law.at(x, r), prescribed, sizes)
     except StepFailure:
-        return Finding(equation, law.breaks(prescribed).astype(float), units)
+        broken = law.breaks(prescribed)
+        return Finding(equation, 1.0 * (broken | (not count(equation.comm, broken))), units)
     if penalty := inner.penalty(law):
         r, law = r + penalty.force(x), Box.everything(len(x))
-    loaded = law.pressed(x, r, _CLOSE * law.by_condition(units)) if law.reach else None
+    loaded = law.pressed(x, r, _CLOSE * law.by_condition(units)) if law.is_curved else None
     try:
         with equation.bent(None if loaded is None else law.curvature(loaded, r), x):
             return look(Iterate(inner, x, r, law, prescribed, penalty), units)

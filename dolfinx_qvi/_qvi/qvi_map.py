@@ -82,7 +82,8 @@ class QVIMap:
         is_body = True if problem.body is None and self.statement.contacts else problem.body
         inputs = frozen | states
         equation = Equation("obstacle", problem.F, u, problem.bcs, inputs, assembler, None, is_body)
-        site, others = Site(equation, {"u": u} | states, u), self.statement.constraints()
+        site = Site(equation, {"u": u} | states, u, whence=self.notes.whence)
+        others, self.notes.whence = self.statement.constraints(), None
         constraints = Constraints(site, problem.lower, problem.upper, others)
         strategy = choose_strategy(constraints, linear_solver, prolongators.get("u", ()))
         self.obstacle = SolutionMap(equation, constraints, strategy, obstacle_solver, rho)
@@ -129,7 +130,8 @@ class QVIMap:
         """The total force of each Dirichlet condition. Collective."""
         found = self._reactions[0].totals(self.readings.reactions(evaluation.obstacle))
         if evaluation.state is not None:
-            found |= self._reactions[1].totals(evaluation.state.residual) | found
+            for bc, force in self._reactions[1].totals(evaluation.state.residual).items():
+                found.setdefault(bc, force)
         return found
 
     @cached_property

@@ -129,7 +129,7 @@ class Background(NamedTuple):
 
 
 def background_of(result: Result) -> Background:
-    """That of this one."""
+    """The background of a result."""
     return Background(result._compiler, result._is_body, result._reactions or {})  # noqa: SLF001
 
 

@@ -87,7 +87,8 @@ def gradient(
         biactive = sum(_biactive(inner, solution) for inner, solution in maps if inner)
     if biactive:
         warnings.warn(
-            f"{biactive} nodes are biactive: they touch a bound without pressure. The solution "
+            f"{biactive} nodes are biactive: they touch a bound without pressure, or have a "
+            "norm bound of zero. The solution "
             "may have a kink there, and the gradient is only a generalised derivative.",
             stacklevel=3,
         )
@@ -199,4 +200,7 @@ def _biactive(inner: SolutionMap, solution: Solution) -> int:
     touching = np.logical_or(*law.near(x, margin)) & (law.limits.lower < law.limits.upper)
     stiffness = law.by_condition(np.abs(inner.linear.matrix.diagonal))
     unloaded = np.abs(law.forces(solution.side, solution.residual)) <= margin * stiffness
-    return count(equation.comm, touching & unloaded & ~law.by_condition(equation.fixed))
+    # A ball without a radius may grow in any direction.
+    shut = inner.constraints.held_by_others(law, solution.side) & law.box.shut
+    kinks = touching & unloaded & ~law.by_condition(equation.fixed)
+    return count(equation.comm, kinks) + count(equation.comm, shut)

@@ -8,7 +8,6 @@ from typing import Any
 
 import dolfinx
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
@@ -16,9 +15,8 @@ from dolfinx_qvi._errors import (
     require_count,
     require_number,
 )
-from dolfinx_qvi._fem.modes import linear_embedding
-from dolfinx_qvi._fem.spaces import global_size, load, owned, same_layout
-from dolfinx_qvi._mesh.refinement import Refinement, require_room_to_refine
+from dolfinx_qvi._fem.spaces import global_size, load, owned
+from dolfinx_qvi._mesh.refinement import require_room_to_refine
 from dolfinx_qvi._mesh.tags import checked_tags
 from dolfinx_qvi._outer.monitor import CoarseLevels
 from dolfinx_qvi._outer.protocol import Point
@@ -26,7 +24,6 @@ from dolfinx_qvi._outer.watchdog import Watchdog
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
-from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._qvi.solver import CoarseSolver, Solver
@@ -38,8 +35,8 @@ from dolfinx_qvi._studies.factory import (
     check_ball_suits_any_mesh,
     is_for_coarseness,
     on_a_coarse_mesh,
-    problem_on,
 )
+from dolfinx_qvi._studies.stage import Stage
 
 _CHEAP = 10_000  # Levels with fewer nodes cost next to nothing.
 _WORTH_COLLECTING = 100_000  # From so many nodes, a collection is quick beside the solve.
@@ -84,7 +81,8 @@ def solve_nested(
         raise TypeError("solve_nested makes its own prolongators")
     with closing(Context(mesh.comm)) as context, ExitStack() as stack:
         progress = CoarseLevels(options.get("monitor"), mesh.comm, refinements)
-        level = _Level(context, make_problem, mesh, cell_tags=cell_tags, facet_tags=facet_tags)
+        tags = checked_tags(mesh, cell_tags=cell_tags, facet_tags=facet_tags)
+        level = _Level(context, Stage(make_problem, mesh, tags, context.meter))
         resumes, rough = False, options
         if checkpoint := store_of(options.get("checkpoint")):
             stack.enter_context(signals.stoppable())
@@ -126,29 +124,19 @@ def _suffices(step: _Step, H: QVIMap, point: Point, solution: Array) -> bool:
 class _Level:
     """The problem on the current mesh. Of the coarser ones, only the prolongators are kept."""
 
-    def __init__(
-        self,
-        context: Context,
-        make_problem: Callable[..., Problem],
-        mesh: Mesh,
-        **tags: dolfinx.mesh.MeshTags | None,
-    ) -> None:
-        self._context, self._make_problem = context, make_problem
-        self._tags = checked_tags(mesh, **tags)
-        self._prolongators: dict[str, list[PETSc.Mat]] = {}
-        self._has_guess = False
-        self._tested = False
+    def __init__(self, context: Context, stage: Stage) -> None:
+        self._context, self._stage = context, stage
+        self._has_guess = self._tested = False
         self._step: _Step | None = None
-        self._make(mesh)
 
     @property
     def nodes(self) -> int:
         """The size of u."""
-        return global_size(self._problem.u.function_space)
+        return global_size(self._stage.problem.u.function_space)
 
     def solve_roughly(self, options: dict[str, Any]) -> None:
         """Solve to about the discretisation error. After a failure, the next level starts anew."""
-        rtol = self.nodes ** (-2 / self._problem.mesh.topology.dim)
+        rtol = self.nodes ** (-2 / self._stage.problem.mesh.topology.dim)
         require_number("rtol", asked := options.get("rtol", 0.0))
         options = options | {"rtol": max(asked, rtol), "monitor": False, "raise_on_failure": False}
         try:
@@ -169,7 +157,7 @@ class _Level:
 
     def _improve(self, solver: Solver) -> bool:
         """Take one step of the kind that does nearly all the work. The first large level tells."""
-        u = self._problem.u
+        u = self._stage.problem.u
         with solver.fixed_point_map() as H:
             point = H.evaluate(owned(u).copy(), _TWO_DIGITS)
             guess = self._step and self._step(H, point)
@@ -189,30 +177,7 @@ class _Level:
 
     def refine(self) -> None:
         """Move to the next mesh."""
-        meter, coarse = self._context.meter, self._problem
-        with meter.phase("refinement"):
-            refinement = Refinement(coarse.mesh)
-            self._tags = refinement.all_tags(self._tags)
-        self._make(refinement.mesh)
-        with meter.phase("transfer"):
-            matrix, space = None, None
-            for name, old, new in zip(
-                ("u", "state"),
-                Statement(coarse).unknowns,
-                Statement(self._problem).unknowns,
-                strict=False,
-            ):
-                V, W = old.function_space, new.function_space
-                if space is None or not (same_layout(space[0], V) and same_layout(space[1], W)):
-                    matrix, space = refinement.prolongator(V, W, self._context), (V, W)
-                if (below := self._prolongators.get(name)) is None:
-                    linear = linear_embedding(old, self._context)
-                    below = [linear.mat] if linear else []
-                self._prolongators[name] = [*below, matrix.mat] if matrix else []
-                if matrix and self._has_guess:
-                    load(new, matrix @ owned(old))
-            if coarse.state is None or self._problem.state is None:
-                self._prolongators.pop("state", None)
+        self._stage = self._stage.refined(carries=self._has_guess, levels=self._context)
 
     def solve(self, options: dict[str, Any]) -> Result:
         """Solve as asked, and count the work of all levels."""
@@ -229,8 +194,4 @@ class _Level:
         return replace(result, work=earlier + result.work)
 
     def _solver(self, kind: type[Solver], options: dict[str, Any]) -> Solver:
-        return kind(self._problem, **options, prolongators=self._prolongators)
-
-    def _make(self, mesh: Mesh) -> None:
-        with self._context.meter.phase("problem"):
-            self._problem = problem_on(mesh, self._tags, self._make_problem)
+        return kind(self._stage.problem, **options, prolongators=self._stage.prolongators)

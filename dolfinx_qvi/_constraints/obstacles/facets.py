@@ -12,6 +12,7 @@ from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
 _ON_THE_RIM = 1e-11  # Of the largest coordinate: a foot this near to an edge lies on that.
 _LEANING = 1e-9  # Likewise a move that decides a tie, and that no tolerance would notice.
+_FACES_OUT = 6  # From behind a corner, twice as many as meet there lead out of all bodies.
 _ASKEW = np.array([0.31, 0.57, 0.76])  # A ray that is moved this way runs along no edge.
 
 
@@ -107,21 +108,56 @@ class Facets(Shape):
     """The union of some shells. In the plane they are walls that stand on it."""
 
     def __init__(self, parts: Sequence[Shells], extent: float) -> None:
-        self._parts, self.slack = parts, FILE_ROUNDING * extent
+        self._parts, self.slack, self._across = parts, FILE_ROUNDING * extent, 4 * extent
 
     def nearest(self, points: Array, wanted: Array, leaning: Array) -> Patches:
         if not wanted.any():
             return Patches.none(points)
-        answers = [
-            own.nearest(*map(_in_space, (points[wanted], leaning[wanted]))) for own in self._parts
-        ]
+        y = _in_space(points[wanted])
+        answers = [own.nearest(y, _in_space(leaning[wanted])) for own in self._parts]
         found = _least(answers)
         if len(answers) > 1:
-            second = np.sort([distances for _, distances in answers], axis=0)[1]
-            np.minimum(
-                found.smooth, second - np.abs(found.gaps(_in_space(points[wanted]))), found.smooth
-            )
+            first, second = np.sort([distances for _, distances in answers], axis=0)[:2]
+            np.minimum(found.smooth, second - np.abs(first), out=found.smooth)
+            if len(buried := self._buried(found, np.flatnonzero(first < self.slack))):
+                self._dig_out(y[buried], found, buried, points.shape[1])
         return _among(points, wanted, found)
+
+    def _buried(self, found: Patches, rows: Array) -> Array:
+        """Those of these rows from which one nearest face after another leads to no outside."""
+        feet, normals = found.feet[rows], found.normals[rows]
+        for _ in range(_FACES_OUT):
+            if not len(rows):
+                break
+            beyond = feet + 2 * self.slack * normals
+            answers = [own.nearest(beyond, 0 * beyond) for own in self._parts]
+            is_in = np.min([distances for _, distances in answers], axis=0) < -self.slack
+            (normals, feet, _), rows = (own[is_in] for own in _least(answers)), rows[is_in]
+        return rows
+
+    def _distances(self, y: Array) -> Array:
+        if not len(y):
+            return np.empty(0)
+        return np.min([own.nearest(y, 0 * y)[1] for own in self._parts], axis=0)
+
+    def _dig_out(self, y: Array, found: Patches, rows: Array, dimension: int) -> None:
+        """Replace faces that lie within another body, by the nearest way out along an axis."""
+        shortest, step = np.full(len(y), np.inf), 2 * self.slack
+        ways = np.vstack([np.eye(3)[:dimension], -np.eye(3)[:dimension]])
+        # Any other point only lies in a sharp groove.
+        is_in = np.all([self._distances(y + step * way) < self.slack for way in ways], axis=0)
+        for way in ways:
+            going, at = np.flatnonzero(is_in), y[is_in]
+            while len(going):
+                met = _least([own.first_met(at, at + self._across * way) for own in self._parts])
+                is_met, at = met.normals.any(axis=1), met.feet + step * way
+                is_out = is_met & (self._distances(at) > 0)
+                lengths = np.linalg.norm(met.feet - y[going], axis=1)
+                better = is_out & (lengths < shortest[going])
+                shortest[going[better]] = lengths[better]
+                for whole, own in zip(found, met, strict=True):
+                    whole[rows[going[better]]] = own[better]
+                going, at = going[is_met & ~is_out], at[is_met & ~is_out]
 
     def first_met(self, starts: Array, ends: Array, wanted: Array) -> Patches:
         if not (wanted := wanted & (starts != ends).any(axis=1)).any():

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -87,6 +88,11 @@ def check_obstacle(obstacle: Obstacle, body: Part, u: fem.Function) -> None:
         raise ValueError("an Obstacle must not hold u. Its distance is taken at y = x + u")
 
 
+class _Seen(NamedTuple):
+    y: Array
+    track: Track
+
+
 class Outside(Imposed):
     """The constraint that some nodes of a body, in a scalar space, stay outside an obstacle."""
 
@@ -102,46 +108,57 @@ class Outside(Imposed):
         entries = [] if obstacle.shift is None else [obstacle.shift[i] for i in range(dimension)]
         self._shift = [site.source(entry, nodes) for entry in entries]
         super().__init__(Field.of(body), nodes, region, [*self._shift, *self._shape.sources])
-        context, fixed = assembler.context, site.equation.fixed[self.rows]
-        self._tracker = Tracker(
-            context.comm, context.native, self._shape, fixed, _NEAR * self._size
-        )
-        self.planes_each, self._measured = self._tracker.planes_each, -1
-        self._last: tuple[Array, Track] | None = None  # With the displacement that it is for.
+        self._fixed, self._measured = site.equation.fixed[self.rows], -1
+        self._whence = None if site.whence is None else site.whence[self.rows]
+        self.refresh()
+        self.planes_each = self._tracker.planes_each
 
     def refresh(self) -> None:
         """Follow the mesh."""
         if self._measured != self._assembler.geometry_version:
-            assert self.region is not None
-            nodes, mesh, dimension = self.nodes, self.nodes.mesh, self.rows.shape[1]
-            self._measured, self._last = self._assembler.geometry_version, None
-            self._x = np.column_stack([nodes.coordinate(axis) for axis in range(dimension)])
-            self._inwards = np.zeros(self._x.shape)
-            if self.region.dim + 1 == mesh.topology.dim == dimension:
-                self._inwards = -self.region.normals(nodes)
+            nodes, axes, context = self.nodes, range(self.rows.shape[1]), self._assembler.context
+            self._measured, self._seen = self._assembler.geometry_version, list[_Seen]()
+            self._x = np.column_stack([nodes.coordinate(axis) for axis in axes])
+            by_cell = (nodes.coordinate(axis, by_cell=True) for axis in axes)
+            inwards = np.column_stack([nodes.mean(x.mean(axis=1)[:, None] - x) for x in by_cell])
+            inwards /= np.maximum(np.linalg.norm(inwards, axis=1), _NEAR * self._size)[:, None]
+            around = self._fixed, inwards, _NEAR * self._size
+            self._tracker = Tracker(context.comm, context.native, self._shape, *around)
+        self._is_starting = True
 
     def planes(self, y: Array, *, afresh: bool) -> Planes:
-        """If the nodes are where they were last seen, no wall may have passed them since."""
-        origins, before = self._x.copy(), None
+        origins, tracker = self._x.copy(), self._tracker
         for axis, entry in enumerate(self._shift):
             origins[:, axis] -= entry.values()
-        if self._last is not None and not afresh:
-            seen, before = self._last
-            if count(self.nodes.mesh.comm, np.abs(y - seen) > self._tracker.near):
-                before = replace(before, anchors=None)
-        track = self._tracker.track(origins + y, self._inwards, before, recalls=False)
+        before = None if afresh else self._recalled(y, origins - self._x)
+        track = tracker.track(origins + y, tracker.inwards, before, recalls=False)
         return self._planes(origins, y, track, afresh)
 
+    def _recalled(self, y: Array, offsets: Array) -> Track | None:
+        """If the nodes are where they were last, or when a solve began, no wall may have passed."""
+        tracker, comm = self._tracker, self.nodes.mesh.comm
+        if self._whence is not None:
+            track = tracker.track(self._whence + offsets, tracker.inwards, None, recalls=False)
+            self._seen, self._whence = [_Seen(y, track)], None
+        for seen in reversed(self._seen):
+            if not count(comm, ~self._fixed & (np.abs(y - seen.y) > tracker.near)):
+                self._seen = [seen] if self._is_starting else self._seen
+                self._is_starting = False
+                return seen.track
+        last = replace(self._seen[-1].track, anchors=None) if self._seen else None
+        self._seen, self._is_starting = [] if self._is_starting else self._seen, False
+        return last
+
     def _renewed(self, origins: Array, before: Track, afresh: bool, y: Array, r: Array) -> Planes:
-        r = r * ~self._tracker.fixed
+        r = r * ~self._fixed
         sizes = np.linalg.norm(r, axis=1, keepdims=True)
-        support = np.divide(r, sizes, out=self._inwards.copy(), where=sizes > 0)
+        support = np.divide(r, sizes, out=self._tracker.inwards.copy(), where=sizes > 0)
         track = self._tracker.track(origins + y, support, before, recalls=True)
         return self._planes(origins, y, track, afresh)
 
     def _planes(self, origins: Array, y: Array, track: Track, afresh: bool) -> Planes:
         if not afresh:
-            self._last = y, track
+            self._seen[1:] = [_Seen(y, track)]
         bends = [self._shape.hessians(track.plane(i)) for i in range(self.planes_each)]
         curved = [own for own in bends if own is not None]
         hessians = np.stack(curved, axis=1) if curved else None

@@ -22,6 +22,9 @@ _BENDING = 4  # Two probes meet one face less than so many touches apart.
 _SUCCESSOR = 0.5
 _EXACTLY = 1e-5  # Of a touch: a gap that is only the error of a solve.
 _GENTLE = 0.5  # A normal that turns by less than this angle in a move has passed no corner.
+# A face whose normal has less than this share in a node's free components is out of its way. One
+# that is in its way lies within so many doublings of the node's depth.
+_GRAZING, _DOUBLINGS = 1e-2, 18
 _RECEDING = 0.02, 0.5  # The shares of a slide by which a face falls away: gently, and steeply.
 # A point lies further behind one face of a groove than behind the others, if it is pushed in by so
 # many times the node's own depth, and by this share of a touch. The normal there is that near.
@@ -61,6 +64,7 @@ class Tracker:
         native: The compiled loops.
         shape: The obstacle.
         fixed: For each node, the components that have Dirichlet values.
+        inwards: For each node, a direction into the body.
         near: A distance at which a node counts as touching, and at which it probes around itself.
     """
 
@@ -68,6 +72,7 @@ class Tracker:
     native: Routines | None
     shape: Shape
     fixed: Array
+    inwards: Array
     near: float
 
     @property
@@ -85,6 +90,7 @@ class Tracker:
             recalls: Whether those faces are still the obstacle's.
         """
         nearest = self.shape.nearest(points, np.ones(len(points), bool), support)
+        self._find_ways_out(points, nearest)
         still = np.zeros(points.shape), np.zeros(len(points))
         if not self.shape.has_creases:
             return Track(Patches(*(own[:, None] for own in nearest)), None, nearest, *still)
@@ -112,6 +118,27 @@ class Tracker:
         anchors = self._clear(anchors, beside, doubtful, self.near, False)
         moved = _moved(before, nearest) if before is not None and recalls else still
         return Track(faces.found, anchors, nearest, *moved)
+
+    def _find_ways_out(self, points: Array, nearest: Patches) -> None:
+        """A node inside, whose Dirichlet values keep it from the nearest face, needs another.
+
+        So does one on a face at which the obstacle is cut off with the body, by a symmetry plane.
+        """
+        gaps, reach = nearest.gaps(points), np.linalg.norm(nearest.normals * ~self.fixed, axis=1)
+        is_cut = np.einsum("ki,ki->k", nearest.normals, self.inwards) < -_GRAZING
+        stuck = gaps < np.where(is_cut, self.near, -self.near)
+        stuck &= (reach < _GRAZING) & ~self.fixed.all(axis=1)
+        length = np.where(stuck, np.maximum(-gaps, self.near), 0.0)[:, None]
+        for _ in range(_DOUBLINGS):
+            for way in *np.eye(points.shape[1]), *-np.eye(points.shape[1]):
+                if not count(self.comm, stuck):
+                    return
+                ends = points + length * way * ~self.fixed
+                met = self.shape.nearest(ends, stuck, 0 * ends)
+                is_open = np.linalg.norm(met.normals * ~self.fixed, axis=1) >= _GRAZING
+                nearest.take(found := stuck & is_open & (met.gaps(points) < self.near), met)
+                stuck = stuck & ~found
+            length *= 2
 
     def _stop_at_walls(self, points: Array, nearest: Patches, anchors: Array) -> Patches:
         """The faces at which nodes have gone in. Beyond a wall, that becomes the nearest one."""
@@ -188,8 +215,10 @@ class Tracker:
         own, gaps = Patches(*(a[:, place] for a in faces)), faces.gaps(points[:, None])
         wanted = wanted & (gaps[:, place] < self.near)
         if count(self.comm, wanted := wanted & ((gaps < self.near).sum(axis=1) > 1)):
-            depth = np.abs(gaps, where=gaps < self.near, out=np.zeros(gaps.shape)).max(axis=1)
-            way = (_DEEPER * depth + _JUST_INSIDE * self.near)[:, None] * own.normals
+            depth: Array = np.abs(gaps, where=gaps < self.near, out=np.zeros(gaps.shape)).max(
+                axis=1
+            )
+            way = (_DEEPER * depth + _JUST_INSIDE * self.near) * own.normals
             met = self.shape.nearest(points - way, wanted, 0 * way)
             apart = np.linalg.norm(faces.normals - met.normals[:, None], axis=2)
             own.take(

@@ -34,7 +34,6 @@ from dolfinx_qvi._runtime.work import Meter
 from dolfinx_qvi._studies.adaptivity.estimator import Estimate, careful_estimate, quick_estimate
 from dolfinx_qvi._studies.adaptivity.planning import Goal, Planner, Step
 from dolfinx_qvi._studies.adaptivity.probe import probed
-from dolfinx_qvi._studies.adaptivity.stage import Stage
 from dolfinx_qvi._studies.adaptivity.survey import Features, survey
 from dolfinx_qvi._studies.factory import (
     MakeProblem,
@@ -42,6 +41,7 @@ from dolfinx_qvi._studies.factory import (
     is_for_coarseness,
     on_a_coarse_mesh,
 )
+from dolfinx_qvi._studies.stage import Stage
 
 _USEFUL = 0.01  # Of the last estimate. A solver's error of this size does not change the next one.
 _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
@@ -235,7 +235,7 @@ class _Run:
             except (ConvergenceError, ValueError) as error:
                 if _may_be_too_coarse(error):
                     if chances and planner.may_retry(stage.problem):
-                        stage = stage.afresh()
+                        stage = stage.refined(carries=False)
                         chances = (chances - 1) * isinstance(error, ValueError)
                         continue
                     last = None if self._is_confirmed else self._stage

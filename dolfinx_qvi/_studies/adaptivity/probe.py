@@ -39,9 +39,9 @@ from dolfinx_qvi._studies.adaptivity.attribution import Source, spread
 from dolfinx_qvi._studies.adaptivity.estimator import UNSEEN, Estimate
 from dolfinx_qvi._studies.adaptivity.sampled_data import SampledData, by_cell
 from dolfinx_qvi._studies.adaptivity.shares import CellNorms
-from dolfinx_qvi._studies.adaptivity.stage import Stage
 from dolfinx_qvi._studies.adaptivity.survey import Features
 from dolfinx_qvi._studies.factory import is_for_coarseness, on_a_coarse_mesh
+from dolfinx_qvi._studies.stage import Stage
 
 _FEW = 100  # On fewer cells, symmetry or a lack of free nodes may hide any error from the estimate.
 _LEAST = 500  # Cells of a probe. It costs no less with fewer, and tells less.

@@ -20,7 +20,7 @@ from dolfinx_qvi._constraints.sources import without_views
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import Assembler, Compiled
 from dolfinx_qvi._fem.components import Part, components
-from dolfinx_qvi._fem.embedding import Embedding, richer_element
+from dolfinx_qvi._fem.embedding import Embedding, richer_element, values_at
 from dolfinx_qvi._fem.integrands import Translator
 from dolfinx_qvi._fem.nodal import nodal_values
 from dolfinx_qvi._fem.recovery import recover
@@ -59,12 +59,14 @@ class RicherProblem:
     Attributes:
         assembler: That of the richer u.
         translator: For expressions in the richer functions.
+        positions: The plain ones, where they matter.
         maps: One for each of ``H.maps()``.
     """
 
     def __init__(self, H: QVIMap, context: Context, make_equation: MakeEquation) -> None:
         self._problem = problem = H.problem
         self._notes, self._unknowns = H.notes, H.unknowns
+        self.positions = H.statement.positions()
         self._blanks: dict[Any, fem.Function] = {}
         self._richer = {f: self.blank(f) for f in (*self._unknowns, self._notes.frozen_u) if f}
         self.assembler = Assembler(context, self._notes.compiler, self._richer[problem.u])
@@ -174,10 +176,11 @@ class RicherMap:
         self.equation.fixed, self.start = richer_conditions(self.embedding, given.fixed)
         constraints = plain.constraints
         inputs = {name: richer[f] for name, f in constraints.site.inputs.items()}
-        site, written = (
-            Site(self.equation, inputs, given.unknown, richer.bound),
-            constraints.bounds.written,
-        )
+        whence = None
+        if richer.positions is not None and constraints.others:
+            whence = _of_the_nearest_nodes(self.embedding, richer.positions)
+        site = Site(self.equation, inputs, given.unknown, richer.bound, whence)
+        written = constraints.bounds.written
         self.constraints = _Lenient(site, written["lower"], written["upper"], constraints.others)
         self.constraints.refresh()
 
@@ -224,6 +227,16 @@ class _PlainMap:
             *(function_like(u, Embedding(u, f).down(owned(f)), u.name) for f in arguments)
         )
         return self._richer.recovered(value) if isinstance(value, fem.Function) else value
+
+
+def _of_the_nearest_nodes(embedding: Embedding, f: fem.Function) -> Array:
+    """The richer coefficients that copy, in each cell, those of the nearest plain node."""
+    copied = embedding.richer.copy()
+    for plain, richer in embedding.pairs():
+        if plain.is_lagrange:
+            nearest = values_at(plain, richer).argmax(axis=1)
+            copied.x.array[richer.dofs()] = f.x.array[plain.dofs()[:, nearest]]
+    return owned(copied)
 
 
 def _with_rules(form: ufl.Form, least: int, most: float) -> ufl.Form:

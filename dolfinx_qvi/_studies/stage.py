@@ -1,13 +1,19 @@
-"""The problem on one mesh of an adaptive solve, with what it takes over from the mesh before."""
+"""The problem on one mesh of a nested or adaptive solve, and what it has from the one before."""
+
+from itertools import zip_longest
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from dolfinx_qvi._fem.components import Part
-from dolfinx_qvi._fem.spaces import function_like, load, owned, owned_cell_count
+from dolfinx_qvi._fem.modes import linear_embedding
+from dolfinx_qvi._fem.spaces import function_like, load, owned, owned_cell_count, same_layout
 from dolfinx_qvi._mesh.refinement import Refinement
 from dolfinx_qvi._mesh.tags import Tags
+from dolfinx_qvi._petsc.context import Context
+from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime.parallel import Array
@@ -27,20 +33,17 @@ class Stage:
         tags: Those that it was given.
         meter: That of the whole solve.
         has_finer: Whether a stage on a finer mesh has been made from it.
+        prolongators: For a solver, if they are kept.
     """
 
     def __init__(self, make_problem: MakeProblem, mesh: Mesh, tags: Tags, meter: Meter) -> None:
         self._make_problem, self.tags, self.meter = make_problem, tags, meter
         self.has_finer = False
+        self.prolongators: dict[str, list[PETSc.Mat]] = {}
         with meter.phase("problem"):
             self.problem = problem_on(mesh, tags, make_problem)
         self.unknowns = Statement(self.problem).unknowns
         self.sides: list[fem.Function] = []
-
-    def afresh(self) -> "Stage":
-        """That on the uniformly refined mesh, from the user's own guess."""
-        with self.meter.phase("refinement"):
-            return self._after(Refinement(self.problem.mesh))
 
     def again(self) -> "Stage":
         """Another on the same mesh, with the same u and state."""
@@ -49,19 +52,58 @@ class Stage:
             load(own, owned(old))
         return new
 
-    def refined(self, refinement: Refinement) -> "Stage":
-        """That on the finer mesh, with u, the state and their contact sets."""
+    def refined(
+        self,
+        refinement: Refinement | None = None,
+        *,
+        carries: bool = True,
+        levels: Context | None = None,
+    ) -> "Stage":
+        """That on a finer mesh, which by default halves each edge.
+
+        Args:
+            refinement: Leads to that mesh.
+            carries: Whether it gets u, the state and their contact sets, or has the user's guess.
+            levels: If given, it gets prolongators too, which this context owns.
+        """
+        with self.meter.phase("refinement"):
+            refinement = refinement or Refinement(self.problem.mesh)
+            self.has_finer, tags = True, refinement.all_tags(self.tags)
+        new = Stage(self._make_problem, refinement.mesh, tags, self.meter)
         with self.meter.phase("transfer"):
-            new = self._after(refinement)
-            unknowns = new.unknowns
-            new.sides = [function_like(f, 0.0, "side") for f in unknowns]
-            for olds, news in (
-                (self.unknowns, unknowns),
-                (self.sides, new.sides),
-            ):
-                for old, fine in zip(olds, news, strict=False):
+            matrices = self._lead_to(new, refinement, levels) if levels else []
+            if not carries:
+                return new
+            new.sides = [function_like(f, 0.0, "side") for f in new.unknowns[: len(self.sides)]]
+            pairs = [*zip(self.unknowns, new.unknowns, strict=False)]
+            pairs += zip(self.sides, new.sides, strict=False)
+            for (old, fine), matrix in zip_longest(pairs, matrices):
+                if matrix:
+                    load(fine, matrix @ owned(old))
+                else:
                     refinement.carry(old, fine)
+            if (positions := Statement(self.problem).positions()) is not None:
+                refinement.carry(positions, whence := new.unknowns[0].copy(), nearest=True)
+                Statement(new.problem).notes.whence = owned(whence)
         return new
+
+    def _lead_to(
+        self, new: "Stage", refinement: Refinement, context: Context
+    ) -> list[Matrix | None]:
+        """Give it the prolongators. Returns the last of each unknown, if its space has one."""
+        matrices: list[Matrix | None] = []
+        first = self.unknowns[0].function_space, new.unknowns[0].function_space
+        for name, old, fine in zip(("u", "state"), self.unknowns, new.unknowns, strict=False):
+            spaces = old.function_space, fine.function_space
+            is_alike = bool(matrices) and all(map(same_layout, first, spaces))
+            matrices.append(
+                last := matrices[0] if is_alike else refinement.prolongator(*spaces, context)
+            )
+            if (below := self.prolongators.get(name)) is None:
+                linear = linear_embedding(old, context)
+                below = [linear.mat] if linear else []
+            new.prolongators[name] = [*below, last.mat] if last else []
+        return matrices
 
     def note_contact(self, sides: list[Array]) -> None:
         """Remember the active sets of the solution."""
@@ -88,9 +130,3 @@ class Stage:
         for f, guess in guesses.items():
             load(f, guess)
         self.sides = []
-
-    def _after(self, refinement: Refinement) -> "Stage":
-        self.has_finer = True
-        return Stage(
-            self._make_problem, refinement.mesh, refinement.all_tags(self.tags), self.meter
-        )
