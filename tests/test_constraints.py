@@ -31,7 +31,7 @@ def saturated(mesh, degree=1, hot=False):
     load, radius = 40 * ufl.as_vector([ufl.cos(3 * x[0]), x[0] + 0.3]), fem.Constant(mesh, 1.0)
     state = state_of(u[0] ** 2, mesh) if hot else None
     bound = qvi.NormBound(u, radius + 0.3 * x[0] - (0.4 * state.T if hot else 0))
-    F = (inner(grad(u), grad(v)) - inner(load, v)) * dx(degree=3)
+    F = (inner(grad(u), grad(v)) - inner(load, v)) * dx(degree=2 * degree + 1)
     problem = qvi.Problem(F, u, bcs=qvi.clamped(u.function_space), constraints=[bound], state=state)
     problem.rules = [rules.norm_bound(lambda x, T: radius.value + 0.3 * x[0] - 0.4 * T)]
     problem.control = radius
@@ -45,7 +45,7 @@ def phases(mesh, degree=1, hot=False):
         fem.Constant(mesh, 1.0),
     )
     state = state_of(u[0], mesh) if hot else None
-    F = (0.005 * inner(grad(u), grad(v)) + inner(0.05 * u + costs, v)) * dx(degree=3)
+    F = (0.005 * inner(grad(u), grad(v)) + inner(0.05 * u + costs, v)) * dx(degree=2 * degree + 1)
     simplex = qvi.Simplex(u, total + (0.5 * state.T if hot else 0))
     problem = qvi.Problem(F, u, constraints=[simplex], state=state)
     problem.rules, problem.control = [rules.simplex(lambda x, T: total.value + 0.5 * T)], total

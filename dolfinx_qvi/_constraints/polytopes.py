@@ -120,8 +120,8 @@ class _Search:
     def __init__(self, rows: Array, lower: Array, upper: Array, movable: Array, z: Array) -> None:
         self._rows, self._lower, self._upper, self._movable = rows, lower, upper, movable
         self.y, self._noise = z.copy(), ROUNDING * np.abs(z).max(axis=1, initial=0.0)
-        self._side, self._force = np.zeros(lower.shape, np.int8), np.zeros(lower.shape)
-        self._hopeless = np.zeros(lower.shape, bool)
+        self._side: Array = np.zeros(lower.shape, np.int8)
+        self._force, self._hopeless = np.zeros(lower.shape), np.zeros(lower.shape, bool)
 
     def run(self) -> Array:
         """The active set."""

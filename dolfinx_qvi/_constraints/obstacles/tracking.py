@@ -215,9 +215,7 @@ class Tracker:
         own, gaps = Patches(*(a[:, place] for a in faces)), faces.gaps(points[:, None])
         wanted = wanted & (gaps[:, place] < self.near)
         if count(self.comm, wanted := wanted & ((gaps < self.near).sum(axis=1) > 1)):
-            depth: Array = np.abs(gaps, where=gaps < self.near, out=np.zeros(gaps.shape)).max(
-                axis=1
-            )
+            depth = np.abs(np.where(gaps < self.near, gaps, 0.0)).max(axis=1, keepdims=True)
             way = (_DEEPER * depth + _JUST_INSIDE * self.near) * own.normals
             met = self.shape.nearest(points - way, wanted, 0 * way)
             apart = np.linalg.norm(faces.normals - met.normals[:, None], axis=2)
