@@ -111,11 +111,13 @@ def test_options_that_only_watch_change_nothing_and_show_the_nest(n, lean, folde
         "obstacle_ksp_converged_reason",
         "state_ksp_view",
     )
+    mesh = square(n)
     plain, watched = (
-        qvi.solve(qvi.cases.thermoforming(square(n)), petsc_options=options)
+        qvi.solve(qvi.cases.thermoforming(mesh), petsc_options=options)
         for options in ({}, {name: f":{folder / name}" for name in names})
     )
-    assert np.array_equal(plain.u.x.array, watched.u.x.array)
+    rounding = 1e-13 * (WORLD.size > 2)  # Three ranks add their messages in any order.
+    assert np.allclose(plain.u.x.array, watched.u.x.array, rtol=0, atol=rounding)
     assert replace(plain.work, seconds={}) == replace(watched.work, seconds={})
     WORLD.Barrier()
     view = (folder / names[0]).read_text()
@@ -133,8 +135,9 @@ def test_options_that_only_watch_change_nothing_and_show_the_nest(n, lean, folde
     ],
 )
 def test_petscs_options_configure_the_newton_system(options):
+    mesh = square(48)
     plain, chosen = (
-        qvi.solve(qvi.cases.thermoforming(square(48)), petsc_options=own) for own in ({}, options)
+        qvi.solve(qvi.cases.thermoforming(mesh), petsc_options=own) for own in ({}, options)
     )
     assert np.allclose(plain.u.x.array, chosen.u.x.array, rtol=0, atol=1e-9)
     assert 0 < chosen.work.krylov_iterations < 2 * plain.work.krylov_iterations
