@@ -66,6 +66,7 @@ class Peaks:
                 if part.translator.translates(bound):
                     term = part.translator.scalar(bound)
                     self._add(piece, piece.source, term, everywhere=everywhere)
+        part.constraints.bounds.refresh()  # They have kept their values from before.
         sums.scatter_reverse(la.InsertMode.add)
         self.squares, self.depths, doubted = sums.array.reshape(-1, 3)[: cells.size_local].T.copy()
         self.is_doubtful = doubted > 0
