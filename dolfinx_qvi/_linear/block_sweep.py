@@ -123,7 +123,7 @@ class Sweeps:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._task, reasons = [ksp, x], PETSc.KSP.ConvergedReason
         is_solved, self._task = self._solve(b.array_r) == 1, []
-        ksp.setConvergedReason(reasons.CONVERGED_RTOL if is_solved else reasons.DIVERGED_ITS)
+        ksp.setConvergedReason(reasons.CONVERGED_RTOL if is_solved else reasons.DIVERGED_MAX_IT)
 
     def _sweep(self, sweep: BlockSweep, b: Array) -> float:
         ksp, x = self._task
