@@ -132,26 +132,28 @@ class BlockSolver:
         context, actions = self._context, Actions()
         cleanup.callback(actions.finish)
         sweep = BlockSweep(context, blocks, self._solvers, self._sizes)
-        ksp = self._ksp(self._of_actions(blocks, actions, cleanup), "gmres", "none", cleanup)
-        if any("fieldsplit" in f"{name} {value}" for name, value in chosen.items()):
-            self._split(ksp, sweep, actions)
-        else:
-            name = f"nested fields {', '.join(self._names)}: a multiplicative fieldsplit, fused"
-            sides = sweep.after_the_matrix, sweep.before_the_matrix
-            make_shell(ksp.getPC(), name, actions, sweep.apply, *sides)
+        nest = self._of_actions(blocks, actions, cleanup)
+
+        def prepared(kind: str) -> PETSc.KSP:
+            ksp = self._ksp(nest, kind, "none", cleanup)
+            if any("fieldsplit" in f"{name} {value}" for name, value in chosen.items()):
+                self._split(ksp, sweep, actions)
+            else:
+                name = f"nested fields {', '.join(self._names)}: a multiplicative fieldsplit, fused"
+                sides = sweep.after_the_matrix, sweep.before_the_matrix
+                make_shell(ksp.getPC(), name, actions, sweep.apply, *sides)
+            return ksp
+
         if sweeps:
-            ksp.setType("python")
-            ksp.setPythonContext(Sweeps(sweep, actions))
+            (ksp := prepared("python")).setPythonContext(Sweeps(sweep, actions))
             ksp.setFromOptions()
             with suppress(StepFailure):
                 self._run(ksp, b, x, rtol)
                 return
-            ksp.setType("gmres")
         if is_large(context.comm, self._sizes):
             return_free_memory()
-        ksp.setGMRESRestart(_BASIS)
-        if not sweeps:
-            ksp.setFromOptions()
+        (ksp := prepared("gmres")).setGMRESRestart(_BASIS)
+        ksp.setFromOptions()
         ksp.setInitialGuessNonzero(count(context.comm, x.any()) > 0)
         self._run(ksp, b, x, rtol)
 
