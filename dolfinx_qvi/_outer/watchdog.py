@@ -8,14 +8,13 @@ from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, req
 from dolfinx_qvi._outer.methods import Method, armijo_step, best_of, fixed_point_step, steps_of
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Sequence, Step
-from dolfinx_qvi._runtime.pacing import HALVED, Stall
+from dolfinx_qvi._runtime.pacing import BETTER, HALVED, Stall
 
 # Of the residual. One digit is all that a decision on the next step needs, and that step takes out
 # the error too. The start gets two, so that the first Newton step has the right active set.
 _ONE_DIGIT, _TWO_DIGITS = 0.1, 0.01
 _FOUR_DIGITS = 1e-4  # However loose the tolerance, a plain VI's contact set should be right.
-# Shares of the best residual so far: progress, and next to none.
-_BETTER, _STUCK = 0.9, 0.999
+_STUCK = 0.999  # A step that leaves this share of the best residual has gained next to nothing.
 # A Newton step is solved for roughly while the residual is this large beside the solution, or
 # beside the residual before: the error of the linearisation then swamps that of the solve.
 _FAR, _LITTLE_GAIN, _ROUGH_FORCING = 0.01, 0.05, 0.03
@@ -82,7 +81,7 @@ class Watchdog(Method):
             yield from self._fall_back(run, watch)
 
     def _newton_steps(self, run: Run, watch: _Watch) -> Iterator[Step]:
-        stall, previous = Stall(_BETTER, watch.best.residual_norm), math.inf
+        stall, previous = Stall(BETTER, watch.best.residual_norm), math.inf
         while stall.steps < watch.patience:
             if not (step := run.attempt(self._newton_step, watch.point, previous)):
                 return
@@ -162,7 +161,7 @@ class _WithoutCircles(Method):
     method: Method
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        stall, start = Stall(_BETTER, point.residual_norm), point
+        stall, start = Stall(BETTER, point.residual_norm), point
         strides: list[float] = []
         for step in steps_of(self.method, run, point):
             yield step

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 HALVED = 0.5
 """The share of its measure that an iteration leaves when it makes good progress."""
 
+BETTER = 0.9
+"""Likewise when it makes any that counts."""
+
 # Factors from one time step to the next.
 _LEAST_GROWTH, _LEAST_CUT, _MOST_CUT = 2.0, 4.0, 1e4
 

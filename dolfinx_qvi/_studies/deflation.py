@@ -20,10 +20,11 @@ from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, with_own_fields
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime.pacing import BETTER, Stall
 from dolfinx_qvi._runtime.parallel import Array, dot
 
 _BISECTIONS = 12  # They find a repelling solution to well within Newton's reach.
-_PATIENCE, _BETTER = 6, 0.9  # Steps that may go by without the merit falling to this share.
+_PATIENCE = 6  # Steps that may go by without a better merit.
 # Relative to the largest solution: solutions this close are one, and a start this close to one
 # sits on its pole. The last keeps a start exactly on a pole from dividing by zero.
 _SAME, _ON_A_POLE, _NO_DISTANCE = 1e-7, 1e-6, 1e-30
@@ -111,7 +112,7 @@ class _Deflated(Method):
     scale: float
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        norm, best, waited = run.H.norm, math.inf, 0
+        norm, stall = run.H.norm, Stall(BETTER)
         while True:
             rho = run.forcing_term("adaptive", point)
             z = run.correction(point, rho, verify=False)
@@ -124,8 +125,7 @@ class _Deflated(Method):
                 pole = (self.scale / distance) ** 2
                 merit *= 1 + pole
                 slope -= 2 * pole / (1 + pole) * cosine * size / distance
-            best, waited = (merit, 0) if merit < _BETTER * best else (best, waited + 1)
-            if waited > _PATIENCE or not size or slope == 1:
+            if stall.note(merit) > _PATIENCE or not size or slope == 1:
                 raise StepFailure("stalled", "the deflated residual does not fall")
             t = 1 / (1 - slope)
             t *= min(1, 2 * self.scale / abs(t * size))
