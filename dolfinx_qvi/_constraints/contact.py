@@ -48,7 +48,7 @@ from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.regions import Region
-from dolfinx_qvi._fem.spaces import describe, load, owned
+from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Expr, Scalar
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -186,9 +186,11 @@ class _AlongADirection(Imposed):
             normals[rows_of(every, self.field.parts)] = self.region.normals(every)
             load(self._normal, normals)
         d = np.column_stack([entry.values() for entry in self.sources[1:]])
-        self._refuse(~np.isfinite(d).all(axis=1), "the direction of Contact is NaN or infinite {}")
+        if where := self.nodes.where(~np.isfinite(d).all(axis=1)):
+            raise ValueError(f"the direction of Contact is NaN or infinite {where}")
         length = np.linalg.norm(d, axis=1, keepdims=True)
-        self._refuse(length[:, 0] == 0, "the direction of Contact is zero {}")
+        if where := self.nodes.where(length[:, 0] == 0):
+            raise ValueError(f"the direction of Contact is zero {where}")
         self._normals, self._scale = d * (np.abs(d) > _NONE * length) / length, 1 / length[:, 0]
 
     def scale(self) -> Array:
@@ -207,8 +209,3 @@ class _AlongADirection(Imposed):
         turns = across(self._normals, scale[:, None, None] * np.eye(len(direction)))
         by_direction = (Term(d, 0, -scale * y[:, i], turns[:, i]) for i, d in enumerate(direction))
         return [Term(gap, 0, scale), *by_direction]
-
-    def _refuse(self, flags: Array, message: str) -> None:
-        nodes = self.nodes
-        if count(nodes.mesh.comm, flags):
-            raise ValueError(message.format(describe(nodes.V, nodes.spread(flags) > 0)))

@@ -73,8 +73,7 @@ def require_room(
     """The same for the other constraints, which have these names."""
     comm, V = equation.comm, equation.unknown.function_space
     for name, (own, _, planes) in zip(names, law.members(), strict=True):
-        if count(comm, undefined := np.isnan(planes.levels).any(axis=1)):
-            where = describe(V, _flags(len(x), own.rows[undefined, 0]))
+        if where := own.nodes.where(np.isnan(planes.levels).any(axis=1)):
             raise StepFailure("not_finite", f"the data of {name} are NaN {where}")
     if not count(comm, not law.has_room(x) or (law.joint.lower > law.joint.upper).any()):
         return

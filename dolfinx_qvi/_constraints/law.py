@@ -13,6 +13,8 @@ from dolfinx_qvi._runtime.parallel import Array
 if TYPE_CHECKING:
     from dolfinx_qvi._constraints.box import Box
 
+_INSIDE = 0.9  # Where an interpolated contact set has this value, all around is in contact.
+
 
 class Springs(NamedTuple):
     """The stiffness of a penalty, and the directions in which it has none."""
@@ -204,6 +206,11 @@ class Law(ABC):
         own[shut] = 1
         own[shut & (self.forces(side, r)[: len(shut)] < 0)] = -1
         return side
+
+
+def sides_of(interpolated: Array) -> Array:
+    """An active set by coefficient, from its interpolant in a finer space."""
+    return (np.sign(interpolated) * (np.abs(interpolated) > _INSIDE)).astype(np.int8)
 
 
 @dataclass(frozen=True)

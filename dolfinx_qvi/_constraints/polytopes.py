@@ -1,6 +1,7 @@
 """The geometry of many small polytopes at once: for each node, a box that some planes cut."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,15 +43,16 @@ class Polytopes:
     levels: Array
     equal: Array
 
+    def __iter__(self) -> Iterator[Array]:
+        return (getattr(self, own.name) for own in fields(self))
+
     def __getitem__(self, nodes: Array) -> "Polytopes":
-        arrays = self.lower, self.upper, self.fixed, self.normals, self.levels, self.equal
-        return Polytopes(*(a[nodes] for a in arrays))
+        return Polytopes(*(own[nodes] for own in self))
 
     @cached_property
     def arrays(self) -> tuple[object, ...]:
         """As the loops in C take them."""
-        arrays = self.lower, self.upper, self.fixed, self.normals, self.levels, self.equal
-        return *self.normals.shape[1:], *map(np.ascontiguousarray, arrays)
+        return *self.normals.shape[1:], *map(np.ascontiguousarray, self)
 
     def heights(self, y: Array) -> Array:
         """Those of the points along the normals."""

@@ -23,9 +23,9 @@ from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import MatrixFree, Operator
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.precision import DIFFERENCE_STEP
 
 _SAME = 1e-10  # Ranks that reduce in different orders get numbers this close.
-_STEP = 1e-5  # Of u. A central difference then has as much error from rounding as from curvature.
 
 
 class Pointwise:
@@ -113,7 +113,9 @@ class Nonlocal:
 
     def _difference(self, h: Array) -> Array:
         comm, at, values = self._assembler.context.comm, owned(self._at), []
-        step = _STEP * (largest(comm, np.abs(at)) or 1.0) / (largest(comm, np.abs(h)) or 1.0)
+        step = (
+            DIFFERENCE_STEP * (largest(comm, np.abs(at)) or 1.0) / (largest(comm, np.abs(h)) or 1.0)
+        )
         for x in at + step * h, at - step * h:
             load(self._direction, x)
             value = self._call(self._map, self._given_for, self._direction)

@@ -8,9 +8,9 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.components import Part
-from dolfinx_qvi._fem.spaces import owned, owned_cell_count, owned_size, same_layout
+from dolfinx_qvi._fem.spaces import describe, owned, owned_cell_count, owned_size, same_layout
 from dolfinx_qvi._fem.versions import cell_points, interpolate_geometry
-from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import ROUNDING
 
 _GRID = 2**12  # At the nodes of a cell and of its children, basis functions are such fractions.
@@ -95,6 +95,10 @@ class Nodes:
         whole = np.full(owned_size(self.V), elsewhere)
         whole[self.rows] = values
         return whole
+
+    def where(self, flags: Array) -> str | None:
+        """How many of them are flagged, and where one is, if any. Collective."""
+        return describe(self.V, self.spread(flags) > 0) if count(self.mesh.comm, flags) else None
 
     @cached_property
     def cells(self) -> Array | slice:

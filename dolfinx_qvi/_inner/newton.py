@@ -17,12 +17,11 @@ from dolfinx_qvi._inner.huber import Huber
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._inner.stagnation import Stagnation
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
-from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._runtime.precision import LAST_SHARE, ROUNDING
 
 _MAX_STEPS = 300  # Far up an exponential, Newton's method comes down by one unit a step.
 # Each linear solve gets half of the error allowed, but no less than the linearisation leaves.
 _LINEAR_SHARE, _FINEST_STEP = 0.5, 5e-4
-_LAST_SHARE = 0.3  # The last linear solve need only come safely below the target.
 _ATTAINABLE = 20  # The error that a solve leaves, in units of the rounding of its answer.
 _FAST = 0.05  # A Jacobian that leaves at most this share of a step as error is worth keeping.
 _STAGNANT = 0.3  # Steps on noise that shrink by less than this are noise themselves.
@@ -143,7 +142,7 @@ class InnerNewton:
         reduction = max(_LINEAR_SHARE * accuracy, _FINEST_STEP)
         springs = None if penalty is None else penalty.springs(x)
         try:
-            lcp = steps.solve(x, r, law, now.side, reduction, _LAST_SHARE * target, springs)
+            lcp = steps.solve(x, r, law, now.side, reduction, LAST_SHARE * target, springs)
         except StepFailure:
             if not fresh:
                 return None

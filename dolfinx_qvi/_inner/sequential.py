@@ -15,12 +15,11 @@ from dolfinx_qvi._inner.active_set import Falling, step_limit
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, largest
-from dolfinx_qvi._runtime.precision import ROUNDING, VANISHED
+from dolfinx_qvi._runtime.precision import LAST_SHARE, ROUNDING, VANISHED
 
 FlatSolve = Callable[[Array, Law, Array | None, float], Solution]
 
 _LOOSEST = 0.03  # The accuracy of a solve within tangents that may be far from the last ones.
-_LAST_SHARE = 0.3  # The last solve need only come safely below the target.
 # A convex obstacle softens a body, which may leave it without a minimum where the tangents are
 # wrong. So that counts only once the normals turn by less than this angle in a step.
 _TRUSTED_TURN = 0.1
@@ -74,7 +73,7 @@ class Sequential:
             if stall.steps >= _LOST_STEPS:
                 break
             forcing = min(
-                max(_LAST_SHARE * target / error, (error / (size or error)) ** 2), _LOOSEST
+                max(LAST_SHARE * target / error, (error / (size or error)) ** 2), _LOOSEST
             )
         raise StepFailure("inner_solver", "the nodes find no rest on the curved constraints")
 

@@ -14,13 +14,12 @@ from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._linear.restricted import RestrictedSolver
 from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, count, length, seeded
-from dolfinx_qvi._runtime.precision import VANISHED
+from dolfinx_qvi._runtime.precision import NOISE_SAMPLES, VANISHED
 
 # It is worth an assembly to ask why, if so many steps have not halved the residual, or if a step
 # is so much longer than any row alone calls for. It may then run along a null space.
 _IDLE_STEPS, _AMPLIFIED = 2, 1e9
 _NOISY = 0.1  # What rounding changes by this share is mostly rounding.
-_SAMPLES = 2  # Along a single soft mode, one sample of the rounding is too often small by chance.
 _STRAIGHT = 1e-6  # Over a relative move this small, no curvature can pass for rounding.
 
 
@@ -65,7 +64,7 @@ class Stagnation:
         reach = np.abs(self._alone(x, r))
         if not max(equation.sizes(reach / units)) <= _STRAIGHT:
             return []
-        for _ in range(_SAMPLES):
+        for _ in range(NOISE_SAMPLES):
             probe = reach * random.choice([-1.0, 1.0], len(x))
             probe = self._linear.free @ probe
             try:

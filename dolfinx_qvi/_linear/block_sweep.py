@@ -13,6 +13,7 @@ from dolfinx_qvi._linear.restricted import RestrictedSolver
 from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.operators import Operator
+from dolfinx_qvi._runtime.pacing import HALVED
 from dolfinx_qvi._runtime.parallel import Array, dot, length
 
 _NO_PIVOT = 1e-8  # Block (0, 0) is the identity less a slope, and has no units.
@@ -20,7 +21,6 @@ _SWEEPS = 20  # A weak coupling gains about a digit a sweep, so more would mean 
 # Sweeps leave a smooth error, which weighs this much less in H¹ than in the KSP's norm. A solve
 # that is loose anyway gains nothing from that.
 _SMOOTH, _LOOSE = 10, 1e-3
-_HALF = 0.5  # The rate assumed of the first sweep, which has none before it.
 
 Blocks = Mapping[tuple[int, int], Operator]
 
@@ -95,7 +95,7 @@ class BlockSweep:
             if mixing:
                 mixing.mix(x, step)
             # What is left is the sum of the steps to come, which shrink as the last two have.
-            rate = max(a / before for before, a in pairwise(sizes[-3:])) if k else _HALF
+            rate = max(a / before for before, a in pairwise(sizes[-3:])) if k else HALVED
             if sizes[-1] * rate / (1 - rate) <= wanted * sizes[0]:
                 return True
         return False

@@ -9,12 +9,12 @@ from dolfinx_qvi._outer.protocol import FixedPointMap, Point
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.pacing import HALVED
 from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import ONE_DIGIT
 
 Sequence = float | Callable[[int], float]
 Forcing = Sequence | str
 
 _FORCINGS = ("adaptive", "step", "safeguarded")
-_DIGIT = 0.1
 _LOOSEST_FORCING = 0.9  # The zero step satisfies a forcing term of 1.
 _LOOSEST_STEP = 0.5  # The paper's ρ = ‖xᵢ − xᵢ₋₁‖ has units, and may be anything at first.
 # The adaptive term lies between these: three digits for any step, and what rounding allows.
@@ -83,15 +83,15 @@ class Run:
         if forcing == "step":
             return min(self.step_norm, _LOOSEST_STEP)
         if forcing == "safeguarded":
-            return min(self.step_norm, _DIGIT / 2**self.iteration)
+            return min(self.step_norm, ONE_DIGIT / 2**self.iteration)
         # Below the error that the linearisation leaves, but not far below the tolerance.
         relative = point.residual_norm / max(point.size, point.residual_norm)
         useful, final = (
             _LOOSEST_ADAPTIVE * relative**2,
-            _DIGIT * self.tolerance / point.residual_norm,
+            ONE_DIGIT * self.tolerance / point.residual_norm,
         )
         # Where two more digits could end the solve, they cost less than another step.
-        wanted = final if useful * _DIGIT**2 < final else useful
+        wanted = final if useful * ONE_DIGIT**2 < final else useful
         return min(_LOOSEST_ADAPTIVE, max(wanted, _FINEST_ADAPTIVE))
 
     def correction(self, point: Point, rho: float, *, verify: bool = True) -> Array:
@@ -112,7 +112,7 @@ class Run:
                 if not achieved < 1:
                     raise StepFailure("singular", "the Newton system is singular")
                 break
-            z, previous = z + G.solve(left, _DIGIT * min(1, rho / achieved)), achieved
+            z, previous = z + G.solve(left, ONE_DIGIT * min(1, rho / achieved)), achieved
         return z
 
     def _term(self, name: str, sequence: Sequence, index: int) -> float:

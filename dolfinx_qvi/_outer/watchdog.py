@@ -9,10 +9,8 @@ from dolfinx_qvi._outer.methods import Method, armijo_step, best_of, fixed_point
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.run import Run, Sequence, Step
 from dolfinx_qvi._runtime.pacing import BETTER, HALVED, Stall
+from dolfinx_qvi._runtime.precision import ONE_DIGIT, TWO_DIGITS
 
-# Of the residual. One digit is all that a decision on the next step needs, and that step takes out
-# the error too. The start gets two, so that the first Newton step has the right active set.
-_ONE_DIGIT, _TWO_DIGITS = 0.1, 0.01
 _FOUR_DIGITS = 1e-4  # However loose the tolerance, a plain VI's contact set should be right.
 _STUCK = 0.999  # A step that leaves this share of the best residual has gained next to nothing.
 # A Newton step is solved for roughly while the residual is this large beside the solution, or
@@ -28,7 +26,8 @@ _LAP, _HEADWAY = 40, 0.1
 
 
 def _two_digits_then_one(iteration: int) -> float:
-    return _ONE_DIGIT if iteration else _TWO_DIGITS
+    """The next step takes out the error. But the first needs the right active set."""
+    return ONE_DIGIT if iteration else TWO_DIGITS
 
 
 @dataclass
@@ -123,7 +122,7 @@ class Repeat(Method):
     @classmethod
     def to(cls, rtol: float) -> "Repeat":
         """The first solve aims a digit below ``rtol``. The next need only measure what is left."""
-        return cls(accuracy=lambda i: _ONE_DIGIT if i else min(rtol / 10, _FOUR_DIGITS))
+        return cls(accuracy=lambda i: ONE_DIGIT if i else min(rtol / 10, _FOUR_DIGITS))
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         stall = Stall()

@@ -23,11 +23,12 @@ from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate
 from dolfinx_qvi._qvi.defect.quick import quick_look
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import TWO_DIGITS
 
 _NEAR = 0.5  # Further from a solution, finding the feedback would take a whole solve.
 _CLOSE = 1e-3  # Of a field's size. A node this near to a curved limit may well rest on it.
 _FAIR = 2.0  # An amplification within this factor of the strongest may have been cut off.
-_TWO_DIGITS, _SIX_DIGITS = 1e-2, 1e-6  # Of the Newton correction: to decide, and to measure.
+_SIX_DIGITS = 1e-6  # Of the Newton correction, to measure the feedback and not only to decide.
 
 _Look = Callable[[Iterate, Array], Finding]  # It gets the size of each row's field too.
 
@@ -44,7 +45,7 @@ def certify(
         found = _each_alone(H, at, lambda iterate, units: _decided(iterate, units, rtol))
         alone = _without_feedback(H, found)
         is_near = rtol / feedback < alone.defect <= rtol
-        if is_near and (together := _together(H, at, found, _TWO_DIGITS)):
+        if is_near and (together := _together(H, at, found, TWO_DIGITS)):
             return _certificate(together, rtol * max(together.defect / alone.defect, 1))
         return _certificate(alone, rtol)
 

@@ -22,6 +22,7 @@ from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.pacing import BETTER, Stall
 from dolfinx_qvi._runtime.parallel import Array, dot
+from dolfinx_qvi._runtime.precision import TWO_DIGITS
 
 _BISECTIONS = 12  # They find a repelling solution to well within Newton's reach.
 _PATIENCE = 6  # Steps that may go by without a better merit.
@@ -30,7 +31,6 @@ _PATIENCE = 6  # Steps that may go by without a better merit.
 _SAME, _ON_A_POLE, _NO_DISTANCE = 1e-7, 1e-6, 1e-30
 _ERROR_MARGIN = 10  # An estimated error may be too small by this factor.
 _GUESS_ACCURACY = 1e-6  # The bounds are often far from the solution, so this is cheap.
-_TWO_DIGITS = 1e-2  # Enough for the size of an error, or for the side of a point.
 _NARROW = 0.1  # A bracket this narrow beside its distance from both ends is good enough.
 # The widths of the poles, in sizes of the largest solution. A start at zero lies just where the
 # first makes the deflated step nearly singular and its sign a matter of chance. Hence the second.
@@ -239,11 +239,11 @@ class _Search:
     def _stability(self, x: Array) -> tuple[float, float]:
         """The spectral radius of H's derivative at a solution, and that solution's error."""
         with self._solver.fixed_point_map() as H:
-            point = H.evaluate(x, _TWO_DIGITS)
+            point = H.evaluate(x, TWO_DIGITS)
             G = H.linearize(point)
             radius = spectral_radius(H.comm, G.apply, len(x))
             try:
-                return radius, H.norm(G.solve(point.image - x, _TWO_DIGITS))
+                return radius, H.norm(G.solve(point.image - x, TWO_DIGITS))
             except StepFailure:
                 # At a fold, the error goes with the root of the residual.
                 return radius, (point.residual_norm * point.size) ** 0.5
@@ -256,7 +256,7 @@ class _Search:
             t = (low + high) / 2
             self._budget -= 1
             try:
-                point = H.evaluate(a + t * (b - a), _TWO_DIGITS)
+                point = H.evaluate(a + t * (b - a), TWO_DIGITS)
             except StepFailure:
                 break
             low, high = (low, t) if dot(H.comm, point.image - point.x, direction) > 0 else (t, high)

@@ -29,13 +29,13 @@ from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, reduced
+from dolfinx_qvi._runtime.precision import TWO_DIGITS
 from dolfinx_qvi._studies.lagrangian import Gradient, Lagrangian
 from dolfinx_qvi._studies.objective import objective
 
 # The adjoint is solved as accurately as the problem, within what rounding allows and what makes
 # a gradient worth the name.
 _FINEST, _LOOSEST = 1e-12, 1e-6
-_TWO_DIGITS = 1e-2  # Of the residual, to tell whether the problem is solved.
 _SOLVED = 1e-9  # The relative residual of a solution that came from elsewhere.
 _MARGIN = 10  # The residual is measured anew, and may come out this much larger.
 _BLIND = 1e-5  # A slope of J this small beside its others is the adjoint solve's error.
@@ -142,7 +142,7 @@ def _solution(H: QVIMap) -> Point:
     """The present iterate, if it solves the problem for the present data."""
     remedy = "Call solve first, and again after any change of the data."
     try:
-        point = H.evaluate(owned(H.problem.u).copy(), _TWO_DIGITS)
+        point = H.evaluate(owned(H.problem.u).copy(), TWO_DIGITS)
     except StepFailure as failure:
         raise ValueError(f"the problem is not solved: {failure}. {remedy}") from None
     residual = H.reported_norm(point.x - point.image, point.residual_norm)

@@ -12,9 +12,8 @@ from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
-from dolfinx_qvi._runtime.precision import EPSILON
+from dolfinx_qvi._runtime.precision import DIFFERENCE_STEP, EPSILON
 
-_STEP = 1e-5  # Relative to the entry: the best step for a difference of second order.
 _DECADES = 16  # How far from that step to look, where the entry's own size is no guide.
 _ACCURATE = 1e-6  # The error allowed in a difference quotient, relative to its terms.
 _CONSISTENT = 1e-3  # A derivative that is further than this from a difference is another one.
@@ -50,11 +49,15 @@ class MapGradient:
             changes = (
                 self._change(datum, _unit(values, index) * h)
                 for index in np.ndindex(values.shape)
-                for h in (_STEP * abs(values[index]), _STEP, abs(values[index]) + 1)
+                for h in (
+                    DIFFERENCE_STEP * abs(values[index]),
+                    DIFFERENCE_STEP,
+                    abs(values[index]) + 1,
+                )
             )
         else:
             size = largest(self._comm, np.abs(values[np.isfinite(values)])) or 1.0
-            nudge = _STEP * size * (0.5 + seeded(self._comm).random(values.shape))
+            nudge = DIFFERENCE_STEP * size * (0.5 + seeded(self._comm).random(values.shape))
             changes = (self._change(datum, sign * nudge) for sign in (1, -1))
         return any(change is not None and count(self._comm, change) for change in changes)
 
@@ -63,7 +66,7 @@ class MapGradient:
         values, index = values_of(constant), index or (0,)
         rounding = EPSILON * self._sum(np.abs(self._base), absolute=True)
         still, moves = 0.0, False  # The longest step that changed nothing, and whether any did.
-        for h in _steps(_STEP * (abs(values[index]) or 1.0)):
+        for h in _steps(DIFFERENCE_STEP * (abs(values[index]) or 1.0)):
             # One-sided, so that a cost of zero stays admissible.
             changes = [self._change(constant, _unit(values, index) * t * h) for t in (0.5, 1, 2)]
             if any(change is None for change in changes):
@@ -74,7 +77,7 @@ class MapGradient:
                 still = max(still, h)
                 continue
             # A change far above rounding, just beyond steps that changed nothing, is past a kink.
-            if still and h > still and terms > rounding / _STEP and not moves:
+            if still and h > still and terms > rounding / DIFFERENCE_STEP and not moves:
                 return 0.0
             fine, coarse = (4 * half - one) / h, (4 * one - two) / (2 * h)
             if abs(fine - coarse) * h + rounding <= _ACCURATE * terms:
@@ -95,7 +98,12 @@ class MapGradient:
         if abs(slope - back) > _TRANSPOSED * max(terms, abs(back)):
             raise ValueError("the adjoint of an ObstacleMap is not the transpose of its derivative")
         rounding = EPSILON * self._sum(np.abs(self._base), absolute=True)
-        for h in (_STEP, -_STEP, _STEP / _SHORTER, -_STEP / _SHORTER):
+        for h in (
+            DIFFERENCE_STEP,
+            -DIFFERENCE_STEP,
+            DIFFERENCE_STEP / _SHORTER,
+            -DIFFERENCE_STEP / _SHORTER,
+        ):
             load(u, x + h * direction)
             quotient = self._sum(self._values() - self._base) / h
             load(u, x)

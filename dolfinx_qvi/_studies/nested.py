@@ -1,6 +1,5 @@
 """Nested iteration: each mesh starts from the solution on the one before."""
 
-import gc
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -15,7 +14,7 @@ from dolfinx_qvi._errors import (
     require_count,
     require_number,
 )
-from dolfinx_qvi._fem.spaces import global_size, load, owned
+from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._mesh.refinement import require_room_to_refine
 from dolfinx_qvi._mesh.tags import checked_tags
 from dolfinx_qvi._outer.monitor import CoarseLevels
@@ -26,11 +25,12 @@ from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
-from dolfinx_qvi._qvi.solver import CoarseSolver, Solver
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._qvi.store import Store, store_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.failures import heed_signals
 from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.precision import TWO_DIGITS
 from dolfinx_qvi._studies.factory import (
     check_ball_suits_any_mesh,
     is_for_coarseness,
@@ -39,8 +39,6 @@ from dolfinx_qvi._studies.factory import (
 from dolfinx_qvi._studies.stage import Stage
 
 _CHEAP = 10_000  # Levels with fewer nodes cost next to nothing.
-_WORTH_COLLECTING = 100_000  # From so many nodes, a collection is quick beside the solve.
-_TWO_DIGITS = 1e-2  # The next mesh changes the solution by a quarter as much again.
 _THREE_DIGITS = 1e-3  # A strong coupling takes one from a Newton step.
 _LEFT = 0.02  # A step that leaves this share of the error is as good as a solve.
 # Under a strong coupling, the linearisation's own error swamps a more accurate Newton step.
@@ -92,8 +90,6 @@ def solve_nested(
             if not (resumes or (checkpoint and heed_signals(mesh.comm))):
                 level.solve_roughly(rough)
             level.refine()
-            if level.nodes > _WORTH_COLLECTING:
-                gc.collect()  # Reference cycles would keep the coarser meshes.
         progress.reach(level.nodes)
         return level.solve(options)
 
@@ -132,7 +128,7 @@ class _Level:
     @property
     def nodes(self) -> int:
         """The size of u."""
-        return global_size(self._stage.problem.u.function_space)
+        return self._stage.size
 
     def solve_roughly(self, options: dict[str, Any]) -> None:
         """Solve to about the discretisation error. After a failure, the next level starts anew."""
@@ -140,7 +136,7 @@ class _Level:
         require_number("rtol", asked := options.get("rtol", 0.0))
         options = options | {"rtol": max(asked, rtol), "monitor": False, "raise_on_failure": False}
         try:
-            with self._solver(CoarseSolver, options) as solver, on_a_coarse_mesh():
+            with self._stage.solver(options, rough=True) as solver, on_a_coarse_mesh():
                 if self._has_guess and self.nodes > _CHEAP and (self._step or not self._tested):
                     self._has_guess = self._improve(solver)
                 else:
@@ -159,7 +155,7 @@ class _Level:
         """Take one step of the kind that does nearly all the work. The first large level tells."""
         u = self._stage.problem.u
         with solver.fixed_point_map() as H:
-            point = H.evaluate(owned(u).copy(), _TWO_DIGITS)
+            point = H.evaluate(owned(u).copy(), TWO_DIGITS)
             guess = self._step and self._step(H, point)
         H.show(point.x, point.data)
         self._context.meter.work += H.context.meter.take()
@@ -185,13 +181,10 @@ class _Level:
         strong = self._tested and self._step is not _fixed_point_step
         if strong and options.get("method", "auto") == "auto":
             options = options | {"method": Watchdog(least_forcing=_STRONG_FORCING)}
-        with self._solver(Solver, options) as solver:
+        with self._stage.solver(options) as solver:
             try:
                 result = solver.solve()
             except ConvergenceError as error:
                 error.result = replace(error.result, work=earlier + error.result.work)
                 raise
         return replace(result, work=earlier + result.work)
-
-    def _solver(self, kind: type[Solver], options: dict[str, Any]) -> Solver:
-        return kind(self._stage.problem, **options, prolongators=self._stage.prolongators)

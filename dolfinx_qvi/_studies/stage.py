@@ -1,26 +1,35 @@
 """The problem on one mesh of a nested or adaptive solve, and what it has from the one before."""
 
+import gc
 from itertools import zip_longest
+from typing import Any
 
-import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from dolfinx_qvi._constraints.law import sides_of
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.modes import linear_embedding
-from dolfinx_qvi._fem.spaces import function_like, load, owned, owned_cell_count, same_layout
+from dolfinx_qvi._fem.spaces import (
+    function_like,
+    global_size,
+    load,
+    owned,
+    owned_cell_count,
+    same_layout,
+)
 from dolfinx_qvi._mesh.refinement import Refinement
 from dolfinx_qvi._mesh.tags import Tags
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._problems.statement import Statement
-from dolfinx_qvi._qvi.solver import Solver
+from dolfinx_qvi._qvi.solver import CoarseSolver, Solver
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.work import Meter
 from dolfinx_qvi._studies.factory import MakeProblem, problem_on
 
-_INSIDE = 0.9  # Where the carried contact set has this value, all around was in contact.
+_WORTH_COLLECTING = 50_000  # From so many unknowns, a collection is quick beside the solve.
 
 
 class Stage:
@@ -33,17 +42,28 @@ class Stage:
         tags: Those that it was given.
         meter: That of the whole solve.
         has_finer: Whether a stage on a finer mesh has been made from it.
-        prolongators: For a solver, if they are kept.
     """
 
     def __init__(self, make_problem: MakeProblem, mesh: Mesh, tags: Tags, meter: Meter) -> None:
         self._make_problem, self.tags, self.meter = make_problem, tags, meter
         self.has_finer = False
-        self.prolongators: dict[str, list[PETSc.Mat]] = {}
+        self._prolongators: dict[str, list[PETSc.Mat]] = {}
         with meter.phase("problem"):
             self.problem = problem_on(mesh, tags, make_problem)
         self.unknowns = Statement(self.problem).unknowns
         self.sides: list[fem.Function] = []
+
+    @property
+    def size(self) -> int:
+        """The unknowns of u."""
+        return global_size(self.problem.u.function_space)
+
+    def solver(self, options: dict[str, Any], *, rough: bool = False) -> Solver:
+        """One for its problem. The answer of a ``rough`` one is only the start on the next mesh."""
+        if self.size > _WORTH_COLLECTING:
+            gc.collect()  # Reference cycles would keep the coarser meshes.
+        kind = CoarseSolver if rough else Solver
+        return kind(self.problem, **options, prolongators=self._prolongators)
 
     def again(self) -> "Stage":
         """Another on the same mesh, with the same u and state."""
@@ -99,10 +119,10 @@ class Stage:
             matrices.append(
                 last := matrices[0] if is_alike else refinement.prolongator(*spaces, context)
             )
-            if (below := self.prolongators.get(name)) is None:
+            if (below := self._prolongators.get(name)) is None:
                 linear = linear_embedding(old, context)
                 below = [linear.mat] if linear else []
-            new.prolongators[name] = [*below, last.mat] if last else []
+            new._prolongators[name] = [*below, last.mat] if last else []
         return matrices
 
     def note_contact(self, sides: list[Array]) -> None:
@@ -125,8 +145,8 @@ class Stage:
             for inner, sides in zip(H.maps()[::-1], self.sides, strict=True):
                 if inner.constraints:
                     x = owned(f := inner.equation.unknown).copy()
-                    law, nodal = inner.constraints.law(x, afresh=True), owned(sides)
-                    guesses[f] = law.snap(x, law.guess(np.sign(nodal) * (np.abs(nodal) > _INSIDE)))
+                    law = inner.constraints.law(x, afresh=True)
+                    guesses[f] = law.snap(x, law.guess(sides_of(owned(sides))))
         for f, guess in guesses.items():
             load(f, guess)
         self.sides = []

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_qvi._constraints.obstacles.shape import Patches, Shape
+from dolfinx_qvi._constraints.obstacles.shape import ASKEW, Patches, Shape
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
 _ON_THE_RIM = 1e-11  # Of the largest coordinate: a foot this near to an edge lies on that.
 _LEANING = 1e-9  # Likewise a move that decides a tie, and that no tolerance would notice.
 _FACES_OUT = 6  # From behind a corner, twice as many as meet there lead out of all bodies.
-_ASKEW = np.array([0.31, 0.57, 0.76])  # A ray that is moved this way runs along no edge.
 
 
 class Shells:
@@ -92,7 +91,7 @@ class Shells:
         """As for a :class:`Shape`, and how far from each start it is."""
         lengths = np.linalg.norm(ends - starts, axis=1)
         ways = np.ascontiguousarray((ends - starts) / lengths[:, None])
-        origins = np.ascontiguousarray(starts / self._unit + _LEANING * _ASKEW)
+        origins = np.ascontiguousarray(starts / self._unit + _LEANING * ASKEW)
         furthest = lengths.max() / self._unit
         faces, far, _ = self._tree.intersect_ray_first(
             self._points, self._triangles, origins, ways, furthest

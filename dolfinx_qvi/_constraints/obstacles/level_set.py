@@ -12,12 +12,12 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.map_dag import map_expr_dag
 
 from dolfinx_qvi._constraints.imposed import Site, Tangents, Term, across
-from dolfinx_qvi._constraints.obstacles.shape import Patches, Shape
+from dolfinx_qvi._constraints.obstacles.shape import ASKEW, Patches, Shape
 from dolfinx_qvi._constraints.sources import Source, without_views
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.nodes import Nodes
-from dolfinx_qvi._fem.spaces import describe, load
+from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -29,7 +29,6 @@ NO_GRADIENT = (
 _UNDER_A_ROOT = 1e-200  # Added there, it gives the length of a zero vector the slope 0, not NaN.
 # Of the body's size. On the surface itself, a formula with a maximum may have no derivatives.
 _OFF = 1e-7
-_ASKEW = np.array([0.8, 0.5, 0.33])  # A direction that lies along no face of a usual obstacle.
 _STEPS = 60  # Newton's method may only halve the way to the surface, from afar or without a slope.
 _LINEAR = 0.4  # At the surface, its steps shrink by more than this, unless there is no slope.
 # A step has gone over to another face if the normal turns beyond this cosine, or if the point is
@@ -75,9 +74,11 @@ class LevelSet(Shape):
         """By Newton's method along the gradient."""
         comm, off = self._nodes.mesh.comm, _OFF * self._size
         found, values = self._newton_step(points)
-        self._refuse(wanted & np.isnan(values), StepFailure, "the distance of Obstacle is NaN {}")
+        if where := self._nodes.where(wanted & np.isnan(values)):
+            raise StepFailure("not_finite", f"the distance of Obstacle is NaN {where}")
         lost = wanted & ~found.normals.any(axis=1)
-        self._refuse(lost & (values <= 0), ValueError, NO_GRADIENT)
+        if where := self._nodes.where(lost & (values <= 0)):
+            raise ValueError(NO_GRADIENT.format(where))
         gaps, first = found.gaps(points), found.normals.copy()
         steps, going = np.abs(gaps), wanted & ~lost
         for _ in range(_STEPS):
@@ -89,7 +90,8 @@ class LevelSet(Shape):
             with np.errstate(invalid="ignore", divide="ignore"):
                 going &= new.gaps(points) / gaps > _SAME_GAP
             creeps = going & (lengths > _LINEAR * steps) & (off / _SHARPEST < steps) & (steps < off)
-            self._refuse(creeps & (not self.has_creases), ValueError, NO_GRADIENT)
+            if not self.has_creases and (where := self._nodes.where(creeps)):
+                raise ValueError(NO_GRADIENT.format(where))
             found.take(going, new)
             steps = lengths
         found.normals[~wanted] = 0.0
@@ -111,7 +113,7 @@ class LevelSet(Shape):
 
     def _newton_step(self, points: Array) -> tuple[Patches, Array]:
         """The zero sets of the linearisations at the points, and the values there."""
-        at, askew = points.copy(), _OFF * self._size * _ASKEW[: points.shape[1]]
+        at, askew = points.copy(), _OFF * self._size * ASKEW[: points.shape[1]]
         values, gradients = self._jet(at)
         for nudge in askew, -askew:
             if not count(self._nodes.mesh.comm, level := ~gradients.any(axis=1)):
@@ -162,12 +164,6 @@ class LevelSet(Shape):
         """Sources, for the positions that these functions hold."""
         moved = dict(zip(self._y, y, strict=True))
         return tuple(self._site.source(ufl.replace(own, moved), self._nodes) for own in expressions)
-
-    def _refuse(self, flags: Array, kind: type[Exception], message: str) -> None:
-        nodes = self._nodes
-        if count(nodes.mesh.comm, flags):
-            message = message.format(describe(nodes.V, nodes.spread(flags) > 0))
-            raise StepFailure("not_finite", message) if kind is StepFailure else kind(message)
 
 
 def _by_entries(f: Expr) -> Expr:

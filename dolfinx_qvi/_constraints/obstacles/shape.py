@@ -9,6 +9,9 @@ from dolfinx_qvi._constraints.imposed import Term
 from dolfinx_qvi._constraints.sources import Source
 from dolfinx_qvi._runtime.parallel import Array
 
+ASKEW = np.array([0.8, 0.5, 0.33])
+"""A direction that lies along no face or edge of a usual obstacle."""
+
 
 class Patches(NamedTuple):
     """A small piece of the surface for each of some points.

@@ -15,7 +15,7 @@ from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate, reach, relative
 from dolfinx_qvi._qvi.defect.null_space import Unheld, is_null
 from dolfinx_qvi._qvi.defect.units import sizes_without, with_cancellation
 from dolfinx_qvi._runtime.parallel import Array, count, seeded
-from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._runtime.precision import NOISE_SAMPLES, ROUNDING
 
 # A Krylov method finds a soft mode last, and a rough error may hold all but this share of the norm.
 _ACCURACY = 1e-8
@@ -26,7 +26,6 @@ _INSIDE = 0.05  # A step that passes a bound by more than this share has the wro
 # From this amplification of a load, rounding can reach a tolerance, or a mode may be a null one.
 _SOFT = 1e8
 _HALF = 0.5  # A correction that gets half of a planted error right is within a factor of 2.
-_NOISE_SAMPLES = 2  # Along a single soft mode, one sample is too often small by chance.
 # This share of the diagonal makes a matrix regular, and hides only modes that are softer still.
 _SHIFT = 1e-10
 _SIFTINGS = 3  # Each leaves a hundredth or less of a mode that is not soft.
@@ -82,7 +81,7 @@ class Correction:
         missed = planted - self._solve(self._product(planted))
         if not self._reach(missed) <= _HALF:
             return self._unknown(relative(planted, self._units)), True
-        hidden = self._unknown(np.max([self._noise(k) for k in range(_NOISE_SAMPLES)], axis=0))
+        hidden = self._unknown(np.max([self._noise(k) for k in range(NOISE_SAMPLES)], axis=0))
         if hidden.defect > max(self._rtol, _HALF * found.defect):
             return self._unknown(np.maximum(hidden.errors, found.errors)), True
         return found, True

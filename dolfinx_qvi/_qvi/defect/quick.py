@@ -10,12 +10,11 @@ from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate, reach, relative
 from dolfinx_qvi._qvi.defect.null_space import Unheld
 from dolfinx_qvi._qvi.defect.units import sizes_without
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
-from dolfinx_qvi._runtime.precision import EPSILON
+from dolfinx_qvi._runtime.precision import EPSILON, TWO_DIGITS
 
 _PROBE = 1e-7  # A relative difference step, about as far from rounding as from curvature.
 _AGREEMENT = 1e-2  # A Jacobian this near the true one in each row gives a defect to two digits.
 _HALF = 0.5  # One that gets a smooth move half right gives it to within a factor of 2.
-_TWO_DIGITS = 1e-2
 _OVERSHOOT = 2  # A node that is alone takes on its neighbours' errors too, which doubles its own.
 _SOFTEST = 1e-3 / EPSILON  # Beyond this amplification, the rounding of the matrix itself counts.
 # A cycle may find only a small part of an error. For a scalar whose rows are alike to within the
@@ -75,7 +74,7 @@ def _understatement(iterate: Iterate, stiffness: Array, units: Array, rtol: floa
     if not (seen := reach(equation, response, units)):
         return np.nan if count(equation.comm, linear.free @ load) else 1.0
     if not linear.direct:
-        response = linear.solve(load, _TWO_DIGITS)
+        response = linear.solve(load, TWO_DIGITS)
     # The response is also that to the rounding of the rows, which may then hide an error.
     if not (amplification := reach(equation, response, units)) < min(rtol / EPSILON, _SOFTEST):
         return np.nan

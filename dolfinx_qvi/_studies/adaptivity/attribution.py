@@ -15,7 +15,7 @@ from dolfinx_qvi._fem.nodes import summed
 from dolfinx_qvi._fem.spaces import function_like, is_lagrange, load, owned, owned_cell_count
 from dolfinx_qvi._runtime.parallel import Array, dot, reduced
 from dolfinx_qvi._studies.adaptivity.richer import RicherMap, RicherProblem
-from dolfinx_qvi._studies.adaptivity.two_grid import ONE_DIGIT, TwoGrid
+from dolfinx_qvi._studies.adaptivity.two_grid import RESPONSE_RTOL, TwoGrid
 
 Source = tuple[float, Array]
 """A weight, and a pattern of any size over the owned cells."""
@@ -76,7 +76,7 @@ def missed_data(
         missed = inner.embedding.restrict(r)
         defects = [0 * owned(own.embedding.plain) for own in maps]
         defects[i] = inner.plain.linear.free @ missed
-        steps = grid.system.response(0 * defects[-1], defects, ONE_DIGIT)
+        steps = grid.system.response(0 * defects[-1], defects, RESPONSE_RTOL)
         work = np.abs(defects[i] * steps[::-1][i])
         sources.append((grid.norm(u.embedding.up(steps[0])) ** 2, _by_cell(plain.unknown, work)))
         share, pattern = _lifting(inner, x - inner.origin, r, missed, side)

@@ -1,6 +1,5 @@
 """Adaptive refinement: solve, estimate, mark and refine, until the answer is accurate enough."""
 
-import gc
 import math
 import time
 import warnings
@@ -17,7 +16,7 @@ from petsc4py import PETSc
 
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
 from dolfinx_qvi._fem.components import components
-from dolfinx_qvi._fem.spaces import cell_count, global_size, owned
+from dolfinx_qvi._fem.spaces import cell_count, owned
 from dolfinx_qvi._mesh.tags import Tags, checked_tags
 from dolfinx_qvi._outer.monitor import Level, LevelTable
 from dolfinx_qvi._outer.verdict import TRUSTED
@@ -25,7 +24,7 @@ from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._qvi.origin import note_origin
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
-from dolfinx_qvi._qvi.solver import CoarseSolver, Solver
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._qvi.store import Store, store_of
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
@@ -33,7 +32,7 @@ from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.work import Meter
 from dolfinx_qvi._studies.adaptivity.estimator import Estimate, careful_estimate, quick_estimate
 from dolfinx_qvi._studies.adaptivity.planning import Goal, Planner, Step
-from dolfinx_qvi._studies.adaptivity.probe import probed
+from dolfinx_qvi._studies.adaptivity.probe import HARMLESS, probed
 from dolfinx_qvi._studies.adaptivity.survey import Features, survey
 from dolfinx_qvi._studies.factory import (
     MakeProblem,
@@ -43,12 +42,10 @@ from dolfinx_qvi._studies.factory import (
 )
 from dolfinx_qvi._studies.stage import Stage
 
-_USEFUL = 0.01  # Of the last estimate. A solver's error of this size does not change the next one.
 _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
 # A mesh may be too coarse to have a solution, and is then refined this often. But a solve that has
 # tried the whole ladder in vain has taken long, and is repeated only once.
 _SECOND_CHANCES = 3
-_WORTH_COLLECTING = 50_000  # From so many unknowns, a collection is quick beside the solve.
 _OF_PROBLEM = "u", "state", "lower", "upper", "multiplier", "active", "_compiler"
 _UNREPEATABLE = (
     "make_problem gave another problem when it was called again with the last mesh. The result and "
@@ -223,7 +220,7 @@ class _Run:
             with solver.fixed_point_map() as H:
                 moved = H.norms.reported_norm(owned(problem.u) - owned(stage.problem.u))
                 noise = max(solver.rtol, TRUSTED) * H.norms.reported_norm(owned(problem.u))
-        return new if moved <= max(_USEFUL * error, noise) else None
+        return new if moved <= max(HARMLESS * error, noise) else None
 
     def _loop(self, mesh: Mesh, tags: Tags, planner: Planner) -> None:
         stage = Stage(self._make_problem, mesh, tags, self._meter)
@@ -255,7 +252,7 @@ class _Run:
                 raise step
             if step is None:
                 return
-            atol = 0.0 if step.is_last else min(_USEFUL * found.total, _ROUGHEST * found.size)
+            atol = 0.0 if step.is_last else min(HARMLESS * found.total, _ROUGHEST * found.size)
             stage = stage.refined(step.refinement)
             careful = careful or (step.is_last and planner.affords_care(stage.problem))
             del found, step
@@ -266,17 +263,15 @@ class _Run:
 
     def _solve(self, stage: Stage, atol: float, *, careful: bool) -> Estimate:
         """Solve to this tolerance or, if it is zero, to the user's. Then estimate the error."""
-        problem, options, self._tags = stage.problem, dict(self._options), stage.tags
+        options, self._tags = dict(self._options), stage.tags
         if atol:  # A relative one would pass an iterate that has run away.
             options["atol"] = max(atol, options.get("atol", 0.0))
         before = self._levels[:-1] if stage is self._stage else self._levels
         if self._journal:
             options["checkpoint"] = self._journal.at(stage.tags, before)
-        if (dofs := global_size(problem.u.function_space)) > _WORTH_COLLECTING:
-            gc.collect()  # Reference cycles would keep the coarser meshes.
-        self._table.begin(f"level {len(before)}: {dofs} unknowns")
+        self._table.begin(f"level {len(before)}: {stage.size} unknowns")
         with (
-            (CoarseSolver if atol else Solver)(problem, **options) as solver,
+            stage.solver(options, rough=atol > 0) as solver,
             on_a_coarse_mesh() if atol or not self._levels else nullcontext(),
         ):
             stage.put_into_contact(solver)
@@ -288,7 +283,7 @@ class _Run:
     def _confirm(self, stage: Stage) -> Estimate:
         """Replace the estimate of the last level that was solved by the careful one."""
         assert self._best is not None
-        with Solver(stage.problem, **self._quiet) as solver, on_a_coarse_mesh():
+        with stage.solver(self._quiet) as solver, on_a_coarse_mesh():
             found = self._estimate(stage, solver, careful_estimate)
         return self._note(stage, self._best, found, self._levels[:-1])
 
@@ -303,11 +298,11 @@ class _Run:
 
     def _note(self, stage: Stage, result: Result, found: Estimate, before: list[Level]) -> Estimate:
         """Make this the answer so far, with the error of any sampled data if care is taken."""
-        mesh, dofs = stage.problem.mesh, global_size(result.u.function_space)
+        mesh = stage.problem.mesh
         if found.is_careful:
             found = probed(stage, found, self._features, self._memory, self._quiet)
         seconds = mesh.comm.bcast(time.perf_counter() - self._started)
-        level = Level(dofs, cell_count(mesh), found.total, result.iterations, seconds)
+        level = Level(stage.size, cell_count(mesh), found.total, result.iterations, seconds)
         self._levels = [*before, level]
         self._best = replace(
             result,

@@ -56,7 +56,7 @@ _MOST_REFINEMENTS = 14  # A jump at a point is then placed to 1e-4 of its cell, 
 _LIGHTER = 2.0  # A solve takes less than half the memory of the careful estimate before it.
 _SAME = 1e-11  # Of a datum. Interpolating it on a few meshes in turn changes it by less.
 _STRAIGHT = 1e-6  # Of the slope of u, whose rounding grows as the cells shrink.
-_USEFUL = 0.01  # Of the error. A solver's error of this size does not change the distance.
+HARMLESS = 0.01  # Of an estimate. A solver's error of this size does not change the next one.
 _ELSEWHERE = 0.2  # The weight of where the distance shows, beside 1 for where the data differ.
 
 
@@ -82,7 +82,7 @@ def probed(
         probe = _Probe(stage, data, features, room)
         if not (is_tiny or count(comm, probe.changes)):
             return found
-        atol = max(_USEFUL * found.total, options.get("atol", 0.0))
+        atol = max(HARMLESS * found.total, options.get("atol", 0.0))
         square, sources = probe.solve({**options, "atol": atol})
     except (ConvergenceError, StepFailure, ValueError) as error:
         if isinstance(error, ConvergenceError):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_qvi._constraints.law import sides_of
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.strategy import choose_strategy
@@ -15,7 +16,6 @@ from dolfinx_qvi._studies.adaptivity.shares import CellNorms
 # that makes an error 1e3 times smaller than it is in H¹, and two digits must remain.
 _FIRST = 1e-5
 _LATER = 1e-2  # Further solves only follow small changes of the inputs.
-_INSIDE = 0.9  # Where the embedded contact set has this value, all around is in contact.
 _TACTICS = Fast(), Tactic()
 
 
@@ -43,8 +43,7 @@ class RicherSolve:
 
     def guess_contact(self, plain: Array) -> None:
         """From the plain active set. Collective."""
-        side = self.richer.embedding.up(plain)
-        self.side = (np.sign(side) * (np.abs(side) > _INSIDE)).astype(np.int8)
+        self.side = sides_of(self.richer.embedding.up(plain))
 
     def rough(self, norms: CellNorms) -> Array:
         """The squares of what the plain space lacks of the solution."""

@@ -26,7 +26,7 @@ _SLOW = 0.5  # Cycles that gain less than this have met a mode that neither grid
 _CLOSER = 0.3
 _MOST_CYCLES = 8  # Enough for any iteration that is not slow.
 _NOISE = 1e-11  # Of u's norm. Where u is exact, each cycle changes it by rounding alone.
-ONE_DIGIT = 0.05
+RESPONSE_RTOL = 0.05
 """The accuracy of a smooth correction."""
 
 
@@ -121,7 +121,7 @@ class TwoGrid:
         if once and u.left is None:
             return 0 * u.x
         moved = u.richer.embedding.down(u.x - argument) * (not once)
-        steps = self.system.response(moved, [*map(_defect, self._unknowns[::-1])], ONE_DIGIT)
+        steps = self.system.response(moved, [*map(_defect, self._unknowns[::-1])], RESPONSE_RTOL)
         steps[0] = steps[0] - moved
         before = u.x if once else argument
         for own, step, smooth in zip(self._unknowns, steps, self.smooth, strict=True):
