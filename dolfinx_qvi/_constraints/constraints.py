@@ -204,18 +204,18 @@ class Constraints:
 def _keeping_the_planes(law: Tangent, side: Array) -> Operator:
     """Adds to a move the least that takes it back onto the active planes."""
     blocks = (
-        Blocks(face.rows, -np.einsum("kpi,kpj->kij", face.moves, face.normals))
-        for face in law.faces(side)
+        Blocks(active.rows, -np.einsum("kpi,kpj->kij", active.moves, active.normals))
+        for active in law.active_planes(side)
     )
     return BlockDiagonal(np.ones(len(law.fixed)), tuple(blocks)).operator
 
 
 def _of_planes(law: Tangent, solution: Solution, side: Array) -> Iterator[Sensitivity]:
-    forces, faces = law.forces(side, solution.residual), law.faces(side)
+    forces, actives = law.forces(side, solution.residual), law.active_planes(side)
     for own, place, planes in law.members():
-        group, face = law.groups[place.group], faces[place.group]
+        group, active = law.groups[place.group], actives[place.group]
         moves = np.zeros(group.normals.shape)
-        moves[face.nodes] = face.moves
+        moves[active.nodes] = active.moves
         shape = len(law.fixed), owned_size(own.nodes.V)
         columns = np.arange(shape[1])[own.nodes.rows, None]
         for source, plane, rise, turn in planes.terms(solution.x[own.rows]):

@@ -25,7 +25,7 @@ from dolfinx_qvi._constraints.expressions import (
     check_vector,
     unwrapped_bound,
 )
-from dolfinx_qvi._constraints.field import Field
+from dolfinx_qvi._constraints.field import Subfield
 from dolfinx_qvi._constraints.imposed import (
     Constraint,
     Imposed,
@@ -174,7 +174,9 @@ class _AlongADirection(Imposed):
             self._normal = site.equation.unknown.copy()
             normal = {ufl.FacetNormal(mesh): body.of(self._normal)}
             data = [ufl.replace(own, normal) if symbolic.is_ufl(own) else own for own in data]
-        super().__init__(Field.of(body), nodes, region, [site.source(own, nodes) for own in data])
+        super().__init__(
+            Subfield.of(body), nodes, region, [site.source(own, nodes) for own in data]
+        )
         self.limit = self.sources[0]
 
     def refresh(self) -> None:

@@ -13,7 +13,7 @@ from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.types import Expr
 
 
-class Field(NamedTuple):
+class Subfield(NamedTuple):
     """A part of the unknown.
 
     Attributes:
@@ -27,12 +27,12 @@ class Field(NamedTuple):
     entries: list[int]
 
     @classmethod
-    def of(cls, vector: Part) -> "Field":
+    def of(cls, vector: Part) -> "Subfield":
         """A whole one."""
         return cls(vector.parts, vector.shape, list(range(len(vector.parts))))
 
 
-def field_of(kind: str, expression: Expr, u: fem.Function) -> Field:
+def field_of(kind: str, expression: Expr, u: fem.Function) -> Subfield:
     """That which a constraint of this kind was given. Raises unless it can hold at its nodes."""
     name = f"the field of {kind}"
     if not symbolic.is_ufl(expression):
@@ -56,7 +56,7 @@ def field_of(kind: str, expression: Expr, u: fem.Function) -> Field:
             f"2, or DG0. It has {', '.join(sorted({str(part.element) for part in parts}))}"
         )
     paths = [part.path for part in parts]
-    return Field(parts, own.ufl_shape, [paths.index(part.path) for part in found])
+    return Subfield(parts, own.ufl_shape, [paths.index(part.path) for part in found])
 
 
 def _component(whole: Part, entry: int) -> Part:

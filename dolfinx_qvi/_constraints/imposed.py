@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._constraints.clauses import On, leaves, region_of
-from dolfinx_qvi._constraints.field import Field
+from dolfinx_qvi._constraints.field import Subfield
 from dolfinx_qvi._constraints.sources import Source, source_of
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodes import Nodes
@@ -64,8 +64,8 @@ class Planes:
     reach: float = 0.0
 
 
-class Tangents(NamedTuple):
-    """Those of a set g ≤ 0, at some points on its boundary.
+class Geometry(NamedTuple):
+    """That of a set g ≤ 0, at some points on its boundary.
 
     Attributes:
         normals: The unit normals, or 0 where g has no gradient.
@@ -80,7 +80,7 @@ class Tangents(NamedTuple):
     leans: Array
 
     @classmethod
-    def of(cls, gradients: Array, hessians: Array) -> "Tangents":
+    def of(cls, gradients: Array, hessians: Array) -> "Geometry":
         """From the first and second derivatives of g."""
         lengths = np.sqrt(np.einsum("ki,ki->k", gradients, gradients))
         scales = 1 / np.where(lengths > 0, lengths, np.inf)
@@ -119,7 +119,7 @@ class Site:
         """That of the equation's unknown for one of the user's."""
         return Part.whole(self.equation.unknown.function_space).at(stated)
 
-    def field(self, stated: Field) -> Field:
+    def field(self, stated: Subfield) -> Subfield:
         """Likewise."""
         return stated._replace(parts=[*map(self.part, stated.parts)])
 
@@ -155,7 +155,7 @@ class Imposed(ABC):
     limit: Source | None = None
 
     def __init__(
-        self, field: Field, nodes: Nodes, region: Region | None, sources: Sequence[Source]
+        self, field: Subfield, nodes: Nodes, region: Region | None, sources: Sequence[Source]
     ) -> None:
         self.field, self.nodes, self.region, self.sources = field, nodes, region, sources
         self.rows = rows_of(nodes, field.parts)

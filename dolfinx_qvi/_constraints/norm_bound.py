@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx_qvi._constraints.clauses import NO_BOUND, On
 from dolfinx_qvi._constraints.expressions import check_nodal, unwrapped_bound
 from dolfinx_qvi._constraints.field import field_of
-from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Planes, Site, Tangents, Term
+from dolfinx_qvi._constraints.imposed import Constraint, Geometry, Imposed, Planes, Site, Term
 from dolfinx_qvi._constraints.obstacle_maps import ObstacleMap
 from dolfinx_qvi._fem.types import Expr, Scalar
 from dolfinx_qvi._runtime.parallel import Array, largest
@@ -77,20 +77,20 @@ class _WithinABall(Imposed):
             lambda _: self._terms(feet),
             lower=-limits,
             upper=limits,
-            hessians=lambda nodes: self._tangents(feet[nodes]).hessians[:, None],
+            hessians=lambda nodes: self._geometry(feet[nodes]).hessians[:, None],
             renewed=lambda y, _: self._touching(y, radii, reach),
             reach=reach,
         )
 
-    def _tangents(self, feet: Array) -> Tangents:
+    def _geometry(self, feet: Array) -> Geometry:
         sizes = self._norms(feet)
         inverse = np.divide(1.0, sizes, out=0 * sizes, where=sizes > 0)
         slopes = self._repeats * feet * inverse[:, None]
         bends = np.diag(self._repeats) - slopes[:, :, None] * slopes[:, None, :]
-        return Tangents.of(slopes, bends * inverse[:, None, None])
+        return Geometry.of(slopes, bends * inverse[:, None, None])
 
     def _terms(self, feet: Array) -> list[Term]:
-        _, scales, _, leans = self._tangents(feet)
+        _, scales, _, leans = self._geometry(feet)
         return [Term(self.sources[0], 0, scales, leans * scales[:, None])]
 
     def _norms(self, y: Array) -> Array:

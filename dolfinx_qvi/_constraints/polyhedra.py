@@ -42,7 +42,7 @@ class Group:
         return by_condition[self.conditions].reshape(self.levels.shape)
 
 
-class Face(NamedTuple):
+class ActivePlanes(NamedTuple):
     """The nodes of a group that have an active plane, with what :func:`dual_basis` gives there."""
 
     nodes: Array
@@ -63,7 +63,7 @@ class Polyhedra(Law):
     ) -> None:
         self._box, self.groups, self.fixed, self._native = box, groups, fixed, native
         self._size = len(fixed)
-        self._faces: tuple[Array, list[Face]] | None = None  # For the last active set.
+        self._actives: tuple[Array, list[ActivePlanes]] | None = None  # For the last active set.
         self._free: Projector | None = None  # Likewise.
 
     @cached_property
@@ -190,27 +190,27 @@ class Polyhedra(Law):
     def reduced(self, x: Array, r: Array) -> Array:
         return np.where(self.fixed, r, -self._cone(x, 0.0).clip(np.where(self.fixed, 0.0, -r)))
 
-    def faces(self, side: Array | None) -> list[Face]:
-        """That of each group for an active set."""
+    def active_planes(self, side: Array | None) -> list[ActivePlanes]:
+        """Those of each group for an active set."""
         side = self.inactive() if side is None else side
-        if self._faces is None or not np.array_equal(side, self._faces[0]):
-            faces = []
+        if self._actives is None or not np.array_equal(side, self._actives[0]):
+            actives = []
             for group, own in self._each():
-                active = (group.of(side) != 0) | own.equal
-                nodes = np.flatnonzero(active.any(axis=1))
-                rows, normals = group.rows[nodes], own.normals[nodes] * active[nodes, :, None]
+                holds = (group.of(side) != 0) | own.equal
+                nodes = np.flatnonzero(holds.any(axis=1))
+                rows, normals = group.rows[nodes], own.normals[nodes] * holds[nodes, :, None]
                 movable = ~own.fixed[nodes] & (side[rows] == 0)
-                faces.append(Face(nodes, rows, normals, *dual_basis(normals, movable)))
-            self._faces, self._free = (side.copy(), faces), None
-        return self._faces[1]
+                actives.append(ActivePlanes(nodes, rows, normals, *dual_basis(normals, movable)))
+            self._actives, self._free = (side.copy(), actives), None
+        return self._actives[1]
 
     def _raised(self, x: Array, side: Array | None, heights: Sequence[Array]) -> Array:
         """Move x, in place, until the active planes have these heights."""
-        for face, wanted in zip(self.faces(side), heights, strict=True):
-            has_move = face.moves.any(axis=2)
-            now = np.einsum("kpi,ki->kp", face.normals, x[face.rows])
-            lacking = np.where(has_move, wanted[face.nodes], now) - now
-            x[face.rows] += np.einsum("kp,kpi->ki", lacking, face.moves)
+        for active, wanted in zip(self.active_planes(side), heights, strict=True):
+            has_move = active.moves.any(axis=2)
+            now = np.einsum("kpi,ki->kp", active.normals, x[active.rows])
+            lacking = np.where(has_move, wanted[active.nodes], now) - now
+            x[active.rows] += np.einsum("kp,kpi->ki", lacking, active.moves)
         return x
 
     def snap(self, x: Array, side: Array | None) -> Array:
@@ -222,19 +222,23 @@ class Polyhedra(Law):
         return self._raised(x, side, [group.of(changes) for group in self.groups])
 
     def free(self, side: Array | None, held: Array) -> Projector:
-        faces = self.faces(side)
+        actives = self.active_planes(side)
         if self._free is None:
             mask = ~self.fixed if side is None else ~self.fixed & (side[: self._size] == 0)
-            for face in faces:
-                mask[face.rows] = False
-            self._free = Projector.of(mask, [Blocks(face.rows, face.free) for face in faces])
+            for active in actives:
+                mask[active.rows] = False
+            self._free = Projector.of(
+                mask, [Blocks(active.rows, active.free) for active in actives]
+            )
         return self._free.holding(held)
 
     def forces(self, side: Array, r: Array) -> Array:
         forces, left = np.zeros(len(side)), r.copy()
-        for group, face in zip(self.groups, self.faces(side), strict=True):
-            group.of(forces)[face.nodes] = own = -np.einsum("kpi,ki->kp", face.moves, r[face.rows])
-            left[face.rows] += np.einsum("kp,kpi->ki", own, face.normals)
+        for group, active in zip(self.groups, self.active_planes(side), strict=True):
+            group.of(forces)[active.nodes] = own = -np.einsum(
+                "kpi,ki->kp", active.moves, r[active.rows]
+            )
+            left[active.rows] += np.einsum("kp,kpi->ki", own, active.normals)
         forces[: self._size] = self._box.forces(side[: self._size], left)
         return forces
 

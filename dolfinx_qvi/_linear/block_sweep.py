@@ -22,7 +22,7 @@ _SWEEPS = 20  # A weak coupling gains about a digit a sweep, so more would mean 
 # that is loose anyway gains nothing from that.
 _SMOOTH, _LOOSE = 10, 1e-3
 
-Blocks = Mapping[tuple[int, int], Operator]
+Nest = Mapping[tuple[int, int], Operator]
 
 
 class BlockSweep:
@@ -35,7 +35,7 @@ class BlockSweep:
     def __init__(
         self,
         context: Context,
-        blocks: Blocks,
+        blocks: Nest,
         solvers: Sequence[RestrictedSolver],
         sizes: Sequence[int],
     ) -> None:
@@ -113,7 +113,7 @@ class BlockSweep:
                 fields[i] = fields.get(i, 0.0) - correction
 
 
-class Sweeps:
+class Richardson:
     """The context of a KSP of type python, which needs no Krylov basis. ``-ksp_view`` shows it."""
 
     def __init__(self, sweep: BlockSweep, actions: Actions) -> None:

@@ -10,14 +10,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._linear.block_sweep import Blocks, BlockSweep, Sweeps
+from dolfinx_qvi._linear.block_sweep import BlockSweep, Nest, Richardson
 from dolfinx_qvi._linear.restricted import RestrictedSolver
 from dolfinx_qvi._linear.setup import FACTORIZATIONS
 from dolfinx_qvi._petsc.actions import Actions
 from dolfinx_qvi._petsc.context import Context, return_free_memory
 from dolfinx_qvi._petsc.krylov import BEST_RTOL, create_ksp, failure
 from dolfinx_qvi._petsc.operators import Operator
-from dolfinx_qvi._petsc.shell import make_shell
+from dolfinx_qvi._petsc.pcshell import make_shell
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.parallel import Array, count, length
 
@@ -50,7 +50,7 @@ class BlockSolver:
         context: Context,
         section: str,
         names: Sequence[str],
-        blocks: Blocks,
+        blocks: Nest,
         solvers: Sequence[RestrictedSolver],
         sizes: Sequence[int],
     ) -> None:
@@ -119,7 +119,7 @@ class BlockSolver:
 
     def _iterate(
         self,
-        blocks: Blocks,
+        blocks: Nest,
         chosen: Mapping[str, str],
         b: Array,
         x: Array,
@@ -145,7 +145,7 @@ class BlockSolver:
             return ksp
 
         if sweeps:
-            (ksp := prepared("python")).setPythonContext(Sweeps(sweep, actions))
+            (ksp := prepared("python")).setPythonContext(Richardson(sweep, actions))
             ksp.setFromOptions()
             with suppress(StepFailure):
                 self._run(ksp, b, x, rtol)
@@ -189,7 +189,7 @@ class BlockSolver:
         cleanup.callback(self._context.release, ksp)
         return ksp
 
-    def _factorize(self, blocks: Blocks, cleanup: ExitStack) -> PETSc.KSP:
+    def _factorize(self, blocks: Nest, cleanup: ExitStack) -> PETSc.KSP:
         mats = {}
         for (i, j), block in blocks.items():
             matrix = block.assemble(self._context, self._sizes[i])
@@ -205,7 +205,7 @@ class BlockSolver:
             ksp.setUp()
         return ksp
 
-    def _of_actions(self, blocks: Blocks, actions: Actions, cleanup: ExitStack) -> PETSc.Mat:
+    def _of_actions(self, blocks: Nest, actions: Actions, cleanup: ExitStack) -> PETSc.Mat:
         """The nest, with blocks that are applied without being formed."""
         context, mats = self._context, {}
         for (i, j), block in blocks.items():

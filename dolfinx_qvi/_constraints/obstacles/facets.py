@@ -52,7 +52,7 @@ class Shells:
         return np.argsort(corners, kind="stable"), np.append(0, np.cumsum(counts))
 
     def nearest(self, points: Array, leaning: Array) -> tuple[Patches, Array]:
-        """As for a :class:`Shape`, and the signed distances. Each piece is a triangle."""
+        """As for a :class:`Shape`, and the signed distances. Each patch is a triangle."""
         y = np.ascontiguousarray(points / self._unit + _LEANING * leaning)
         squares, faces, feet = self._tree.squared_distance(self._points, self._triangles, y)
         corners, normals = self._points[self._triangles[faces]], self._normals[faces]

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.map_dag import map_expr_dag
 
-from dolfinx_qvi._constraints.imposed import Site, Tangents, Term, across
+from dolfinx_qvi._constraints.imposed import Geometry, Site, Term, across
 from dolfinx_qvi._constraints.obstacles.shape import ASKEW, Patches, Shape
 from dolfinx_qvi._constraints.sources import Source, without_views
 from dolfinx_qvi._errors import StepFailure
@@ -98,10 +98,10 @@ class LevelSet(Shape):
         return found
 
     def hessians(self, patches: Patches) -> Array | None:
-        return self._tangents(patches).hessians if self.is_curved else None
+        return self._geometry(patches).hessians if self.is_curved else None
 
     def terms(self, patches: Patches, plane: int) -> list[Term]:
-        normals, scales, _, leans = self._tangents(patches)
+        normals, scales, _, leans = self._geometry(patches)
         if plane not in self._at_rest:
             y = [own.copy() for own in self._y]
             self._at_rest[plane] = y, self._evaluated([self._f, *self._slopes], y)
@@ -137,13 +137,13 @@ class LevelSet(Shape):
         gradients[~(np.isfinite(gradients).all(axis=1) & np.isfinite(values))] = 0.0
         return values, gradients
 
-    def _tangents(self, patches: Patches) -> Tangents:
+    def _geometry(self, patches: Patches) -> Geometry:
         gradients = self._jet(self._beside(patches))[1] * patches.normals.any(axis=1)[:, None]
         second, (i, j) = np.zeros((*gradients.shape, len(self._y))), np.tril_indices(len(self._y))
         second[:, i, j] = second[:, j, i] = np.column_stack([own.values() for own in self._second])
         sharpest = _SHARPEST / self._size * np.linalg.norm(gradients, axis=1)
         second[~(np.abs(second).max(axis=(1, 2)) <= sharpest)] = 0.0
-        return Tangents.of(-gradients, -second)
+        return Geometry.of(-gradients, -second)
 
     def _beside(self, patches: Patches) -> Array:
         """Points at which the formula is that of their own faces. In a groove they lie inside."""

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._constraints.clauses import leaves
 from dolfinx_qvi._constraints.expressions import check_scalar, check_vector
-from dolfinx_qvi._constraints.field import Field
+from dolfinx_qvi._constraints.field import Subfield
 from dolfinx_qvi._constraints.imposed import Imposed, Planes, Site, Term
 from dolfinx_qvi._constraints.obstacles.level_set import LevelSet
 from dolfinx_qvi._constraints.obstacles.shape import Shape
@@ -107,7 +107,7 @@ class Outside(Imposed):
             self._shape = LevelSet(obstacle.distance, site, nodes, dimension, self._size)
         entries = [] if obstacle.shift is None else [obstacle.shift[i] for i in range(dimension)]
         self._shift = [site.source(entry, nodes) for entry in entries]
-        super().__init__(Field.of(body), nodes, region, [*self._shift, *self._shape.sources])
+        super().__init__(Subfield.of(body), nodes, region, [*self._shift, *self._shape.sources])
         self._fixed, self._measured = site.equation.fixed[self.rows], -1
         self._whence = None if site.whence is None else site.whence[self.rows]
         self.refresh()

@@ -14,10 +14,10 @@ ASKEW = np.array([0.8, 0.5, 0.33])
 
 
 class Patches(NamedTuple):
-    """A small piece of the surface for each of some points.
+    """A small part of the surface for each of some points.
 
     Attributes:
-        normals: Its unit normal out of the obstacle, or 0 if there is no piece.
+        normals: Its unit normal out of the obstacle, or 0 if there is no patch.
         feet: A point on it.
         smooth: A distance from there, within which the surface has no crease.
     """
@@ -28,7 +28,7 @@ class Patches(NamedTuple):
 
     @classmethod
     def none(cls, points: Array) -> "Patches":
-        """No piece for any of them."""
+        """No patch for any of them."""
         return cls(np.zeros(points.shape), points.copy(), np.full(len(points), np.inf))
 
     def gaps(self, points: Array) -> Array:
@@ -60,13 +60,13 @@ class Shape(ABC):
 
     @abstractmethod
     def nearest(self, points: Array, wanted: Array, leaning: Array) -> Patches:
-        """Near each point, a piece that has it behind its plane only if it is inside.
+        """Near each point, a patch that has it behind its plane only if it is inside.
 
         Where two would do, it is the one for a point just beside, in the direction ``leaning``.
         """
 
     def first_met(self, starts: Array, ends: Array, wanted: Array) -> Patches | None:
-        """The first piece on each straight way, or ``None`` if the shape cannot tell."""
+        """The first patch on each straight way, or ``None`` if the shape cannot tell."""
         return None
 
     def hessians(self, patches: Patches) -> Array | None:
