@@ -206,11 +206,11 @@ class Polyhedra(Law):
 
     def _raised(self, x: Array, side: Array | None, heights: Sequence[Array]) -> Array:
         """Move x, in place, until the active planes have these heights."""
-        for active, wanted in zip(self.active_planes(side), heights, strict=True):
-            has_move = active.moves.any(axis=2)
-            now = np.einsum("kpi,ki->kp", active.normals, x[active.rows])
-            lacking = np.where(has_move, wanted[active.nodes], now) - now
-            x[active.rows] += np.einsum("kp,kpi->ki", lacking, active.moves)
+        for own, wanted in zip(self.active_planes(side), heights, strict=True):
+            has_move = own.moves.any(axis=2)
+            now = np.einsum("kpi,ki->kp", own.normals, x[own.rows])
+            lacking = np.where(has_move, wanted[own.nodes], now) - now
+            x[own.rows] += np.einsum("kp,kpi->ki", lacking, own.moves)
         return x
 
     def snap(self, x: Array, side: Array | None) -> Array:
@@ -225,20 +225,16 @@ class Polyhedra(Law):
         actives = self.active_planes(side)
         if self._free is None:
             mask = ~self.fixed if side is None else ~self.fixed & (side[: self._size] == 0)
-            for active in actives:
-                mask[active.rows] = False
-            self._free = Projector.of(
-                mask, [Blocks(active.rows, active.free) for active in actives]
-            )
+            for own in actives:
+                mask[own.rows] = False
+            self._free = Projector.of(mask, [Blocks(own.rows, own.free) for own in actives])
         return self._free.holding(held)
 
     def forces(self, side: Array, r: Array) -> Array:
         forces, left = np.zeros(len(side)), r.copy()
-        for group, active in zip(self.groups, self.active_planes(side), strict=True):
-            group.of(forces)[active.nodes] = own = -np.einsum(
-                "kpi,ki->kp", active.moves, r[active.rows]
-            )
-            left[active.rows] += np.einsum("kp,kpi->ki", own, active.normals)
+        for group, own in zip(self.groups, self.active_planes(side), strict=True):
+            group.of(forces)[own.nodes] = borne = -np.einsum("kpi,ki->kp", own.moves, r[own.rows])
+            left[own.rows] += np.einsum("kp,kpi->ki", borne, own.normals)
         forces[: self._size] = self._box.forces(side[: self._size], left)
         return forces
 

@@ -42,12 +42,13 @@ class Stage:
         tags: Those that it was given.
         meter: That of the whole solve.
         has_finer: Whether a stage on a finer mesh has been made from it.
+        prolongators: For its solver, if they are kept.
     """
 
     def __init__(self, make_problem: MakeProblem, mesh: Mesh, tags: Tags, meter: Meter) -> None:
         self._make_problem, self.tags, self.meter = make_problem, tags, meter
         self.has_finer = False
-        self._prolongators: dict[str, list[PETSc.Mat]] = {}
+        self.prolongators: dict[str, list[PETSc.Mat]] = {}
         with meter.phase("problem"):
             self.problem = problem_on(mesh, tags, make_problem)
         self.unknowns = Statement(self.problem).unknowns
@@ -63,7 +64,7 @@ class Stage:
         if self.size > _WORTH_COLLECTING:
             gc.collect()  # Reference cycles would keep the coarser meshes.
         kind = CoarseSolver if rough else Solver
-        return kind(self.problem, **options, prolongators=self._prolongators)
+        return kind(self.problem, **options, prolongators=self.prolongators)
 
     def again(self) -> "Stage":
         """Another on the same mesh, with the same u and state."""
@@ -119,10 +120,10 @@ class Stage:
             matrices.append(
                 last := matrices[0] if is_alike else refinement.prolongator(*spaces, context)
             )
-            if (below := self._prolongators.get(name)) is None:
+            if (below := self.prolongators.get(name)) is None:
                 linear = linear_embedding(old, context)
                 below = [linear.mat] if linear else []
-            new._prolongators[name] = [*below, last.mat] if last else []
+            new.prolongators[name] = [*below, last.mat] if last else []
         return matrices
 
     def note_contact(self, sides: list[Array]) -> None:
