@@ -299,6 +299,18 @@ def test_nested_and_adaptive_solves_and_checkpoints(folder):
         qvi.solve(moved, checkpoint=qvi.Checkpoint(folder / "c", resume=True))
 
 
+@pytest.mark.slow
+def test_an_adaptive_result_has_the_forces_of_the_last_problem_that_was_made():
+    def make(mesh):
+        made.append(on_a_ball(mesh))
+        return made[-1]
+
+    made = []  # So few cells are probed on a finer mesh, and the problem is then made again.
+    result = qvi.solve_adaptive(make, square(4, "triangle"), tolerance=1.0)
+    assert result.u is made[-1].u and [own.mesh for own in made].count(made[-1].mesh) > 1
+    assert result.reaction(made[-1].bcs[0]) == pytest.approx(-result.contacts[0].force)
+
+
 @pytest.mark.parallel
 def test_a_node_on_a_symmetry_line_leaves_a_narrow_punch_along_that_line():
     b = Body(square(4))

@@ -140,6 +140,13 @@ def with_own_fields(result: Result) -> Result:
     return replace(result, u=u, state=state)
 
 
+def with_the_run_of(result: Result, earlier: Result) -> Result:
+    """A result that tells how an earlier one, for a like problem on its mesh, was reached."""
+    run = "converged", "reason", "iterations", "residual_norm", "history", "certificate"
+    estimate = "discretization_error", "error_shares", "levels", "cell_tags", "facet_tags"
+    return replace(result, **{name: getattr(earlier, name) for name in run + estimate})
+
+
 def functions_of(fields: dict[str, Any]) -> dict[str, fem.Function | None]:
     """The functions among these attributes of a result, by the way in which a user reaches them."""
     named = {name: f for name, f in fields.items() if not isinstance(f, list)}

@@ -23,7 +23,7 @@ from dolfinx_qvi._outer.verdict import TRUSTED
 from dolfinx_qvi._problems.checks import check_mesh
 from dolfinx_qvi._qvi.origin import note_origin
 from dolfinx_qvi._qvi.qvi_map import QVIMap
-from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.result import Result, with_the_run_of
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._qvi.store import Store, store_of
 from dolfinx_qvi._runtime import signals
@@ -46,7 +46,6 @@ _ROUGHEST = 1e-3  # Relative to u, however large the estimate.
 # A mesh may be too coarse to have a solution, and is then refined this often. But a solve that has
 # tried the whole ladder in vain has taken long, and is repeated only once.
 _SECOND_CHANCES = 3
-_OF_PROBLEM = "u", "state", "lower", "upper", "multiplier", "active", "_compiler"
 _UNREPEATABLE = (
     "make_problem gave another problem when it was called again with the last mesh. The result and "
     "its estimate belong to the earlier one."
@@ -201,7 +200,7 @@ class _Run:
         is_done = result.converged or result.reason in ("max_dofs", "accuracy")
         if is_done and self._stage and self._stage.has_finer:
             if new := self._repeated(self._stage, result.discretization_error or 0.0):
-                result = replace(result, **{name: getattr(new, name) for name in _OF_PROBLEM})
+                result = with_the_run_of(new, result)
             elif result.converged:
                 warnings.warn(_UNREPEATABLE, stacklevel=4)
             result = replace(result, work=self._meter.work)
