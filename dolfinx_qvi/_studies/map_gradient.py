@@ -48,12 +48,8 @@ class MapGradient:
         if isinstance(datum, fem.Constant):
             changes = (
                 self._change(datum, _unit(values, index) * h)
-                for index in np.ndindex(values.shape)
-                for h in (
-                    DIFFERENCE_STEP * abs(values[index]),
-                    DIFFERENCE_STEP,
-                    abs(values[index]) + 1,
-                )
+                for index, size in np.ndenumerate(np.abs(values))
+                for h in (DIFFERENCE_STEP * size, DIFFERENCE_STEP, size + 1)
             )
         else:
             size = largest(self._comm, np.abs(values[np.isfinite(values)])) or 1.0
@@ -98,12 +94,7 @@ class MapGradient:
         if abs(slope - back) > _TRANSPOSED * max(terms, abs(back)):
             raise ValueError("the adjoint of an ObstacleMap is not the transpose of its derivative")
         rounding = EPSILON * self._sum(np.abs(self._base), absolute=True)
-        for h in (
-            DIFFERENCE_STEP,
-            -DIFFERENCE_STEP,
-            DIFFERENCE_STEP / _SHORTER,
-            -DIFFERENCE_STEP / _SHORTER,
-        ):
+        for h in DIFFERENCE_STEP / np.array([1, -1, _SHORTER, -_SHORTER]):
             load(u, x + h * direction)
             quotient = self._sum(self._values() - self._base) / h
             load(u, x)
