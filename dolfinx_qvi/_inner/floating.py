@@ -120,17 +120,10 @@ class Floating:
         """The combinations that go only in free directions."""
         if not motions.shape[1] or not count(self._comm, rows := ~free.diagonal):
             return motions
-        if free.blocks and self._are_all_held(motions[~free.rows]):
-            return motions[:, :0]
         there = (free.complement @ motions if free.blocks else motions)[rows]
         axes = self._axes(there)
         still = [not count(self._comm, np.abs(there @ axis) > STILL) for axis in axes]
         return free @ (motions @ axes[still].T)
-
-    def _are_all_held(self, there: Array) -> bool:
-        """Whether each combination moves these rows, beyond any doubt."""
-        squares = np.linalg.eigvalsh(self._comm.allreduce(there.T @ there))
-        return bool(self._comm.bcast(squares[0] > STILL * max(squares[-1], 1.0)))
 
     def _axes(self, tall: Array) -> Array:
         """The right singular vectors of a matrix whose rows are spread over the ranks."""

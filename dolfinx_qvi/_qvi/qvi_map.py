@@ -33,8 +33,6 @@ from dolfinx_qvi._runtime.parallel import Array, dot, length
 
 _STATE_SHARE = 0.1  # The state's error reaches H(x) amplified, so it gets a digit more.
 _TIGHTEST = 1e-10  # One solve of the state cannot gain more digits than this.
-# The Newton step predicts the state for a move of at most this many steps, and this far aside.
-_LONGEST, _ALONG = 2.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -228,14 +226,11 @@ class QVIMap:
         return Point(x, x, 0.0, 0.0, Evaluation(x, state, self.obstacle.as_it_stands()))
 
     def _predict_state(self, at: Array, before: Evaluation | None) -> Array:
-        """T + tξ, if the argument has moved by about t times the Newton step."""
+        """T + tξ, where the argument has moved along the Newton step by t times its length."""
         if before is None or before.state is None:
             return self._state_start
-        if before.step:
-            du, xi = before.step
-            move, square = at - before.at, dot(self.comm, du, du)
-            t = dot(self.comm, move, du) / square if square else 0.0
-            aside = length(self.comm, move - t * du)
-            if abs(t) < _LONGEST and aside < _ALONG * length(self.comm, move):
-                return before.state.x + t * xi
-        return before.state.x
+        if not before.step:
+            return before.state.x
+        du, xi = before.step
+        t = dot(self.comm, at - before.at, du) / (dot(self.comm, du, du) or math.inf)
+        return before.state.x + t * xi
