@@ -25,6 +25,11 @@ def test_a_random_problem_of_another_family(family, seed):
     assert report["verdict"] == "solved", report
 
 
+@pytest.mark.slow
+def test_nodes_that_slide_off_their_facets_find_those_behind():
+    assert stress.trial(81, family="obstacles")["verdict"] == "solved"
+
+
 @pytest.mark.parallel
 def test_switching_without_a_maximum_principle_takes_few_steps():
     assert qvi.solve(stress.draw("vector", 70)).iterations <= 25
