@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dolfinx_qvi._errors import EquationFailure, StepFailure, require_count, require_number
 from dolfinx_qvi._outer.methods import Method, armijo_step, best_of, fixed_point_step, steps_of
@@ -16,6 +16,7 @@ _STUCK = 0.999  # A step that leaves this share of the best residual has gained 
 # A Newton step is solved for roughly while the residual is this large beside the solution, or
 # beside the residual before: the error of the linearisation then swamps that of the solve.
 _FAR, _LITTLE_GAIN, _ROUGH_FORCING = 0.01, 0.05, 0.03
+_REVISITED = 1e-6  # Residuals that agree this well belong to one point: Newton's method cycles.
 _HALVINGS = 10  # A thousandth of a Newton step is no better than a fixed-point step.
 _ESCAPES, _ESCAPE_STEPS = 3, 4  # Each escape takes this many more steps than the one before.
 _REPEATS = 8  # An inner solve gains a digit or more, so this many that gain none are stuck.
@@ -38,12 +39,17 @@ class _Watch:
         best: The best since the last fallback.
         patience: The Newton steps in a row that may fail to improve on it.
         escapes: The local minima of the residual met so far.
+        dead_ends: The residuals after those Newton steps that did not improve on the best.
     """
 
     point: Point
     best: Point
     patience: int
     escapes: int = 0
+    dead_ends: list[float] = field(default_factory=list)
+
+    def has_seen(self, residual: float) -> bool:
+        return any(math.isclose(residual, r, rel_tol=_REVISITED) for r in self.dead_ends)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +87,10 @@ class Watchdog(Method):
             yield step
             watch.point, previous = step.point, watch.point.residual_norm
             watch.best = min(watch.best, step.point, key=lambda p: p.residual_norm)
-            stall.note(step.point.residual_norm)
+            if stall.note(step.point.residual_norm):
+                if watch.has_seen(step.point.residual_norm):
+                    return
+                watch.dead_ends.append(step.point.residual_norm)
 
     def _newton_step(self, run: Run, point: Point, previous: float) -> Step:
         rough = point.residual_norm > max(_FAR * point.size, _LITTLE_GAIN * previous)
