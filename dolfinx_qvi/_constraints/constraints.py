@@ -100,6 +100,11 @@ class Constraints:
         regions = (region for _, _, region in self._supports())
         return any(region and region.dim < region.mesh.topology.dim for region in regions)
 
+    @property
+    def join_in_places(self) -> bool:
+        """Whether some join the components of a node, but each only where it is active."""
+        return bool(self.imposed) and not any(own.equal for own in self.imposed)
+
     def rows(self) -> list[Array | slice]:
         """The coefficients that each acts on."""
         return [*(piece.rows for piece in self.bounds.pieces), *(own.rows for own in self.imposed)]
