@@ -34,7 +34,7 @@ def random_law(seed, width, planes, native, nodes=40):
     group = Group(rows, slice(size, size + nodes * planes), normals, levels, equal)
     fixed = random.random(size) < 0.15
     z = np.where(fixed, inside, inside + 3 * random.normal(size=size))
-    return Polyhedra(Box(lower, upper), [group], fixed, native), z
+    return Polyhedra(Box(lower, upper), [group], fixed, 0.0, native), z
 
 
 @pytest.mark.parallel

@@ -59,10 +59,10 @@ class Polyhedra(Law):
     """
 
     def __init__(
-        self, box: Box, groups: Sequence[Group], fixed: Array, native: Routines | None
+        self, box: Box, groups: Sequence[Group], fixed: Array, reach: float, native: Routines | None
     ) -> None:
         self._box, self.groups, self.fixed, self._native = box, groups, fixed, native
-        self._size = len(fixed)
+        self._size, self.reach = len(fixed), reach
         self._actives: tuple[Array, list[ActivePlanes]] | None = None  # For the last active set.
         self._free: Projector | None = None  # Likewise.
 
@@ -182,7 +182,7 @@ class Polyhedra(Law):
         upper = np.where(high, 0.0, np.inf)
         box = Box(np.where(low[: self._size], 0.0, -np.inf), upper[: self._size])
         groups = [replace(g, levels=np.where(g.equal, 0.0, g.of(upper))) for g in self.groups]
-        return Polyhedra(box, groups, self.fixed, self._native)
+        return Polyhedra(box, groups, self.fixed, self.reach, self._native)
 
     def pressed(self, x: Array, r: Array, margin: Array | float = 0.0) -> Array:
         return self._cone(x, margin).side(np.where(self.fixed, 0.0, -r))
@@ -249,10 +249,11 @@ class Polyhedra(Law):
         return Springs(BlockDiagonal.of(weights[: self._size], blocks), loose)
 
     def around(self, x: Array, fixed: Array) -> "Polyhedra":
-        return Polyhedra(self._box.around(x, fixed), self._from(x), fixed, self._native)
+        return Polyhedra(self._box.around(x, fixed), self._from(x), fixed, self.reach, self._native)
 
     def shifted(self, motion: Array) -> "Polyhedra":
-        return Polyhedra(self._box.shifted(motion), self._from(motion), self.fixed, self._native)
+        box = self._box.shifted(motion)
+        return Polyhedra(box, self._from(motion), self.fixed, self.reach, self._native)
 
     def _from(self, x: Array) -> list[Group]:
         return [replace(g, levels=own.levels - own.heights(x[g.rows])) for g, own in self._each()]

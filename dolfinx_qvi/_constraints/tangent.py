@@ -35,8 +35,9 @@ class Tangent(Polyhedra):
             if np.isfinite(cuts.lower).any() or np.isfinite(cuts.upper).any():
                 lower[own.rows] = np.maximum(lower[own.rows], cuts.lower)
                 upper[own.rows] = np.minimum(upper[own.rows], cuts.upper)
-        self.joint, self.reach = Box(lower, upper), max(own.reach for own in planes)
-        super().__init__(Box(np.minimum(lower, upper), upper), layout.groups(planes), fixed, native)
+        self.joint, box = Box(lower, upper), Box(np.minimum(lower, upper), upper)
+        reach = max(own.reach for own in planes)
+        super().__init__(box, layout.groups(planes), fixed, reach, native)
 
     def members(self) -> Iterator[tuple[Imposed, Place, Planes]]:
         """Each constraint, with its place and its planes."""

@@ -107,7 +107,8 @@ class ActiveSet:
             before = lcp.d, lcp.r
             self._step(lcp, search.rtol, MARGIN * search.target)
             target, wanted = max(reduction * lcp.size(), floor), lcp.wanted()
-            negligible = max(_NEGLIGIBLE * target, floor)
+            # What a tangent leaves does not add up, since the next one goes on from there.
+            negligible = target if lcp.law.is_curved else max(_NEGLIGIBLE * target, floor)
             changes = count(lcp.comm, wanted != lcp.side)
             if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
                 lcp.make_feasible()
@@ -176,10 +177,10 @@ def stuck(linear: RestrictedSolver) -> StepFailure:
 
 def _moved(lcp: Complementarity, d: Array, r: Array) -> float:
     """The last step, or the next. Biactive nodes can change sides for ever, but by tiny steps."""
-    return max(
-        lcp.linear.norm(lcp.d - d, lcp.r - r),
-        lcp.linear.rough_norm(lcp.law.clip(lcp.relaxed()) - lcp.d),
-    )
+    following = lcp.linear.rough_norm(lcp.law.clip(lcp.relaxed()) - lcp.d)
+    if lcp.law.is_curved:
+        return following
+    return max(following, lcp.linear.norm(lcp.d - d, lcp.r - r))
 
 
 def _curves_down(lcp: Complementarity, d: Array, r: Array) -> bool:

@@ -72,9 +72,8 @@ class Sequential:
                 self._require_room(law, x, r)
             if stall.steps >= _LOST_STEPS:
                 break
-            forcing = min(
-                max(LAST_SHARE * target / error, (error / (size or error)) ** 2), _LOOSEST
-            )
+            quadratic = min((error / (size or error)) ** 2, _LOOSEST)
+            forcing = max(LAST_SHARE * target / error, quadratic)
         raise StepFailure("inner_solver", "the nodes find no rest on the curved constraints")
 
     def _within(
