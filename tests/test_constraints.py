@@ -183,6 +183,13 @@ def test_nested_solves_take_as_many_cycles_on_each_mesh(make, degree):
 
 
 @pytest.mark.slow
+def test_the_work_from_zero_hardly_grows_though_the_held_directions_turn():
+    coarse, fine = (qvi.solve(saturated(square(n))).work for n in (64, 512))
+    assert fine.obstacle_steps <= 1.5 * coarse.obstacle_steps
+    assert fine.inner_krylov_iterations <= 1.5 * coarse.inner_krylov_iterations
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_survey")
 @pytest.mark.parametrize(("make", "tolerance"), [(saturated, 0.6), (phases, 0.3)])
 def test_an_adaptive_solve_reaches_its_tolerance(make, tolerance):

@@ -101,9 +101,9 @@ class Constraints:
         return any(region and region.dim < region.mesh.topology.dim for region in regions)
 
     @property
-    def join_in_places(self) -> bool:
-        """Whether some join the components of a node, but each only where it is active."""
-        return bool(self.imposed) and not any(own.equal for own in self.imposed)
+    def join_components(self) -> bool:
+        """Whether some may hold a node in a direction that is no axis."""
+        return bool(self.imposed)
 
     def rows(self) -> list[Array | slice]:
         """The coefficients that each acts on."""

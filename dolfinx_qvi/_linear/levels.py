@@ -71,27 +71,30 @@ class Levels:
         if shift is not None:
             self._shift(shift)
 
-    def take_over_smoothing(self, pc: PETSc.PC, *, by_rows: bool) -> bool:
-        """Replace PETSc's SOR and say so. That solves blocks whole, unless ``by_rows`` will do."""
-        operators, rows = self._operators[-2::-1], self._finest.mat.getSize()[0]
-        native = self._context.native
-        if native and all(
-            is_aij(mat) and (by_rows or mat.getBlockSize() == 1) for mat in operators
-        ):
-            self._smoothers = [
-                Smoother(native, pc, level, mat, 1 + (mat.getSize()[0] < _CHEAP * rows))
-                for level, mat in enumerate(operators, start=1)
-            ]
-        return bool(self._smoothers)
+    def take_over_smoothing(self, pc: PETSc.PC, *, by_rows: bool) -> int:
+        """Replace PETSc's SOR from the finest level down, and return how many levels keep it.
+
+        That solves blocks whole, which the cheap levels need even if ``by_rows`` will do. The
+        stiffness of an oblique direction grows from level to level, and hides the free directions.
+        """
+        operators, rows = self._operators[:-1], self._finest.mat.getSize()[0]
+        if (native := self._context.native) and all(map(is_aij, operators)):
+            has_blocks = any(mat.getBlockSize() > 1 for mat in operators)
+            for level, mat in zip(range(len(operators), 0, -1), operators, strict=True):
+                is_cheap = mat.getSize()[0] < _CHEAP * rows
+                if has_blocks and (is_cheap or not by_rows):
+                    break
+                self._smoothers.append(Smoother(native, pc, level, mat, 1 + is_cheap))
+        return len(operators) - len(self._smoothers)
 
     def prepare_smoothers(self, *, symmetric: bool) -> bool:
         """Whether no level has a zero on its diagonal, which Gauss-Seidel would divide by."""
         zeros = sum(
             not smoother.renew(rows, symmetric=symmetric)
-            for smoother, rows in zip(reversed(self._smoothers), self._changed, strict=False)
+            for smoother, rows in zip(self._smoothers, self._changed, strict=False)
         )
         self._changed = [None] * len(self._products)
-        for operator in () if self._smoothers else self._operators[:-1]:
+        for operator in self._operators[len(self._smoothers) : -1]:
             diagonal = operator.getDiagonal()
             zeros += int(np.count_nonzero(diagonal.array_r == 0))
             diagonal.destroy()

@@ -18,9 +18,6 @@ _COARSEST = 1200  # Rows that one rank factorises in about the time of a cycle.
 _SIMILAR = 0.05  # Matrices this close to proportional have the same strong connections.
 _WORTH_HYPRE = 50_000  # Rows from which its faster set-up pays for the iterations that it adds.
 
-SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
-"""Gauss-Seidel needs no eigenvalue estimate after each change, and solves active rows exactly."""
-
 # Only the prolongators of these preconditioners are kept, so their smoothers should cost nothing.
 _IDLE = {
     "mg_levels_ksp_type": "richardson",
@@ -161,6 +158,15 @@ def is_decoupled(mat: PETSc.Mat) -> bool:
     """Whether the matrix has room only for the blocks on its diagonal. Collective."""
     entries = mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
     return entries <= mat.getBlockSize() * mat.getSize()[0]
+
+
+def sor(level: int | None = None) -> dict[str, Any]:
+    """The options of Gauss-Seidel on one level of a PCMG, or on all.
+
+    It needs no eigenvalue estimate after each change, and solves active rows exactly.
+    """
+    start = "mg_levels_" if level is None else f"mg_levels_{level}_"
+    return {f"{start}ksp_type": "richardson", f"{start}ksp_max_it": 1, f"{start}pc_type": "sor"}
 
 
 def coarse_options(context: Context, section: str, coarsest: PETSc.Mat) -> dict[str, Any]:

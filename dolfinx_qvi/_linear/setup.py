@@ -36,7 +36,7 @@ class Strategy:
         split: For a space with parts, sets up a PCFIELDSPLIT.
         mixed: Whether the parts are too unlike for one algebraic hierarchy.
         plain: Whether the space is scalar, and of degree 1.
-        by_rows: Whether the smoother may take the components of a node one at a time.
+        by_rows: Whether the fine levels may smooth the components of a node one at a time.
     """
 
     direct: bool
@@ -173,8 +173,12 @@ def build(
         setup.levels = Levels(ksp.getPC(), prolongators, operator, system)
         options = multigrid.coarse_options(context, section, setup.levels.coarsest)
         own_cycle = context.options.chosen(*(section + name for name in _OWN_CYCLE))
-        if own_cycle or not setup.levels.take_over_smoothing(ksp.getPC(), by_rows=strategy.by_rows):
-            options |= multigrid.SOR
+        if own_cycle:
+            options |= multigrid.sor()
+        else:
+            left = setup.levels.take_over_smoothing(ksp.getPC(), by_rows=strategy.by_rows)
+            for level in range(1, left + 1):
+                options |= multigrid.sor(level)
         context.options.suggest(section, options)
     elif has_levels:  # But nothing to coarsen.
         context.options.suggest(section, multigrid.exact_options(context, section, operator.mat))
