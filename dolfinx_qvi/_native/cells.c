@@ -25,7 +25,6 @@ typedef struct {
 #define WITH_WIDTH(function, width, ...)                                                           \
   (width == 3 ? function(3, __VA_ARGS__) : width == 4 ? function(4, __VA_ARGS__)                   \
                                                       : function(width, __VA_ARGS__))
-#define INLINE static inline __attribute__((always_inline))
 
 INLINE void gather(int64_t width, const Source *source, const int64_t *restrict cells,
                    lanes *restrict work) {

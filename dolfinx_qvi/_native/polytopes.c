@@ -50,9 +50,8 @@ static double way_back(int64_t width, const double *z, const double *low, const 
 
 /* Projects z onto the box of node k, cut by just the plane that is furthest below it. Writes the
    sides, and says whether that is the projection onto the whole polytope. */
-static bool projected(Polytopes P, int64_t k, double rounding, double *restrict z,
-                      int8_t *restrict sides, int8_t *restrict plane_sides) {
-  const int64_t width = P.width;
+INLINE bool projected_in(int64_t width, Polytopes P, int64_t k, double rounding, double *restrict z,
+                         int8_t *restrict sides, int8_t *restrict plane_sides) {
   const double *normals = P.normals + k * P.planes * width, *levels = P.levels + k * P.planes;
   double low[width], high[width], noise = 0;
   for (int64_t i = 0; i < width; i++) {
@@ -67,8 +66,8 @@ static bool projected(Polytopes P, int64_t k, double rounding, double *restrict 
     plane_sides[p] = 0;
     if (levels[p] == INFINITY) continue;
     const double over = excess(width, z, low, high, normals + p * width, levels[p]);
-    if ((equal[p] ? fabs(over) : over) > fmax(fabs(most), noise + rounding * fabs(levels[p])))
-      worst = p, most = over;
+    const double miss = equal[p] ? fabs(over) : over;
+    if (miss > fabs(most) && miss > noise + rounding * fabs(levels[p])) worst = p, most = over;
   }
   bool exact = true;
   if (worst >= 0) {
@@ -87,6 +86,14 @@ static bool projected(Polytopes P, int64_t k, double rounding, double *restrict 
     z[i] = clamped(z[i], low[i], high[i]);
   }
   return exact;
+}
+
+/* The same. Loops as short as the usual ones are much quicker if the compiler knows their length. */
+static bool projected(Polytopes P, int64_t k, double rounding, double *restrict z,
+                      int8_t *restrict sides, int8_t *restrict plane_sides) {
+  if (P.width == 2) return projected_in(2, P, k, rounding, z, sides, plane_sides);
+  if (P.width == 3) return projected_in(3, P, k, rounding, z, sides, plane_sides);
+  return projected_in(P.width, P, k, rounding, z, sides, plane_sides);
 }
 
 /* Projects the points in place, and flags those that are `left` to a method that is always right. */
@@ -122,15 +129,21 @@ EXPORT void relax_nodes(const Rows *K, const double *r0, const double *complianc
       if (node[i] < 0) continue;
       /* Gershgorin's bound on the node's stiffness, with which any weight below 2 descends. */
       const int64_t *own = members + node[i] * width;
+      int64_t first = i, last = i;
+      for (int64_t a = 0; a < width; a++) {
+        if (own[a] < first) first = own[a];
+        if (own[a] > last) last = own[a];
+      }
       double stiffness = 0;
       for (int64_t a = 0; a < width; a++) {
-        double sum = 0;
-        r[a] = r0[own[a]];
+        double sum = 0, force = r0[own[a]];
         FOR_ROW(k, K, own[a]) {
-          r[a] += K->values[k] * d[K->columns[k]];
-          if (node[K->columns[k]] == node[i] || node[K->columns[k]] == ELSEWHERE - node[i])
+          const index_t j = K->columns[k];
+          force += K->values[k] * d[j];
+          if (first <= j && j <= last && (node[j] == node[i] || node[j] == ELSEWHERE - node[i]))
             sum += fabs(K->values[k]);
         }
+        r[a] = force;
         if (sum > stiffness) stiffness = sum;
       }
       if (!(stiffness > 0)) continue;
