@@ -143,14 +143,15 @@ def test_a_penalty_path_where_ranks_have_only_contact_or_none():
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
-def test_clamped_finds_the_boundary_that_dolfinx_finds(cell):
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_clamped_finds_the_boundary_that_dolfinx_finds(cell, shape):
     whole = unit(cell, 6)
     holed = dolfinx.mesh.locate_entities(
         whole, whole.topology.dim, lambda x: abs(x - 0.5)[: whole.topology.dim].max(axis=0) > 0.1
     )
     mesh = dolfinx.mesh.create_submesh(whole, whole.topology.dim, holed)[0]
-    V, facets = Sheet(mesh).V, mesh.topology.dim - 1
-    found = qvi.clamped(V)[0].dof_indices()[0]
+    V, facets = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, shape)), mesh.topology.dim - 1
+    found = qvi.clamped(V)[0].dof_indices()[0][:: V.dofmap.bs] // V.dofmap.bs
     mesh.topology.create_connectivity(facets, facets + 1)
     outside = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     assert np.array_equal(found, dolfinx.fem.locate_dofs_topological(V, facets, outside))

@@ -7,14 +7,14 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_qvi._fem.spaces import global_indices, is_linear_lagrange, owned_cell_count
+from dolfinx_qvi._fem.spaces import global_numbers, is_linear_lagrange, owned_cell_count
 from dolfinx_qvi._runtime.parallel import Array, mix
 
 
 def boundary_nodes(V: fem.FunctionSpace) -> Array:
     """The local nodes on the boundary, ghosts included. Collective."""
-    topology = V.mesh.topology
-    if is_linear_lagrange(V) and topology.dim == V.mesh.geometry.dim > 1:
+    topology, scalar = V.mesh.topology, V.sub(0) if V.dofmap.bs > 1 else V
+    if is_linear_lagrange(scalar) and topology.dim == V.mesh.geometry.dim > 1:
         return _on_unpaired_facets(V)
     return fem.locate_dofs_topological(V, topology.dim - 1, boundary_facets(V.mesh))
 
@@ -38,7 +38,7 @@ def _on_unpaired_facets(V: fem.FunctionSpace) -> Array:
     or. An interior facet has two cells, whose marks cancel.
     """
     comm, nodes = V.mesh.comm, V.dofmap.index_map
-    keys = mix(global_indices(V).astype(np.uint64) + np.uint64(1)) | np.uint64(1)
+    keys = mix(global_numbers(nodes).astype(np.uint64) + np.uint64(1)) | np.uint64(1)
     cells, marks = V.dofmap.list[: owned_cell_count(V.mesh)], np.zeros(len(keys), np.uint64)
     own_keys, by_corner = keys.take(cells.T), np.zeros(cells.T.shape, np.uint64)
     for facet in basix.topology(V.mesh.basix_cell())[-2]:
