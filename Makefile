@@ -27,22 +27,23 @@ on1 = $(BIN)/python -m pytest -q -n 2 --dist worksteal -m
 on2 = $(MPIEXEC) -n 2 $(BIN)/python -m pytest -q -m
 on3 = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(MPIEXEC) -n 3 $(BIN)/python -m pytest -q -m
 
+# Three ranks crawl on two cores, so they mostly get the tests that turn on the partition.
+PARTITIONED = $(patsubst %,tests/test_%.py,adaptive_files checkpoint forces measures meshes)
+
 # The tests start hundreds of jobs, each of which would translate the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 test test-slow: export OMP_NUM_THREADS = 1
 test: $(DEV)
 	$(on1) "not slow"
 	$(on2) "parallel and not slow"
-	$(on3) "parallel and not slow"
-
-# Three ranks crawl on two cores, so they get only the slow tests that turn on the partition.
-PARTITIONED = $(patsubst %,tests/test_%.py,adaptive_files checkpoint forces measures meshes)
+	$(on3) "parallel and not slow" $(PARTITIONED)
 
 # What `test` leaves out. Under MPI, ALL=1 takes every test that can run there.
 test-slow: $(DEV)
 	$(on1) "slow"
 	$(on2) "$(if $(ALL),,parallel and slow)" $(if $(ALL),,--every 3)
-	$(on3) "$(if $(ALL),,parallel and slow)" $(if $(ALL),,$(PARTITIONED))
+	$(on3) "$(if $(ALL),,parallel and not slow)" $(if $(ALL),,$(PARTITIONED:%=--ignore=%))
+	$(if $(ALL),,$(on3) "parallel and slow" $(PARTITIONED))
 
 lint: $(DEV)
 	$(BIN)/python -m ruff check .
