@@ -176,7 +176,10 @@ def stuck(linear: RestrictedSolver) -> StepFailure:
 
 
 def _moved(lcp: Complementarity, d: Array, r: Array) -> float:
-    """The last step, or the next. Biactive nodes can change sides for ever, but by tiny steps."""
+    """The last step, or the next. Biactive nodes can change sides for ever, but by tiny steps.
+
+    Within a tangent only the next counts, since a last one that was long need not be confirmed.
+    """
     following = lcp.linear.rough_norm(lcp.law.clip(lcp.relaxed()) - lcp.d)
     if lcp.law.is_curved:
         return following

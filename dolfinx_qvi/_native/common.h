@@ -7,6 +7,7 @@
 
 /* Marks a function that Python calls. routines.py reads its prototype. */
 #define EXPORT
+
 #define INLINE static inline __attribute__((always_inline))
 
 typedef PETSC_INDEX index_t;
