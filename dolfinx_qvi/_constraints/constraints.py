@@ -100,11 +100,6 @@ class Constraints:
         regions = (region for _, _, region in self._supports())
         return any(region and region.dim < region.mesh.topology.dim for region in regions)
 
-    @property
-    def join_components(self) -> bool:
-        """Whether some may hold a node in a direction that is no axis."""
-        return bool(self.imposed)
-
     def rows(self) -> list[Array | slice]:
         """The coefficients that each acts on."""
         return [*(piece.rows for piece in self.bounds.pieces), *(own.rows for own in self.imposed)]

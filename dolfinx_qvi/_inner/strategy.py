@@ -68,7 +68,7 @@ def choose_strategy(
         mixed=mixed,
         plain=is_linear_lagrange(V),
         # Each of their solves takes so few cycles that cheap ones pay. A body needs strong ones.
-        by_rows=constraints.join_components and equation.body is None and not mixed,
+        by_rows=bool(constraints.others) and equation.body is None and not mixed,
     )
 
 
