@@ -74,8 +74,16 @@ class EquationFailure(StepFailure):
         self.equation = equation
 
 
+STOPS = {"interrupted": "the process was asked to stop", "max_seconds": "the time ran out"}
+"""The reasons for ending that are no fault of the problem, and that no remedy may outlast."""
+
+
 class Interrupted(Exception):
-    """Every rank has agreed to stop."""
+    """Every rank has agreed to stop, for one of the ``STOPS``."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason, self.failure = reason, StepFailure(reason, STOPS[reason])
 
 
 def require_number(name: str, value: object, *, positive: bool = False) -> None:

@@ -34,6 +34,7 @@ _ADVICE = {
     "refused": "Check the data near that point, that the problem has only one solution, and that "
     "no stiffness is lost in the rounding of another.",
     "interrupted": "Resume from the checkpoint.",
+    "max_seconds": "Raise max_seconds, or solve again to go on from this iterate.",
 }
 
 # An iterate, and an evaluated point near it, if there is one.
@@ -150,9 +151,9 @@ class Loop:
             reason = self._iterate(run, method, Step(run.evaluate(*start()), name), verdict)
         except StepFailure as failure:
             outcome.fail(name, failure)
-        except Interrupted:
-            outcome.fail(name, StepFailure("interrupted", "the process was asked to stop"))
-            outcome.reason = "interrupted"
+        except Interrupted as stop:
+            outcome.fail(name, stop.failure)
+            outcome.reason = stop.reason
         else:
             outcome.reason, outcome.failure, outcome.certificate = reason, None, verdict.certificate
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from dolfinx_qvi._errors import EquationFailure
+from dolfinx_qvi._errors import STOPS, EquationFailure
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.tactics import ByAlternation, BySnes, Factorizing, InPseudoTime, Tactic
 from dolfinx_qvi._outer.loop import Loop, Outcome, Start
@@ -76,7 +76,7 @@ def _remedies(
 ) -> Iterator[tuple[Rung, SolutionMap | None]]:
     """The rungs that could mend the failure, each with the equation that its tactic is for."""
     failure = outcome.failure
-    if failure is None or failure.reason in ("max_it", "interrupted"):
+    if failure is None or failure.reason in ("max_it", *STOPS):
         return
     name = failure.equation if isinstance(failure, EquationFailure) else None
     failed = next((inner for inner in H.maps() if inner.equation.name == name), None)

@@ -36,8 +36,8 @@ class Result:
             hold back.
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
-            "not_finite", "infeasible", "inner_solver", "refused" or "interrupted". An adaptive
-            solve adds "max_dofs", "memory", "accuracy" and "no_estimate".
+            "not_finite", "infeasible", "inner_solver", "refused", "interrupted" or "max_seconds".
+            An adaptive solve adds "max_dofs", "memory", "accuracy" and "no_estimate".
         iterations: The number of updates of u.
         residual_norm: ‖u − H(u)‖ in H¹.
         history: One record for the start and one for each update.

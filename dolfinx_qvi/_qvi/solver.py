@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from petsc4py import PETSc
 
-from dolfinx_qvi._errors import require_choice, require_number
+from dolfinx_qvi._errors import STOPS, require_choice, require_number
 from dolfinx_qvi._fem.assembly import Assembler, PublicAssembler, UncheckedAssembler
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._inner.strategy import LINEAR_SOLVERS
@@ -34,7 +34,7 @@ from dolfinx_qvi._qvi.ladder import climb
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, result_of
 from dolfinx_qvi._qvi.store import Save, Store, Stored, store_of
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._runtime.notices import tell_once
 from dolfinx_qvi._runtime.parallel import count, one_thread_per_rank
@@ -63,6 +63,8 @@ class Solver:
         atol: Or when ‖u − H(u)‖ ≤ ``atol`` in H¹, and the judge passes them.
         max_it: The most updates of u in one solve, on all rungs of the ladder together. By
             default 500 for ``"auto"``, and 100 for the other methods.
+        max_seconds: The most wall time for one solve, which then fails with that reason. A
+            compilation or a linear solve that is under way is finished first.
         ball: Localises the problem.
         monitor: ``True`` prints a table on rank 0. A callable gets each :class:`Record` on every
             rank, while the problem's functions hold that iterate.
@@ -87,6 +89,7 @@ class Solver:
         rtol: float = 1e-10,
         atol: float = 0.0,
         max_it: int | None = None,
+        max_seconds: float | None = None,
         ball: Ball | None = None,
         monitor: Monitor = False,
         petsc_options: Mapping[str, Any] | None = None,
@@ -100,12 +103,13 @@ class Solver:
         require_choice("obstacle_solver", obstacle_solver, BACKENDS)
         require_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
         check_ball(ball)
+        deadline.check_seconds(max_seconds)
         self._store = store_of(checkpoint)
         check_problem(problem)
         if copies := separate_copies():
             tell_once(problem.mesh.comm, "separate copies", copies)
         self.problem = problem
-        self._method, self._max_it = as_method(method), max_it
+        self._method, self._max_it, self._max_seconds = as_method(method), max_it, max_seconds
         self._stopping = Stopping(rtol, atol, _budget(self._method, max_it))
         self._ball, self._raises = ball, raise_on_failure
         self._reporter = Reporter(monitor, problem.mesh.comm)
@@ -143,6 +147,7 @@ class Solver:
             raise ValueError("MoreauYosida changes the problem, and so needs a Solver of its own")
         limit = self._max_it if max_it is None else max_it
         stopping = replace(self._stopping, max_it=_budget(chosen, limit))
+        limit_in_time = deadline.Deadline(self._max_seconds)
         with self._running(keep=True) as H, ExitStack() as stack:
             H.statement.check_guess()
             local, meter = self._localized(), self._context.meter
@@ -151,7 +156,9 @@ class Solver:
                 meter.stoppable = True
                 stack.callback(setattr, meter, "stoppable", False)
             earlier, save = (self._store or Store()).open(H)
-            outcome = self._iterate(chosen, stopping, local, earlier, save)
+            with limit_in_time.enforced():
+                outcome = self._iterate(chosen, stopping, local, earlier, save)
+            stack.enter_context(deadline.lifted())
             if self._store is not None:
                 signals.report_stop(outcome.reason == "interrupted")
             outcome.refuse_bad_start(partial(is_defined, H))
@@ -162,7 +169,7 @@ class Solver:
             fault = wrong_sign(H, outcome)
         self._context.meter.take()
         if self._raises and not outcome.converged:
-            is_bare = not (isinstance(chosen, Watchdog) or H.is_constant)
+            is_bare = not (isinstance(chosen, Watchdog) or H.is_constant or outcome.reason in STOPS)
             hint = "method='auto' has more remedies." if is_bare else None
             raise outcome.error(result, fault or hint)
         if fault:
@@ -272,7 +279,7 @@ class Solver:
             return outcome.certificate
         at, self._context.meter.stoppable = outcome.point.data.at if outcome.point else None, False
         # Without a tolerance, the first row that is off decides. A job that must stop cannot wait.
-        is_urgent = outcome.reason == "interrupted"
+        is_urgent = outcome.reason in STOPS
         found = each_equation(self._H, 0.0, at) if is_urgent else examine(self._H, TRUSTED, at)
         return replace(found, passed=False, tolerance=TRUSTED)
 
@@ -310,6 +317,7 @@ def _budget(method: Method, max_it: int | None) -> int:
 
 
 @signals.held()
+@deadline.bounded
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem once. The options are those of :class:`Solver`."""
     with Solver(problem, **options) as solver:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_qvi._errors import Interrupted
+from dolfinx_qvi._runtime import deadline
 from dolfinx_qvi._runtime.failures import heed_signals
 
 
@@ -78,9 +79,10 @@ class Meter:
         return work
 
     def heed(self) -> None:
-        """Act on any rank's signals. Collective."""
+        """Act on any rank's signals, and on the deadline. Collective."""
         if heed_signals(self._comm) and self.stoppable:
-            raise Interrupted
+            raise Interrupted("interrupted")
+        deadline.heed(self._comm)
 
     def step(self, equation: str, *, penalty: bool = False) -> None:
         """Count one linear system of the "obstacle" or "state" equation. Collective."""

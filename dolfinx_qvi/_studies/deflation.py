@@ -19,7 +19,7 @@ from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, with_own_fields
 from dolfinx_qvi._qvi.solver import Solver
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.pacing import BETTER, Stall
 from dolfinx_qvi._runtime.parallel import Array, dot
 from dolfinx_qvi._runtime.precision import TWO_DIGITS
@@ -39,6 +39,7 @@ _SHORTENED = 1, 0.5, 0.25  # A deflated step that must be cut further has lost i
 
 
 @signals.held()
+@deadline.bounded
 def find_solutions(
     problem: Problem,
     *,

@@ -10,7 +10,7 @@ from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._qvi.judge import certify
 from dolfinx_qvi._qvi.solver import Solver
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._studies.adaptivity.estimator import careful_estimate
 
 _ACCURACY = 1e-6  # Where a residual hides an error, the Newton system amplifies that of H too.
@@ -18,6 +18,7 @@ _SOLVED = 1e-2  # Up to this defect, one Newton step tells the error that the so
 
 
 @signals.held()
+@deadline.bounded
 def error_estimate(problem: Problem, **options: Any) -> float:
     """The H¹ norm of the Newton correction at the problem's u, or infinity if there is none.
 
@@ -52,6 +53,7 @@ class DiscretizationError(NamedTuple):
 
 
 @signals.held()
+@deadline.bounded
 def discretization_error(problem: Problem, **options: Any) -> DiscretizationError:
     """Estimate the H¹ distance of a solved problem's u from the exact solution. Collective.
 

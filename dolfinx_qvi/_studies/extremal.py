@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_qvi._errors import ConvergenceError, StepFailure, require_number
+from dolfinx_qvi._errors import ConvergenceError, Interrupted, StepFailure, require_number
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Field
 from dolfinx_qvi._outer.methods import Method, Newton, fixed_point_step, newton_step, steps_of
@@ -20,7 +20,7 @@ from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, with_own_fields
 from dolfinx_qvi._qvi.solver import Solver
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.parallel import Array, count, largest
 
 _MAX_IT = 2000  # Monotone iteration converges only linearly, and slowly near a second solution.
@@ -35,6 +35,7 @@ _FINISHING_STEPS = 8  # From within the resolution, Newton's method needs fewer.
 
 
 @signals.held()
+@deadline.bounded
 def minimal_solution(
     problem: Problem, *, start: Field | None = None, resolution: float = 1e-4, **options: Any
 ) -> Result:
@@ -61,6 +62,7 @@ def minimal_solution(
 
 
 @signals.held()
+@deadline.bounded
 def maximal_solution(
     problem: Problem, *, start: Field | None = None, resolution: float = 1e-4, **options: Any
 ) -> Result:
@@ -107,7 +109,7 @@ def _default_start(H: QVIMap, sign: int) -> Array:
     def image(*, free: bool) -> Array | None:
         try:
             return H.evaluate(zero, _EXACT, without_moving_bounds=free).image
-        except StepFailure:
+        except (StepFailure, Interrupted):  # The solve will then end at once.
             return None
 
     if H.is_constant:

@@ -23,7 +23,7 @@ from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import create_ksp
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.options import Options
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
 from dolfinx_qvi._runtime.work import Work
@@ -52,6 +52,7 @@ class FixedPointResult:
 
 
 @signals.held()
+@deadline.bounded
 def solve_fixed_point(
     H: Callable[[Any], Any],
     x0: Any,
@@ -62,6 +63,7 @@ def solve_fixed_point(
     rtol: float = 1e-10,
     atol: float = 0.0,
     max_it: int = 100,
+    max_seconds: float | None = None,
     ball: Ball | None = None,
     monitor: Monitor = False,
     petsc_options: Mapping[str, Any] | None = None,
@@ -79,6 +81,7 @@ def solve_fixed_point(
         rtol: Relative tolerance.
         atol: Absolute tolerance.
         max_it: The most iterations.
+        max_seconds: The most wall time.
         ball: Localises the equation.
         monitor: Prints or receives the history.
         petsc_options: For the Krylov method, under ``newton_``.
@@ -176,6 +179,7 @@ class _UsersMap:
         self, x: Array, accuracy: float, near: Point | None = None, at: Array | None = None
     ) -> Point:
         at = x if at is None else at
+        self._context.meter.heed()
         self._context.meter.work.evaluations += 1
         image = self._call(self._H, self._lent(at, "h"), "H")
         point = Point(x, image, self.norm(x - image), self.norm(image), at)
@@ -192,6 +196,7 @@ class _UsersMap:
         return self
 
     def apply(self, h: Array, *, corrected: bool = False) -> Array:
+        self._context.meter.heed()
         return self._call(self._G, self._lent(h, "h"), "the derivative")
 
     def solve(

@@ -27,7 +27,7 @@ from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.judge import certify
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.solver import Solver
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.parallel import Array, count, reduced
 from dolfinx_qvi._runtime.precision import TWO_DIGITS
 from dolfinx_qvi._studies.lagrangian import Gradient, Lagrangian
@@ -43,6 +43,7 @@ _BIACTIVE = 1e-10  # A gap or a force this small beside the solution is below th
 
 
 @signals.held()
+@deadline.bounded
 def gradient(
     problem: Problem,
     J: ufl.Form,

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._errors import (
     ConvergenceError,
+    Interrupted,
     StepFailure,
     require_count,
     require_number,
@@ -27,7 +28,7 @@ from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._qvi.store import Store, store_of
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.failures import heed_signals
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import TWO_DIGITS
@@ -46,6 +47,7 @@ _STRONG_FORCING = 1e-5
 
 
 @signals.held()
+@deadline.bounded
 def solve_nested(
     make_problem: Callable[..., Problem],
     mesh: Mesh,
@@ -68,7 +70,8 @@ def solve_nested(
             and ``monitor=True`` also prints a line for each coarser one.
 
     Returns:
-        The result on the finest mesh. Its ``work`` is that of all levels.
+        The result on the finest mesh. Its ``work`` is that of all levels. If ``max_seconds`` ends
+        the solve, the result is on the mesh that it has reached.
     """
     check_mesh(mesh)
     require_count("refinements", refinements)
@@ -87,8 +90,12 @@ def solve_nested(
             resumes, rough = checkpoint.will_resume(mesh.comm), options | {"checkpoint": Store()}
         for _ in range(refinements):
             progress.reach(level.nodes)
-            if not (resumes or (checkpoint and heed_signals(mesh.comm))):
-                level.solve_roughly(rough)
+            try:
+                if not (resumes or (checkpoint and heed_signals(mesh.comm))):
+                    level.solve_roughly(rough)
+                deadline.heed(mesh.comm)
+            except Interrupted:  # A solve that fails at once gives the result.
+                return level.solve(options | {"checkpoint": None})
             level.refine()
         progress.reach(level.nodes)
         return level.solve(options)

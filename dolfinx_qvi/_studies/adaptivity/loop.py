@@ -14,9 +14,9 @@ import dolfinx
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_qvi._errors import ConvergenceError, StepFailure
+from dolfinx_qvi._errors import STOPS, ConvergenceError, Interrupted, StepFailure
 from dolfinx_qvi._fem.components import components
-from dolfinx_qvi._fem.spaces import cell_count, owned
+from dolfinx_qvi._fem.spaces import cell_count, global_size, owned
 from dolfinx_qvi._mesh.tags import Tags, checked_tags
 from dolfinx_qvi._outer.monitor import Level, LevelTable
 from dolfinx_qvi._outer.verdict import TRUSTED
@@ -26,7 +26,7 @@ from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, with_the_run_of
 from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._qvi.store import Store, store_of
-from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._runtime import deadline, signals
 from dolfinx_qvi._runtime.capacity import MemoryGauge, is_out_of_memory
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.work import Meter
@@ -52,6 +52,7 @@ _UNREPEATABLE = (
 )
 _ADVICE = {
     "max_dofs": "Raise max_dofs or the tolerance{}.",
+    "max_seconds": "Raise max_seconds or the tolerance{}.",
     "memory": "Use more machines or raise the tolerance{}.",
     "accuracy": "Check the bounds and the Dirichlet values for a jump, which no function in H¹ "
     "can follow, the loads for a pole or a thin layer, and the coefficients for stiff parts that "
@@ -82,6 +83,7 @@ class _Journalled(Protocol):
 
 
 @signals.held()
+@deadline.bounded
 def solve_adaptive(
     make_problem: MakeProblem,
     mesh: Mesh,
@@ -189,8 +191,10 @@ class _Run:
             return self._result(error.result.reason), message
         except StepFailure as failure:
             return self._short_of(goal, failure)
+        except Interrupted as stop:
+            return self._short_of(goal, stop.failure)
         except (MemoryError, PETSc.Error) as error:
-            if self._best is None or not is_out_of_memory(error):
+            if not (self._levels and self._best) or not is_out_of_memory(error):
                 raise
             return self._short_of(goal, StepFailure("memory", "the memory ran out on a finer mesh"))
         return self._result(), None
@@ -199,7 +203,9 @@ class _Run:
         """Users may keep the last problem that they have made, so it must not be a probe's."""
         is_done = result.converged or result.reason in ("max_dofs", "accuracy")
         if is_done and self._stage and self._stage.has_finer:
-            if new := self._repeated(self._stage, result.discretization_error or 0.0):
+            with deadline.lifted():
+                new = self._repeated(self._stage, result.discretization_error or 0.0)
+            if new:
                 result = with_the_run_of(new, result)
             elif result.converged:
                 warnings.warn(_UNREPEATABLE, stacklevel=4)
@@ -210,7 +216,7 @@ class _Run:
     def _repeated(self, stage: Stage, error: float) -> Result | None:
         """That of a new problem on the same mesh, if the estimate holds for it too."""
         problem = stage.again().problem
-        options: dict[str, Any] = self._quiet | {"raise_on_failure": False}
+        options: dict[str, Any] = self._quiet | {"raise_on_failure": False, "max_seconds": None}
         with Solver(problem, **options) as solver, on_a_coarse_mesh():
             new = solver.solve()
             self._meter.work += new.work
@@ -276,6 +282,7 @@ class _Run:
             stage.put_into_contact(solver)
             result = solver.solve()
             self._meter.work += result.work
+            self._best = self._best or replace(result, discretization_error=math.inf, **stage.tags)
             found = self._estimate(stage, solver, careful_estimate if careful else quick_estimate)
         return self._note(stage, result, found, before)
 
@@ -323,17 +330,17 @@ class _Run:
 
     def _short_of(self, goal: Goal, failure: StepFailure) -> tuple[Result, str]:
         result = self._result(failure.reason)
-        last, asked = result.levels[-1], f" instead of {goal.tolerance or 0:.3e}"
+        size, asked = global_size(result.u.function_space), f" instead of {goal.tolerance or 0:.3e}"
         is_linear = all(part.element.degree < 2 for part in components(result.u.function_space))
         advice = _ADVICE[failure.reason].format(", or use degree 2" * is_linear)
         return result, (
             f"No convergence ({failure.reason}) after {len(result.levels)} levels: {failure}. With "
-            f"{last.dofs} unknowns the estimated error is {last.discretization_error:.3e}"
+            f"{size} unknowns the estimated error is {result.discretization_error:.3e}"
             f"{asked * bool(goal.tolerance)}. {advice}"
         )
 
 
 def _may_be_too_coarse(error: Exception) -> bool:
     if isinstance(error, ConvergenceError):
-        return error.result.reason != "interrupted"
+        return error.result.reason not in STOPS
     return is_for_coarseness(error)

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._errors import ConvergenceError, StepFailure
+from dolfinx_qvi._errors import STOPS, ConvergenceError, StepFailure
 from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.neighbours import centres, means_around
 from dolfinx_qvi._fem.spaces import (
@@ -86,7 +86,7 @@ def probed(
         square, sources = probe.solve({**options, "atol": atol})
     except (ConvergenceError, StepFailure, ValueError) as error:
         if isinstance(error, ConvergenceError):
-            if error.result.reason == "interrupted":
+            if error.result.reason in STOPS:
                 raise
         elif not is_for_coarseness(error):
             raise
