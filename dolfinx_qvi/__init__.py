@@ -12,10 +12,11 @@ from dolfinx_qvi._constraints.obstacles.obstacle import Obstacle
 from dolfinx_qvi._constraints.simplex import Simplex
 from dolfinx_qvi._errors import ConvergenceError, InfeasibleError
 from dolfinx_qvi._files.checkpoint import Checkpoint, SavedSolution, load_solution, save_solution
-from dolfinx_qvi._files.fields import TimeSeries, write_fields
+from dolfinx_qvi._files.fields import write_fields
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import Mould, read_mould
 from dolfinx_qvi._files.obstacle import read_obstacle
+from dolfinx_qvi._files.series import TimeSeries
 from dolfinx_qvi._forming import forming
 from dolfinx_qvi._outer.ball import Ball
 from dolfinx_qvi._outer.methods import (
@@ -41,6 +42,8 @@ from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution
 from dolfinx_qvi._studies.fixed_point import FixedPointResult, solve_fixed_point
 from dolfinx_qvi._studies.gradient import gradient
 from dolfinx_qvi._studies.nested import solve_nested
+from dolfinx_qvi._studies.runs.evolve import evolve
+from dolfinx_qvi._studies.runs.follow import follow
 from dolfinx_qvi._version import __version__
 
 __all__ = [
@@ -83,7 +86,9 @@ __all__ = [
     "clamped",
     "discretization_error",
     "error_estimate",
+    "evolve",
     "find_solutions",
+    "follow",
     "forming",
     "gradient",
     "guarantees",

@@ -86,6 +86,11 @@ class Constraints:
         return bool(self.bounds.moving) or any(self._moves)
 
     @property
+    def can_be_passed(self) -> bool:
+        """Whether any can. A solve must then start from where the nodes really are."""
+        return any(own.can_be_passed for own in self.imposed)
+
+    @property
     def pieces(self) -> list[Piece]:
         """All scalar limits."""
         found = list(self.bounds.pieces)

@@ -148,10 +148,11 @@ class Imposed(ABC):
         sources: Everything that its planes follow.
         planes_each: The most planes that a node may have.
         equal: Whether the nodes must lie on them.
+        can_be_passed: Whether a node could leap from one admissible place to another, through it.
         limit: If there is one, the source of which each level is a positive multiple.
     """
 
-    planes_each, equal = 1, False
+    planes_each, equal, can_be_passed = 1, False, False
     limit: Source | None = None
 
     def __init__(

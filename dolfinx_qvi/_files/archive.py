@@ -33,7 +33,7 @@ from dolfinx_qvi._files.stored_mesh import StoredMesh, checksum, record_type
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import Array, count, mix, offset
 
-VERSION = 4
+VERSION = 5
 _MAGIC = b"DOLFINX-QVI\n"
 _PREFIX = struct.Struct("<12sIQ")  # The magic, and the header's CRC-32 and length.
 _ENTRY = np.dtype([("key", "<u8"), ("value", "<f8")])
@@ -51,29 +51,49 @@ class Contents:
 
 
 class Archive:
-    """Writes and reads these functions. A state that is not Lagrange is left out.
+    """Writes and reads u, any state, and the ``others`` of a run.
 
-    The signs of other elements' coefficients depend on the partition, so such a u is kept by cell.
+    A state that is not Lagrange is left out. The signs of such elements' coefficients depend on the
+    partition, so the other functions that have them are kept by cell.
+
+    Attributes:
+        unknowns: The first two by name, as far as they are kept.
+        functions: All of them.
     """
 
-    def __init__(self, path: Path, functions: Mapping[str, fem.Function | None]) -> None:
-        self.path = path
-        self.functions = {
-            name: f
-            for name, f in functions.items()
-            if f is not None and (name == "u" or is_lagrange(f.function_space))
+    def __init__(
+        self,
+        path: Path,
+        u: fem.Function,
+        state: fem.Function | None,
+        others: Mapping[str, fem.Function] | None = None,
+    ) -> None:
+        self.path, self._is_of_a_run = path, others is not None
+        self.unknowns = {"u": u}
+        if state is not None and is_lagrange(state.function_space):
+            self.unknowns["state"] = state
+        self.functions = self.unknowns | dict(others or {})
+        self._by_cell = {
+            name: ByCell(f)
+            for name, f in self.functions.items()
+            if not is_lagrange(f.function_space)
         }
-        u = self.functions["u"]
-        self._by_cell = None if is_lagrange(u.function_space) else ByCell(u)
-        self._stored = self.functions | ({"u": self._by_cell.function} if self._by_cell else {})
+        self._stored = self.functions | {name: own.function for name, own in self._by_cell.items()}
         self._mesh = mesh = u.function_space.mesh
         self._comm = mesh.comm
         self._cells = f"{cell_count(mesh)} {mesh.topology.cell_type.name} cells"
 
     @cached_property
     def keys(self) -> dict[str, Array]:
-        """Those of the owned coefficients, as :meth:`write` makes them. Collective."""
-        return {name: self._naming.keys(f) for name, f in self.functions.items()}
+        """Those of the unknowns' owned coefficients, as :meth:`write` makes them. Collective."""
+        return {
+            name: self._naming.keys(f) if name in self._by_cell else self._stored_keys[name]
+            for name, f in self.unknowns.items()
+        }
+
+    @cached_property
+    def _stored_keys(self) -> dict[str, Array]:
+        return {name: self._naming.keys(f) for name, f in self._stored.items()}
 
     @cached_property
     def _naming(self) -> Naming:
@@ -82,10 +102,10 @@ class Archive:
     def write(self, contents: Mapping[str, Any], mesh: StoredMesh | None = None) -> None:
         """Replace the file in one step, or leave it as it is."""
         comm, described, shares = self._comm, [], []
-        if self._by_cell:
-            self._by_cell.pack()
+        for own in self._by_cell.values():
+            own.pack()
         for name, f in self._stored.items():
-            keys = self.keys[name] if f is self.functions[name] else self._naming.keys(f)
+            keys = self._stored_keys[name]
             entries = np.empty(len(keys), _ENTRY)
             entries["key"], entries["value"] = keys, owned(f)
             sums = {"keys": digest(comm, keys), "checksum": _checksum(comm, entries)}
@@ -120,16 +140,17 @@ class Archive:
         self._check_sizes(header)
         with closing(SharedFile(comm, self.path)) as file:
             for field in header["fields"]:
-                name = field["name"]
+                if (name := field["name"]) not in self._stored:
+                    break  # Those of a run come last.
                 size = owned_size(self._stored[name].function_space)
                 entries = file.read(start + offset(comm, size) * _ENTRY.itemsize, size, _ENTRY)
                 if _checksum(comm, entries) != field["checksum"]:
                     raise ValueError(f"{self.path} is damaged: the checksum of {name} is wrong")
                 keys[name], values[name] = self._matched(header, name, entries)
                 start += field["size"] * _ENTRY.itemsize
-        if self._by_cell:
-            keys["u"] = _naming_of(header).keys(self.functions["u"])
-            values["u"] = self._by_cell.unpacked(values["u"])
+        for name, own in self._by_cell.items():
+            keys[name] = _naming_of(header).keys(self.functions[name])
+            values[name] = own.unpacked(values[name])
         return Contents(header, keys, values)
 
     def _check_sizes(self, header: Mapping[str, Any]) -> None:
@@ -144,9 +165,10 @@ class Archive:
             raise self._foreign("u", f"it has {header['cells']}, and this one {self._cells}")
         if not np.allclose(header["box"], box, rtol=np.finfo(float).eps, atol=tolerance):
             raise self._foreign("u", f"it spans {header['box']}, and this one {box.tolist()}")
-        if theirs != ours:
-            sizes = (size.get("state", 0) for size in (theirs, ours))
-            raise self._foreign("state", "its state has {} values, and this one {}".format(*sizes))
+        for name in sorted({*theirs, *ours}) if self._is_of_a_run else ["state"]:
+            there, here = theirs.get(name, 0), ours.get(name, 0)
+            if there != here:
+                raise self._foreign(name, f"its {name} has {there} values, and this one {here}")
 
     def _matched(self, header: Mapping[str, Any], name: str, entries: Array) -> tuple[Array, Array]:
         """The keys and values of the owned coefficients, from any share of the file's entries."""
@@ -180,7 +202,7 @@ class Archive:
             if (left := count(comm, ~found)) < missing:
                 missing, gained = left, attempt
         if missing and name != "u":
-            raise self._foreign(name, "its state lies in another space")
+            raise self._foreign(name, f"its {name} lies in another space")
         if missing:
             order = ", or its coincident cells were given in another order" * naming.numbered
             raise self._foreign(name, f"its nodes lie elsewhere or form other cells{order}")

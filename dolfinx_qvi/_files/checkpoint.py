@@ -1,19 +1,21 @@
 """Checkpoints and saved solutions, which open on any number of ranks."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._files.archive import VERSION, Archive, Contents, read_header, read_stored_mesh
 from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.fingerprint import fixed_probes, probe_near, same_model
+from dolfinx_qvi._files.logbook import FileLogbook
 from dolfinx_qvi._files.stored_mesh import StoredMesh, identity
 from dolfinx_qvi._mesh.tags import Tags, checked_tags
 from dolfinx_qvi._outer.monitor import Level, Record
@@ -22,12 +24,12 @@ from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
-from dolfinx_qvi._qvi.store import Save, Store, Stored
+from dolfinx_qvi._qvi.store import Logbook, Save, Store, Stored
 from dolfinx_qvi._runtime import signals
 
 
 class Checkpoint(Stored):
-    """A file that a solver replaces after each outer step.
+    """A file that a solver replaces after each outer step, or a run after each of its own.
 
     While the solver runs, SIGTERM ends it with the reason "interrupted", and the file holds the
     last complete step.
@@ -83,10 +85,20 @@ class _FileStore(Store):
         self.resume, self.overwrite = False, True
         return history, _OpenFile(H, archive)
 
+    def logbook(self, H: QVIMap, kind: str, functions: Mapping[str, fem.Function]) -> Logbook:
+        self.will_resume(H.comm)
+        resumes = self.resume and H.comm.bcast(self.path.exists())
+        return FileLogbook(self.path, H, kind, functions, resumes=resumes)
+
     def journal(self, mesh: Mesh, tags: Tags) -> "_Journal":
         return _Journal(self, mesh, tags)
 
     def _require_same_model(self, H: QVIMap, contents: Contents) -> None:
+        if run := contents.header.get("run"):
+            raise ValueError(
+                f"{self.path} is the checkpoint of {run['kind']}, and not of one solve. To use it "
+                "as an initial guess, call load_solution."
+            )
         model = fixed_probes(H, contents.keys, version := contents.header["version"])
         if version > 1:
             model += probe_near(H, contents.keys, contents.values)
@@ -184,7 +196,7 @@ def save_solution(path: str | os.PathLike[str], result: Result, *, overwrite: bo
 
 def write_solution(path: Path, result: Result, tag_names: dict[str, int]) -> None:
     """The same, with the names of the tags."""
-    archive = Archive(path, {"u": result.u, "state": result.state})
+    archive = Archive(path, result.u, result.state)
     header, mesh = _header(result.history, result.reason, []), None
     if result.discretization_error is not None:
         own = result.u.function_space.mesh
@@ -216,7 +228,7 @@ def refuse_existing(
 
 
 def _archive(path: Path, problem: Problem) -> Archive:
-    return Archive(path, {"u": problem.u, "state": problem.state and problem.state.T})
+    return Archive(path, problem.u, problem.state and problem.state.T)
 
 
 def _header(history: list[Record], reason: str, model: Any) -> dict[str, Any]:

@@ -88,11 +88,18 @@ class ActiveSet:
         equation: The equation that they linearise.
         accelerated: Use sweeps and the penalty path. Without them this is the plain method.
         patience: The steps to spend on an indefinite matrix, for which the search need not end.
+        endurance: Likewise those to spend on breaking a cycle, if that is to be given up early.
     """
 
     def __init__(
-        self, equation: Equation, *, accelerated: bool = True, patience: float = math.inf
+        self,
+        equation: Equation,
+        *,
+        accelerated: bool = True,
+        patience: float = math.inf,
+        endurance: float = math.inf,
     ) -> None:
+        self._long_search = min(_LONG_SEARCH, endurance)
         self._equation, self._accelerated, self._patience = equation, accelerated, patience
 
     def solve(self, lcp: Complementarity, guessed: bool, reduction: float, floor: float) -> None:
@@ -113,7 +120,7 @@ class ActiveSet:
             if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
                 lcp.make_feasible()
                 return
-            if search.stall.steps >= _LONG_SEARCH or search.unguided > self._patience:
+            if search.stall.steps >= self._long_search or search.unguided > self._patience:
                 break
             if changes:
                 search.unguided += bool(search.unguided) or _curves_down(lcp, *before)

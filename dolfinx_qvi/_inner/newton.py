@@ -60,11 +60,14 @@ class InnerNewton:
         steps: Solves the linearisations.
         lags: Keep a Jacobian for as long as it converges fast, and search on the energy where
             there is one. Otherwise each step gets a fresh one, and searches on the residual.
+        endurance: The most Jacobians for one solve. A step that is cut short counts double.
     """
 
-    def __init__(self, steps: Linearized, *, lags: bool = True) -> None:
+    def __init__(
+        self, steps: Linearized, *, lags: bool = True, endurance: float = math.inf
+    ) -> None:
         self._steps, self._equation, self._linear = steps, steps.equation, steps.linear
-        self._lags, self._comm = lags, steps.equation.comm
+        self._lags, self._endurance, self._comm = lags, endurance, steps.equation.comm
         self._has_jacobian = self._has_stalled = False
         self._last: tuple[Array, Array] | None = None  # A solution, and where it last assembled.
 
@@ -100,9 +103,11 @@ class InnerNewton:
         renew = self._has_stalled or not self._has_jacobian
         residual = partial(self._residual, penalty=penalty)
         watch = Stagnation(self._equation, self._linear, residual, wary=self._has_stalled)
-        self._has_stalled = False
+        self._has_stalled, effort = False, 0
         for _ in range(_MAX_STEPS):
             if fresh := renew or self._equation.linear or not self._lags:
+                if (effort := effort + 1 + (now.x is not start and not now.full)) > self._endurance:
+                    raise self._failure("is not solved within a few Newton steps")
                 self._renew(now.x)
             new = self._step(now, law, accuracy, target, penalty, watch, fresh=fresh)
             if new is None and fresh:

@@ -13,6 +13,7 @@ from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.active_set import Falling, step_limit
 from dolfinx_qvi._inner.linearized import Linearized
+from dolfinx_qvi._inner.tactics import Tactic
 from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, largest
 from dolfinx_qvi._runtime.precision import LAST_SHARE, ROUNDING, VANISHED
@@ -35,14 +36,15 @@ class Sequential:
         steps: Those of the equation.
         constraints: Its constraints.
         flat: Solves within a flat law, from a guess that need not have the boundary values.
-        hurries: Whether to use the stiffness of convex obstacles at all.
+        tactic: Unless it hurries, the stiffness of convex obstacles is not used at all.
     """
 
     def __init__(
-        self, steps: Linearized, constraints: Constraints, flat: FlatSolve, *, hurries: bool
+        self, steps: Linearized, constraints: Constraints, flat: FlatSolve, tactic: Tactic
     ) -> None:
         self._steps, self._equation, self._constraints = steps, steps.equation, constraints
-        self._flat, self._hurries, self._trusts, self._falls = flat, hurries, False, 0
+        self._flat, self._hurries, self._trusts, self._falls = flat, tactic.hurries, False, 0
+        self._lost_steps = min(_LOST_STEPS, tactic.endurance)
 
     def solve(self, x: Array, law: Law, side: Array | None, accuracy: float) -> Solution:
         """To an error of ``accuracy`` times the distance from x, at which the law is taken."""
@@ -70,7 +72,7 @@ class Sequential:
                 return Solution(x, equation.residual(x), side, law)
             if stall.steps == _IDLE_STEPS and law.has_equations:
                 self._require_room(law, x, r)
-            if stall.steps >= _LOST_STEPS:
+            if stall.steps >= self._lost_steps:
                 break
             quadratic = min((error / (size or error)) ** 2, _LOOSEST)
             forcing = max(LAST_SHARE * target / error, quadratic)

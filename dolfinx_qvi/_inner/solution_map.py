@@ -102,9 +102,7 @@ class SolutionMap:
             equation.curve(None)
             try:
                 if law.is_curved:
-                    curved = Sequential(
-                        self._steps, constraints, solve, hurries=self.tactic.hurries
-                    )
+                    curved = Sequential(self._steps, constraints, solve, self.tactic)
                     solution = curved.solve(guess, law, side, min(accuracy, self.tactic.loosest))
                 else:
                     solution = solve(guess, law, side, min(accuracy, self.tactic.loosest))

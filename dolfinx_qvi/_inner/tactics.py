@@ -57,9 +57,10 @@ class Tactic:
         loosest: The least accuracy that it solves to, so that this cannot be the trouble.
         factorizes: Whether it needs a factorisation.
         is_exact: Whether each solve goes on to rounding, whatever accuracy is asked for.
+        endurance: The steps after which a nonlinear iteration gives up, whatever its own limits.
     """
 
-    hurries, loosest, factorizes, is_exact = False, 1e-6, False, False
+    hurries, loosest, factorizes, is_exact, endurance = False, 1e-6, False, False, math.inf
 
     def suits(self, setting: Setting) -> bool:
         """Whether the user's choices allow it, and it would change anything."""
@@ -69,12 +70,17 @@ class Tactic:
         """What solves the linearised problems."""
         kind = SnesVI if setting.backend == "snes" else ActiveSet
         accelerated = self.hurries and setting.backend != "path_following"
-        search = kind(setting.equation, accelerated=accelerated, patience=self._patience(setting))
+        patience, endurance = self._patience(setting), self.endurance
+        if setting.equation.linear:  # A shorter step would have the same matrix, or a like one.
+            endurance = math.inf
+        search = kind(
+            setting.equation, accelerated=accelerated, patience=patience, endurance=endurance
+        )
         return Linearized(setting.equation, setting.linear, search if setting.backend else None)
 
     def method(self, steps: Linearized) -> InnerMethod:
         """What solves the equation with those."""
-        return InnerNewton(steps, lags=self.hurries)
+        return InnerNewton(steps, lags=self.hurries, endurance=self.endurance)
 
     def _patience(self, setting: Setting) -> float:
         is_coupled = setting.linear.strategy.mixed and not setting.equation.linear
@@ -85,6 +91,15 @@ class Fast(Tactic):
     """With lagged Jacobians, sweeps and the penalty path, and no more digits than are asked for."""
 
     hurries, loosest = True, 1.0
+
+
+class Brief(Fast):
+    """The same, for a caller who would rather shorten a step in the data than wait."""
+
+    endurance = 12
+
+    def _patience(self, setting: Setting) -> float:
+        return _INDEFINITE_STEPS
 
 
 class Factorizing(Tactic):

@@ -96,6 +96,25 @@ class CoarseLevels:
         self._number += 1
 
 
+class LiveLine:
+    """Shows on a terminal what is under way, in a line that the next one replaces."""
+
+    def __init__(self, *, wanted: bool) -> None:
+        self.is_shown, self._task = wanted and sys.stdout.isatty(), ""
+
+    def begin(self, task: str = "") -> None:
+        """Show a task, or nothing."""
+        self._task = task
+        self._show(task)
+
+    def __call__(self, record: Record) -> None:
+        self._show(f"{self._task}, step {record.iteration}, residual {record.residual_norm:.1e}")
+
+    def _show(self, text: str) -> None:
+        if self.is_shown:
+            print("\r\033[K" + text[: shutil.get_terminal_size().columns - 1], end="", flush=True)
+
+
 class LevelTable:
     """The option ``monitor`` in an adaptive solve, where ``True`` prints levels instead of steps.
 
@@ -103,24 +122,14 @@ class LevelTable:
 
     Attributes:
         for_steps: The option for each level's solver.
+        begin: That of the :class:`LiveLine`.
     """
 
     def __init__(self, monitor: Monitor, comm: MPI.Comm) -> None:
         self._prints, self._printed = monitor is True and comm.rank == 0, 0
-        self._live, self._task = self._prints and sys.stdout.isatty(), ""
-        self.for_steps = self._step if self._live else False if monitor is True else monitor
-
-    def begin(self, task: str = "") -> None:
-        """Show what is under way, or nothing."""
-        self._task = task
-        self._show(task)
-
-    def _step(self, record: Record) -> None:
-        self._show(f"{self._task}, step {record.iteration}, residual {record.residual_norm:.1e}")
-
-    def _show(self, text: str) -> None:
-        if self._live:
-            print("\r\033[K" + text[: shutil.get_terminal_size().columns - 1], end="", flush=True)
+        line = LiveLine(wanted=self._prints)
+        self.begin = line.begin
+        self.for_steps = line if line.is_shown else False if monitor is True else monitor
 
     def add(self, levels: Sequence[Level]) -> None:
         """Print those that are new."""

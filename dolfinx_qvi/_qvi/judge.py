@@ -16,11 +16,13 @@ from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned, position
 from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.verdict import USUAL_FEEDBACK, Certificate
 from dolfinx_qvi._qvi.defect.careful import careful_look
 from dolfinx_qvi._qvi.defect.feedback import STRONGEST, with_feedback
 from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate
 from dolfinx_qvi._qvi.defect.quick import quick_look
+from dolfinx_qvi._qvi.defect.units import with_cancellation
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import TWO_DIGITS
@@ -68,6 +70,19 @@ def examine(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
             if together and not together.defect <= rtol < worst.defect:
                 worst = together
         return _certificate(worst, rtol)
+
+
+def field_sizes(H: QVIMap, point: Point) -> list[float]:
+    """What the errors of a solution are relative to, for each field of u and then of any state."""
+    sizes = []
+    H.show(point.x, point.data)
+    for inner in H.maps()[::-1]:
+        equation, own = inner.equation, getattr(point.data, inner.equation.name)
+        x = owned(equation.unknown).copy()
+        equation.update_jacobian(x)
+        iterate = Iterate(inner, x, own.residual, own.law, x, None)
+        sizes += with_cancellation(iterate, equation.sizes(x))
+    return sizes
 
 
 def _decided(iterate: Iterate, units: Array, rtol: float) -> Finding:

@@ -116,6 +116,25 @@ class NewtonSystem:
         free = [solver.free @ defect for solver, defect in zip(self._solvers, defects, strict=True)]
         return self._moves(self._solve([rhs, *free], rtol, 1.0))
 
+    def correction(self, lifts: Sequence[Array], left: Sequence[Array], rtol: float) -> list[Array]:
+        """The moves of u and any state that make these lifts, and take out these residuals.
+
+        All three come in the order of the unknowns.
+        """
+        d, lift, residual = self.derivatives["obstacle"], lifts[0], left[0]
+        defects = []
+        if state := self.derivatives.get("state"):
+            defects.append(-left[1] - state.solver.matrix @ lifts[1])
+            if d.lift.get("state"):
+                lift = lift + d.lift["state"](lifts[1])
+            if d.coupling.get("state"):
+                residual = residual + d.coupling["state"](lifts[1])
+        defects.append(-residual - d.solver.matrix @ lift)
+        if not (state or any(d.lift.values()) or any(d.coupling.values())):
+            return [lift + d.solver.solve(defects[0], rtol)]
+        du, *others = self.response(lift, defects, rtol)
+        return [du, *(dT + lifts[1] for dT in others)]
+
     def _solve(self, rhs: list[Array], rtol: float, weight: float) -> list[Array]:
         with self._context.meter.phase("newton"):
             blocks = self._blocks(weight)

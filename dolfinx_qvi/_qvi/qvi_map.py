@@ -19,6 +19,7 @@ from dolfinx_qvi._fem.spaces import load, owned, owned_size, same_layout
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.strategy import check_prolongators, choose_strategy
+from dolfinx_qvi._inner.tactics import Tactic
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._petsc.krylov import BEST_RTOL
 from dolfinx_qvi._problems.checks import check_unchanged
@@ -104,15 +105,15 @@ class QVIMap:
         self.start: list[Array] = []
         self.readings = Readings(self.obstacle, len(self.statement.contacts))
 
-    def refresh(self) -> None:
-        """Take in the present data and initial state."""
+    def refresh(self, tactic: Tactic | None = None) -> None:
+        """Take in the present data and initial state, and return to a first tactic."""
         consequence = "this Solver was built from the old one. Make a new Solver"
         check_unchanged(self._snapshot, self.statement.snapshot(), self.assembler.mesh, consequence)
         self.statement.refresh()
         self.assembler.refresh()
         self.norms.refresh()
         for inner in self.maps():
-            inner.refresh()
+            inner.refresh(tactic)
         self.start = [f.x.array.copy() for f in self.unknowns]
 
     @property

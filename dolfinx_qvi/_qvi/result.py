@@ -37,7 +37,8 @@ class Result:
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
             "not_finite", "infeasible", "inner_solver", "refused", "interrupted" or "max_seconds".
-            An adaptive solve adds "max_dofs", "memory", "accuracy" and "no_estimate".
+            An adaptive solve adds "max_dofs", "memory", "accuracy" and "no_estimate", and a run in
+            steps "limit_point", "accuracy" and "max_steps".
         iterations: The number of updates of u.
         residual_norm: ‖u − H(u)‖ in H¹.
         history: One record for the start and one for each update.
@@ -55,6 +56,10 @@ class Result:
         contacts: A :class:`ContactResult` for each :class:`Contact`.
         multipliers: For each of the problem's ``constraints``, the density q of its force, in the
             shape of its field. With them, F(u; v) + Σ ∫ q·v vanishes where no bound acts.
+        parameter: From :func:`evolve` and :func:`follow`, the value of the time or the parameter.
+            Their results have their own copies of u and the state.
+        stable: From :func:`follow` and :func:`find_solutions`, whether small disturbances decay.
+        fold: Whether the branch of solutions turns back here.
     """
 
     u: fem.Function = field(repr=False)
@@ -84,6 +89,10 @@ class Result:
     _reactions: dict[fem.DirichletBC, Array | None] | None = field(
         default=None, repr=False, compare=False
     )
+    parameter: float | None = field(default=None, repr=False)
+    stable: bool | None = field(default=None, repr=False)
+    fold: bool = field(default=False, repr=False)
+    _moment: "Moment | None" = field(default=None, repr=False, compare=False)
 
     def reaction(self, bc: fem.DirichletBC) -> Array:
         """The total force that a Dirichlet condition of the problem puts on the body.
@@ -104,14 +113,23 @@ class Result:
 
     @property
     def attracting(self) -> bool | None:
-        """From :func:`find_solutions`: whether fixed-point iteration converges from nearby."""
-        return None if self.spectral_radius is None else self.spectral_radius < 1
+        """From :func:`find_solutions`: whether it is stable, and H draws what is near to it."""
+        if self.spectral_radius is None:
+            return None
+        return self.spectral_radius < 1 and self.stable is not False
 
 
 def require_result(result: object) -> None:
     """Raise unless it is one."""
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, not {type(result).__name__}")
+
+
+class Moment(NamedTuple):
+    """A result's place in its run: its time in a series, and whether the times fall."""
+
+    time: float
+    falls: bool = False
 
 
 class Background(NamedTuple):
@@ -121,16 +139,18 @@ class Background(NamedTuple):
         compiler: The problem's.
         is_body: Whether u holds a displacement.
         reactions: For each Dirichlet condition its force, if it has one. Those of u come first.
+        moment: That of a step of a run.
     """
 
     compiler: Compiler
     is_body: bool
     reactions: dict[fem.DirichletBC, Array | None]
+    moment: Moment | None
 
 
 def background_of(result: Result) -> Background:
     """The background of a result."""
-    return Background(result._compiler, result._is_body, result._reactions or {})  # noqa: SLF001
+    return Background(result._compiler, result._is_body, result._reactions or {}, result._moment)  # noqa: SLF001
 
 
 def with_own_fields(result: Result) -> Result:
@@ -138,6 +158,11 @@ def with_own_fields(result: Result) -> Result:
     u, state = (f and function_like(f, owned(f), f.name) for f in (result.u, result.state))
     note_origin(result.u, u=u, state=state)
     return replace(result, u=u, state=state)
+
+
+def as_a_step(result: Result, parameter: float, moment: Moment) -> Result:
+    """Likewise, as one of a run."""
+    return replace(with_own_fields(result), parameter=parameter, _moment=moment)
 
 
 def with_the_run_of(result: Result, earlier: Result) -> Result:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -150,23 +150,20 @@ class Solver:
         limit_in_time = deadline.Deadline(self._max_seconds)
         with self._running(keep=True) as H, ExitStack() as stack:
             H.statement.check_guess()
-            local, meter = self._localized(), self._context.meter
-            if self._store is not None:
-                stack.enter_context(signals.stoppable())
-                meter.stoppable = True
-                stack.callback(setattr, meter, "stoppable", False)
+            local = self._localized()
+            stack.enter_context(self._stoppable())
             earlier, save = (self._store or Store()).open(H)
             with limit_in_time.enforced():
-                outcome = self._iterate(chosen, stopping, local, earlier, save)
+                loop = self._loop(stopping, local, earlier, save)
+                climb(loop, H, self._suited(chosen), H.guess, self._reporter.news)
+            outcome = self._shown(loop.outcome)
             stack.enter_context(deadline.lifted())
             if self._store is not None:
                 signals.report_stop(outcome.reason == "interrupted")
             outcome.refuse_bad_start(partial(is_defined, H))
             if outcome.point or not earlier:
                 save(outcome.history, outcome.reason)
-            in_ball = local.contains(owned(self.problem.u)) if local else None
-            result = result_of(H, outcome, self._certificate(outcome), in_ball)
-            fault = wrong_sign(H, outcome)
+            result, fault = self._result(outcome, local), wrong_sign(H, outcome)
         self._context.meter.take()
         if self._raises and not outcome.converged:
             is_bare = not (isinstance(chosen, Watchdog) or H.is_constant or outcome.reason in STOPS)
@@ -222,10 +219,16 @@ class Solver:
         return self._H
 
     @contextmanager
-    def _running(self, *, keep: bool) -> Iterator[QVIMap]:
-        """H, for the present data. The unknowns are restored on an exception, or unless kept."""
+    def _active(self) -> Iterator[QVIMap]:
+        """H, with the solver's options in force and its meter running."""
         H, context = self._open_map(), self._context
         with context.options.active(), one_thread_per_rank(H.comm), context.meter.phase("other"):
+            yield H
+
+    @contextmanager
+    def _running(self, *, keep: bool) -> Iterator[QVIMap]:
+        """H, for the present data. The unknowns are restored on an exception, or unless kept."""
+        with self._active() as H:
             H.refresh()
             saved = list(zip(H.unknowns, H.start, strict=True))
             try:
@@ -236,6 +239,17 @@ class Solver:
                 for f, values in saved:
                     f.x.array[:] = values
 
+    @contextmanager
+    def _stoppable(self) -> Iterator[None]:
+        """With a checkpoint, SIGTERM is a request to stop."""
+        meter = self._context.meter
+        with nullcontext() if self._store is None else signals.stoppable():
+            meter.stoppable = self._store is not None
+            try:
+                yield
+            finally:
+                meter.stoppable = False
+
     def _localized(self) -> Localized | None:
         if self._ball is None:
             return None
@@ -243,29 +257,31 @@ class Solver:
         values = self._H.statement.nodal("the ball's center", center)
         return Localized(self._H, self._ball, values, self._H.norms.gradient_inner)
 
-    def _iterate(
-        self,
-        method: Method,
-        stopping: Stopping,
-        local: Localized | None,
-        earlier: Sequence[Record],
-        save: Save,
-    ) -> Outcome:
-        """Climb the ladder from the problem's u, and leave the last good iterate there."""
-        H, guess = self._H, self._H.guess
-
+    def _loop(
+        self, stopping: Stopping, local: Localized | None, earlier: Sequence[Record], save: Save
+    ) -> Loop:
         def observe(point: Point, history: list[Record]) -> None:
-            H.show(point.x, point.data)
+            self._H.show(point.x, point.data)
             save(history, "running")
             self._reporter.record(history[-1])
 
-        loop = Loop(local or H, stopping, observe, self._judge, earlier)
-        if H.is_constant:
-            method = Repeat.to(stopping.rtol / (1 if H.obstacle.equation.body is None else _KORN))
-        climb(loop, H, method, guess, self._reporter.news)
-        point = loop.outcome.point
-        H.show(*((point.x, point.data) if point else (guess,)))
-        return loop.outcome
+        return Loop(local or self._H, stopping, observe, self._judge, earlier)
+
+    def _suited(self, method: Method) -> Method:
+        """A map that ignores its argument needs no outer method."""
+        if not self._H.is_constant:
+            return method
+        return Repeat.to(self.rtol / (1 if self._H.obstacle.equation.body is None else _KORN))
+
+    def _shown(self, outcome: Outcome) -> Outcome:
+        """Leave the last good iterate in the problem."""
+        point = outcome.point
+        self._H.show(*((point.x, point.data) if point else (self._H.guess,)))
+        return outcome
+
+    def _result(self, outcome: Outcome, local: Localized | None) -> Result:
+        in_ball = local.contains(owned(self.problem.u)) if local else None
+        return result_of(self._H, outcome, self._certificate(outcome), in_ball)
 
     def _judge(self, point: Point, rtol: float) -> Certificate:
         self._H.show(point.x, point.data)

@@ -13,7 +13,8 @@ from mpi4py import MPI
 from dolfinx_qvi._errors import ConvergenceError, Interrupted, require_number
 from dolfinx_qvi._runtime.parallel import count
 
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 _end: ContextVar[float] = ContextVar("deadline", default=math.inf)
 

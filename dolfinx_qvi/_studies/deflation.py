@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -113,29 +113,42 @@ class _Deflated(Method):
     scale: float
 
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
-        norm, stall = run.H.norm, Stall(BETTER)
+        stall = Stall(BETTER)
         while True:
             rho = run.forcing_term("adaptive", point)
             z = run.correction(point, rho, verify=False)
-            size, merit, slope = norm(z), point.residual_norm, 0.0
-            for root in self.roots:
-                offset = point.x - root
-                distance = max(norm(offset), _NO_DISTANCE * self.scale)
-                along = offset / distance
-                cosine = (norm(along + z / size) ** 2 - 2) / 2 if size else 0.0
-                pole = (self.scale / distance) ** 2
-                merit *= 1 + pole
-                slope -= 2 * pole / (1 + pole) * cosine * size / distance
-            if stall.note(merit) > _PATIENCE or not size or slope == 1:
-                raise StepFailure("stalled", "the deflated residual does not fall")
-            t = 1 / (1 - slope)
-            t *= min(1, 2 * self.scale / abs(t * size))
+            t, factor = _deflated(run.H.norm, point.x, z, self.roots, self.scale)
+            if stall.note(factor * point.residual_norm) > _PATIENCE:
+                raise _no_fall()
             step = _feasible_step(run, point, t * z, rho)
             if abs(t - 1) > 1:
                 # The step has multiplied the part of the error that H damps by 1 − t.
                 step = Step(run.evaluate(step.point.image, step.point), "newton", rho)
             yield step
             point = step.point
+
+
+def _deflated(
+    norm: Callable[[Array], float], x: Array, z: Array, roots: list[Array], scale: float
+) -> tuple[float, float]:
+    """The multiple of the Newton step z that deflation takes from x, and M(x)."""
+    size, factor, slope = norm(z), 1.0, 0.0
+    for root in roots:
+        offset = x - root
+        distance = max(norm(offset), _NO_DISTANCE * scale)
+        along = offset / distance
+        cosine = (norm(along + z / size) ** 2 - 2) / 2 if size else 0.0
+        pole = (scale / distance) ** 2
+        factor *= 1 + pole
+        slope -= 2 * pole / (1 + pole) * cosine * size / distance
+    if not size or slope == 1:
+        raise _no_fall()
+    t = 1 / (1 - slope)
+    return t * min(1, 2 * scale / abs(t * size)), factor
+
+
+def _no_fall() -> StepFailure:
+    return StepFailure("stalled", "the deflated residual does not fall")
 
 
 def _feasible_step(run: Run, point: Point, z: Array, rho: float) -> Step:

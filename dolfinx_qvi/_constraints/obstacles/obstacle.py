@@ -96,6 +96,8 @@ class _Seen(NamedTuple):
 class Outside(Imposed):
     """The constraint that some nodes of a body, in a scalar space, stay outside an obstacle."""
 
+    can_be_passed = True
+
     def __init__(
         self, obstacle: Obstacle, site: Site, body: Part, nodes: Nodes, region: Region
     ) -> None:

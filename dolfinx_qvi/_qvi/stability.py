@@ -1,0 +1,91 @@
+"""Whether small disturbances of a solution decay.
+
+Each equation relaxes as ∂u/∂t + F = 0 does, with its contacts kept and its inputs held. The inputs
+follow more slowly, as ∂u/∂t = H(u) − u.
+"""
+
+import numpy as np
+import ufl
+
+from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.spaces import global_size
+from dolfinx_qvi._inner.solution_map import SolutionMap
+from dolfinx_qvi._linear.inertia import negative_eigenvalues
+from dolfinx_qvi._outer.protocol import Point
+from dolfinx_qvi._outer.spectrum import arnoldi
+from dolfinx_qvi._petsc.versions import HAS_MUMPS
+from dolfinx_qvi._qvi.newton_system import NewtonSystem
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import TWO_DIGITS
+
+_WIDEST_FRONT = 1500  # Unknowns in a cut through the mesh, beyond which a factor is too large.
+_ACCURACY = 1e-9  # Near a fold, one eigenvalue dwarfs those that tell.
+_NOISE = 1e-7  # Beside the largest, an eigenvalue this small is the error of those solves.
+_FEWEST_STEPS = 5  # Before that, an eigenvalue beyond 1 may not have shown itself.
+
+
+def is_stable(H: QVIMap, point: Point) -> bool | None:
+    """For a solution. It is ``None`` if its linear systems cannot be solved. Collective."""
+    try:
+        system = H.linearize(point)
+        return all(map(_relaxes, H.maps())) and (H.is_constant or _follows(H, system))
+    except StepFailure:
+        return None
+    finally:
+        H.show(point.x, point.data)
+
+
+def _relaxes(inner: SolutionMap) -> bool:
+    """Whether no eigenvalue in the free directions has a negative real part."""
+    linear, equation = inner.linear, inner.equation
+    V, comm = equation.unknown.function_space, equation.comm
+    signs = _signs(inner)
+    front = global_size(V) ** (1 - 1 / V.mesh.topology.dim)
+    is_cheap = linear.direct or (linear.may_factorize and front <= _WIDEST_FRONT)
+    if HAS_MUMPS and is_cheap and linear.operator.symmetric:
+        if (negative := negative_eigenvalues(linear.operator)) is None:
+            raise StepFailure("singular", f"the {equation.name} system is singular")
+        return negative == count(comm, linear.free.rows & (signs <= 0))
+    mass = equation.mass if not count(comm, (equation.mass <= 0) & (signs != 0)) else None
+    roots = np.sqrt(np.abs(signs * (linear.matrix.stiffness if mass is None else mass)))
+    for values, errors in arnoldi(
+        comm, lambda x: signs * roots * linear.solve(roots * x, _ACCURACY), len(roots)
+    ):
+        if ((values.real < -_NOISE * abs(values[0])) & (errors < -TWO_DIGITS * values.real)).any():
+            return False
+    return True
+
+
+def _signs(inner: SolutionMap) -> Array:
+    """1 in the rows that relax, and 0 in those of a multiplier, such as a pressure.
+
+    An equation without bounds may be written with either sign. Then they are all −1.
+    """
+    equation, linear = inner.equation, inner.linear
+    positive = linear.free.rows & (linear.matrix.diagonal > 0)
+    relaxing = [count(equation.comm, positive[field]) > 0 for field in equation.fields]
+    if any(relaxing):
+        return equation.spread(relaxing)
+    # A reaction alone has a negative derivative wherever it is unstable.
+    diffuses = symbolic.under(equation.form, ufl.classes.Derivative, equation.unknown)
+    is_reversed = not inner.constraints and (equation.linear or diffuses)
+    return np.full(len(positive), -1.0 if is_reversed else 1.0)
+
+
+def _follows(H: QVIMap, system: NewtonSystem) -> bool:
+    """Whether no eigenvalue of H's derivative has a real part above 1."""
+    is_stable = True
+    for values, errors in arnoldi(H.comm, system.apply, len(H.guess)):
+        is_known = errors <= TWO_DIGITS * np.abs(1 - values.real)
+        is_stable = bool((values.real < 1).all())
+        if (is_known & (values.real > 1)).any():
+            return False
+        if (
+            len(values) >= _FEWEST_STEPS
+            and is_known[0]
+            and is_known[np.abs(values) + errors > 1].all()
+        ):
+            break
+    return is_stable

@@ -1,0 +1,1 @@
+"""Runs of solves, in which a time or a parameter moves in steps that choose themselves."""

@@ -1,0 +1,227 @@
+"""Points of a branch of solutions, their tangents, and how far each is from a kink.
+
+A *place* is one array: the owned coefficients of the unknowns, and then on each rank the parameter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_qvi._errors import StepFailure, UndefinedError
+from dolfinx_qvi._fem.spaces import owned
+from dolfinx_qvi._outer.loop import Outcome
+from dolfinx_qvi._qvi.judge import each_equation
+from dolfinx_qvi._qvi.monolithic import Arrays, Converged, Monolithic, Trial
+from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.stepping import SteppingSolver
+from dolfinx_qvi._runtime.parallel import Array, count, dot, smallest
+from dolfinx_qvi._runtime.precision import ROUNDING, TWO_DIGITS
+from dolfinx_qvi._studies.runs.parameter import Parameter
+
+# The derivative by the parameter is a difference, since that may be anywhere: in Dirichlet values,
+# in a map or in a callable. Its step is this share of the first one, and of the parameter itself.
+_OF_THE_STEP, _OF_THE_VALUE = 1e-5, 1e-9
+_MOST_STEPS = 25  # A free boundary moves by one cell in each.
+_ALONG = 1e-4  # Of a step, for the rates of the margins. Their rounding is that of the fields.
+_STILL = 10 * ROUNDING / _ALONG  # A rate below this is that rounding.
+_TOGETHER = 1e-6  # Of a step: conditions that switch this near each other do so at one kink.
+_PIVOTS = 30  # Changes of the active sets, in the search for the way out of a kink.
+
+
+class Metric:
+    """Measures each unknown, and the parameter, in a unit of its own. A unit of 0 leaves it out."""
+
+    def __init__(self, corrector: "Corrector", units: Array) -> None:
+        self._corrector, self.units = corrector, units
+        self._weights = np.divide(1, units**2, out=np.zeros(len(units)), where=units**2 > 0)
+
+    def dot(self, a: Array, b: Array) -> float:
+        """The inner product."""
+        return float(self._weights @ self._corrector.products(a, b))
+
+    def norm(self, a: Array) -> float:
+        """Its norm."""
+        return self.dot(a, a) ** 0.5
+
+    def cosine(self, a: Array, b: Array) -> float:
+        """That of the angle between two moves."""
+        return self.dot(a, b) / (self.norm(a) * self.norm(b) or np.inf)
+
+    def including(self, move: Array) -> "Metric":
+        """One in which no part of this move is longer than 1."""
+        sizes = self._corrector.products(move, move) ** 0.5
+        return Metric(self._corrector, np.maximum(self.units, sizes))
+
+
+@dataclass(frozen=True)
+class Found:
+    """A solution for some active sets, which the judge has yet to see.
+
+    Attributes:
+        place: Where it lies.
+        converged: How it was reached.
+        tangent: The change of the place with the parameter.
+    """
+
+    place: Array
+    converged: Converged
+    tangent: Array
+
+    @property
+    def sides(self) -> list[Array]:
+        """The active sets."""
+        return self.converged.trial.sides
+
+
+class Kink(NamedTuple):
+    """The next one along a move: at which multiple of that, and the margins that vanish there."""
+
+    reach: float
+    flags: list[Array]
+
+
+class Corrector:
+    """Its methods are collective, move the parameter, and may raise ``StepFailure``.
+
+    Args:
+        solver: That of the run.
+        H: Its map.
+        parameter: What it moves.
+        step: A usual step of that, in a direction in which the problem is defined.
+    """
+
+    def __init__(
+        self, solver: SteppingSolver, H: QVIMap, parameter: Parameter, step: float
+    ) -> None:
+        self.newton, self._H, self._parameter, self._step = (
+            Monolithic(solver, H),
+            H,
+            parameter,
+            step,
+        )
+        self.comm, self._starts = H.comm, np.cumsum([len(owned(f)) for f in H.unknowns])
+
+    def fields(self, place: Array) -> list[Array]:
+        """Views of the unknowns' parts."""
+        return np.split(place, self._starts)[:-1]
+
+    def products(self, a: Array, b: Array) -> Array:
+        """The Euclidean product of each of those parts, and of the parameters."""
+        pairs = zip(self.fields(a), self.fields(b), strict=True)
+        return np.array([*(dot(self._H.comm, x, y) for x, y in pairs), a[-1] * b[-1]])
+
+    def present(self) -> Found:
+        """From the problem's own values, for the present parameter."""
+        self._move_to(value := self._parameter.value)
+        trial = self.newton.present()
+        return self.corrected(np.concatenate([*trial.fields, [value]]), trial.sides)
+
+    def corrected(
+        self,
+        start: Array,
+        sides: Arrays,
+        across: tuple[Metric, Array] | None = None,
+        *,
+        switches: bool = True,
+    ) -> Found:
+        """The solution in the plane through the start ``across`` a move, or for its parameter."""
+        newton, tangent, value = self.newton, start, float(start[-1])
+
+        def advance(trial: Trial) -> Trial:
+            nonlocal tangent, value
+            step, tangent = self._linearized(trial, value)
+            if across is not None:
+                metric, move = across
+                off = np.concatenate([*trial.fields, [value]]) + step - start
+                with np.errstate(all="ignore"):
+                    step = (
+                        step - np.divide(metric.dot(move, off), metric.dot(move, tangent)) * tangent
+                    )
+                if not np.isfinite(step[-1]):
+                    raise StepFailure("singular", "the branch runs along the plane of the step")
+            place = np.concatenate([*trial.fields, [value]]) + step
+            value = float(place[-1])
+            return self.trial(place, trial.sides)
+
+        first = self.trial(start, sides)
+        found = newton.converge(
+            first, advance, most_steps=_MOST_STEPS, setbacks=1, switches=switches
+        )
+        return Found(np.concatenate([*found.trial.fields, [value]]), found, tangent)
+
+    def trial(self, place: Array, sides: Arrays) -> Trial:
+        """The equations there."""
+        self._move_to(float(place[-1]))
+        return self.newton.trial(self.fields(place), sides)
+
+    def verdict_on(self, found: Found) -> Outcome:
+        """The judge's. The problem is left at that place."""
+        self._move_to(float(found.place[-1]))
+        return self.newton.verdict_on(found.converged)
+
+    def confirmed(self) -> Outcome:
+        """The verdict on the problem's own values, polished, if they are nearly a solution."""
+        self._move_to(self._parameter.value)
+        if not each_equation(self._H, TWO_DIGITS).passed:
+            raise StepFailure("refused", "the problem holds no solution")
+        return self.verdict_on(self.present())
+
+    def kink(self, place: Array, sides: Arrays, move: Array) -> Kink:
+        """The first on a straight line. Its reach is negative if it has been passed."""
+        margins, rates = self._rates(place, sides, move)
+        reaches = [
+            np.divide(margin, -rate, out=np.full(rate.shape, np.inf), where=rate < -_STILL)
+            for margin, rate in zip(margins, rates, strict=True)
+        ]
+        reach = min(smallest(self._H.comm, own) for own in reaches)
+        return Kink(reach, [own <= reach + _TOGETHER for own in reaches])
+
+    def way_out(
+        self, place: Array, sides: Arrays, flags: Arrays, metric: Metric
+    ) -> tuple[Arrays, Array]:
+        """The active sets beyond a kink, and a tangent along which their margins stay positive.
+
+        Of several conditions that reach their limits together, only some may have to switch.
+        """
+        comm, newton = self._H.comm, self.newton
+        trial = newton.switched(self.trial(place, sides), flags)
+        for _ in range(_PIVOTS):
+            tangent = self._linearized(trial, float(place[-1]))[1]
+            tangent = tangent * (TWO_DIGITS / metric.norm(tangent))
+            rates = self._rates(place, trial.sides, tangent)[1]
+            new = [own & (a != b) for own, a, b in zip(flags, trial.sides, sides, strict=True)]
+            opening = sum(rate[own].sum() for rate, own in zip(rates, new, strict=True))
+            sign = 1.0 if comm.allreduce(float(opening)) >= 0 else -1.0
+            wrong = [own & (sign * rate < -_STILL) for own, rate in zip(flags, rates, strict=True)]
+            if not count(comm, [own.any() for own in wrong]):
+                return trial.sides, sign * tangent
+            trial = newton.switched(self.trial(place, trial.sides), wrong)
+        raise StepFailure("stalled", "no way leads out of a kink")
+
+    def _rates(self, place: Array, sides: Arrays, move: Array) -> tuple[list[Array], list[Array]]:
+        there, here = (
+            self.newton.margins(self.trial(at, sides)) for at in (place + _ALONG * move, place)
+        )
+        with np.errstate(invalid="ignore"):
+            changes = [(b - a) / _ALONG for a, b in zip(here, there, strict=True)]
+        return here, [np.where(np.isfinite(own), own, 0.0) for own in changes]
+
+    def _linearized(self, trial: Trial, value: float) -> tuple[Array, Array]:
+        """The Newton step for this value, and the tangent."""
+        newton, shift = self.newton, np.copysign(_OF_THE_VALUE * value, self._step)
+        beside = value + _OF_THE_STEP * self._step + shift
+        shifted = self.trial(np.concatenate([*trial.fields, [beside]]), trial.sides)
+        self._move_to(value)
+        system = newton.system(trial)
+        slopes = (move / (beside - value) for move in newton.step(system, shifted, trial))
+        return np.concatenate([*newton.step(system, trial), [0.0]]), np.concatenate(
+            [*slopes, [1.0]]
+        )
+
+    def _move_to(self, value: float) -> None:
+        self._parameter.set(value)
+        try:
+            self._H.refresh()
+        except UndefinedError as error:
+            raise StepFailure("not_finite", str(error)) from None

@@ -1,0 +1,218 @@
+"""Continuation in a parameter, through the folds at which :func:`evolve` has to leap or end."""
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_qvi._errors import StepFailure, require_count
+from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._fem.types import Datum
+from dolfinx_qvi._outer.loop import Outcome
+from dolfinx_qvi._outer.methods import MoreauYosida
+from dolfinx_qvi._outer.verdict import TRUSTED
+from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
+from dolfinx_qvi._qvi.diagnosis import is_defined
+from dolfinx_qvi._qvi.result import Moment, Result
+from dolfinx_qvi._qvi.stability import is_stable
+from dolfinx_qvi._qvi.store import Logbook
+from dolfinx_qvi._runtime import signals
+from dolfinx_qvi._studies.runs.assignments import Snapshot
+from dolfinx_qvi._studies.runs.branch import Branch, Station
+from dolfinx_qvi._studies.runs.corrector import Corrector, Metric
+from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of
+from dolfinx_qvi._studies.runs.run import Run
+
+_STEPS = 20  # By default, on a branch that does not turn.
+_OFF_THE_START = 1 / 16  # Of a step: far enough for a slack membrane to have some stiffness.
+_CONTINUOUS = 0.8  # So small a share of that step moves a solution less, unless it has leapt.
+
+
+@signals.held()
+def follow(
+    problem: Problem,
+    parameter: fem.Constant,
+    until: float,
+    *,
+    step: float | None = None,
+    max_steps: int = 1000,
+    data: Mapping[Datum, Any] | None = None,
+    **options: Any,
+) -> Iterator[Result]:
+    """Follow the branch of solutions through the present one, and yield its points. Collective.
+
+    The first is the start, which is solved for if need be. The last has the parameter ``until``.
+    Each turning point is located, and has ``fold`` set. Nothing is solved until you iterate.
+
+    Args:
+        problem: The problem.
+        parameter: A scalar ``Constant`` that it contains. The branch starts towards ``until``, and
+            may then turn away from it for any distance.
+        until: The end.
+        step: The first change of the parameter, and about the largest. By default a twentieth of
+            the way.
+        max_steps: The most points after the first.
+        data: As for :func:`evolve`.
+        **options: Those of :class:`Solver`, as for :func:`evolve`, but for ``ball``.
+
+    Raises:
+        ConvergenceError: The run has ended early. The problem holds its last point.
+    """
+    moving = Parameter("parameter", parameter, problem, data)
+    until = finite("until", until)
+    if not moving.reaches(parameter):
+        raise moving.absence()
+    require_count("max_steps", max_steps, 1)
+    if options.get("ball") is not None or isinstance(options.get("method"), MoreauYosida):
+        raise ValueError("follow takes neither a ball nor MoreauYosida, which change the problem")
+    span = until - moving.value
+    length = abs(span) / _STEPS if step is None else length_of(step, span)
+    return iter(_Continuation(problem, moving, until, length, max_steps, options))
+
+
+class _Continuation(Run):
+    def __init__(
+        self,
+        problem: Problem,
+        parameter: Parameter,
+        until: float,
+        length: float,
+        max_steps: int,
+        options: dict[str, Any],
+    ) -> None:
+        super().__init__(problem, parameter, options)
+        self._until, self._max_steps = until, max_steps
+        self._step = math.copysign(length or 1.0, until - parameter.value)
+        self._number = 0  # That of the next point.
+        # For a checkpoint: the unknowns' parts of the origin, and then those of the next move.
+        self._parts = [f.copy() for f in 2 * Statement(problem).unknowns]
+
+    def steps(self) -> Generator[Result, None, None]:
+        self._mark()
+        try:
+            yield from self._points()
+        except StepFailure as failure:
+            self.safe.restore()
+            advice = "The branch may end there, split, or go to infinity."
+            raise self.ending(
+                failure.reason, f"no step leads on, since {failure}", advice
+            ) from None
+        except GeneratorExit:
+            raise
+        except BaseException:
+            self.safe.restore()
+            raise
+
+    def _mark(self) -> None:
+        self.safe = Snapshot(self.parameter.taken.values())
+
+    def _points(self) -> Iterator[Result]:
+        logbook = self.solver.logbook("follow", {f"part {i}": f for i, f in enumerate(self._parts)})
+        corrector = Corrector(self.solver, self.H, self.parameter, self._step)
+        if (notes := logbook.read()) is not None:
+            self.parameter.set(notes["value"])
+            logbook.require_same_model()
+            yield from self._along(*self._resumed(corrector, notes), logbook)
+            return
+        yield self._result(self._start(corrector))
+        try:
+            yield from self._along_from_here(corrector, logbook)
+        except StepFailure:
+            if self._number > 1:
+                raise
+            yield self._result(self._off_the_start())
+            yield from self._along_from_here(corrector, logbook)
+
+    def _along_from_here(self, corrector: Corrector, logbook: Logbook) -> Iterator[Result]:
+        if not self._is_done():
+            branch = Branch(corrector, corrector.present(), self._step, self._until)
+            yield from self._along(branch, branch.start, logbook)
+
+    def _along(self, branch: Branch, station: Station, logbook: Logbook) -> Iterator[Result]:
+        while not self._is_done():
+            station, outcome = branch.after(station)
+            yield (result := self._result(outcome, fold=station.fold))
+            self.safe.restore()
+            if station.behind is None:  # The active sets at a kink cannot be read off its solution.
+                logbook.write(partial(self._notes, branch, station), result)
+
+    def _is_done(self) -> bool:
+        """Whether the last point was the end. Raises if it was the last that is allowed."""
+        self.safe.restore()
+        value, steps = self.parameter.value, self._number - 1
+        if value != self._until and steps >= self._max_steps:
+            advice = "Raise max_steps, unless the branch has turned away for good."
+            raise self.ending("max_steps", f"{steps} steps have not led to the end", advice)
+        self.line.begin(f"point {self._number}: parameter {value:.6g}, towards {self._until:.6g}")
+        return value == self._until
+
+    def _result(self, outcome: Outcome, *, fold: bool = False) -> Result:
+        assert outcome.point is not None
+        stable = False if fold else is_stable(self.H, outcome.point)
+        self._mark()
+        self._number += 1
+        return self.result(outcome, Moment(self._number - 1), stable=stable, fold=fold)
+
+    def _start(self, corrector: Corrector) -> Outcome:
+        """An ordinary solve could leave a solution that is unstable, so that comes second."""
+        self.parameter.set(value := self.parameter.value)
+        self.H.refresh()
+        self.H.statement.check_guess()
+        with suppress(StepFailure):
+            if (outcome := corrector.confirmed()).converged:
+                return outcome
+        if (outcome := self._solved_for(value)).failure:
+            self.safe.restore()
+            outcome.refuse_bad_start(lambda: is_defined(self.H))
+            cause = f"the start was not solved, since {outcome.failure}"
+            raise self.ending(outcome.reason, cause, "Try another initial guess or value.")
+        return outcome
+
+    def _off_the_start(self) -> Outcome:
+        """An ordinary solve for a value nearby. That for one nearer still shows it is no leap."""
+        self.safe.restore()
+        value, start, distances = self.parameter.value, owned(self.problem.u).copy(), []
+        way = min(self._step, self._until - value, key=abs)
+        for share in _OFF_THE_START**2, _OFF_THE_START:
+            if (outcome := self._solved_for(value + share * way)).failure:
+                raise outcome.failure
+            distances.append(self.H.norm(owned(self.problem.u) - start))
+        if distances[0] > _CONTINUOUS * distances[1] + TRUSTED * self.H.norm(start):
+            raise StepFailure("stalled", "the solution leaps as the parameter leaves its start")
+        return outcome
+
+    def _solved_for(self, value: float) -> Outcome:
+        self.safe.restore()
+        self.parameter.set(value)
+        return self.heeded(self.solver.attempt(briefly=False))
+
+    def _notes(self, branch: Branch, station: Station) -> dict[str, Any]:
+        parts = branch.corrector.fields(branch.origin) + branch.corrector.fields(station.move)
+        for f, values in zip(self._parts, parts, strict=True):
+            load(f, values)
+        return {
+            "value": self.parameter.value,
+            "ends": [branch.origin[-1], station.move[-1]],
+            "units": branch.metric.units.tolist(),
+            "heading": station.heading,
+            "fold": station.fold,
+            "points": self._number,
+        }
+
+    def _resumed(self, corrector: Corrector, notes: dict[str, Any]) -> tuple[Branch, Station]:
+        self._mark()
+        self._number, half = notes["points"], len(self._parts) // 2
+        origin, move = (
+            np.concatenate([*map(owned, parts), [end]])
+            for parts, end in zip(
+                (self._parts[:half], self._parts[half:]), notes["ends"], strict=True
+            )
+        )
+        branch = Branch(corrector, found := corrector.present(), self._step, self._until)
+        branch.origin, branch.metric = origin, Metric(corrector, np.array(notes["units"]))
+        return branch, Station(found.place, found.sides, move, notes["heading"], fold=notes["fold"])

@@ -1,0 +1,150 @@
+"""The arguments of :func:`evolve`, with their checks."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_qvi._errors import require_number
+from dolfinx_qvi._fem.assembly import values_of
+from dolfinx_qvi._fem.spaces import same_layout
+from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._runtime.precision import ROUNDING
+from dolfinx_qvi._studies.runs.assignments import Assignments, Snapshot
+from dolfinx_qvi._studies.runs.lengths import Lengths
+from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of, require_constant
+
+_STEPS = 10  # By default: enough for a curve, and few enough for a look at a large problem.
+_ABOVE_THE_SOLVES = 10  # An estimate from differences of solutions has their errors too.
+_FINEST = 1e-9  # That of the default rtol, by the same rule.
+
+
+class Plan:
+    """Creating it is collective.
+
+    Attributes:
+        time: With the data that follow it.
+        until: The end.
+        first: The length of the first step, if the user has given one.
+        histories: Those of ``previous``.
+        holds_the_step: Whether the forms hold the length of the step.
+        tolerance: For the error of a step.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        time: fem.Constant,
+        until: float,
+        step: float | fem.Constant | None,
+        previous: Any,
+        tolerance: float | None,
+        at: Iterable[float],
+        data: Any,
+    ) -> None:
+        self.time, self.until = Parameter("time", time, problem, data), finite("until", until)
+        self._step = step if isinstance(step, fem.Constant) else None
+        taken = dict(self.time.taken)
+        if self._step is not None:
+            require_constant("step", self._step)
+            if any(self._step is own for own in taken.values()):
+                raise ValueError("step must be a Constant of its own, and not time or one of data")
+            step, taken["step"] = float(self._step.value), self._step
+        self.first = None if step is None else length_of(step, self.until - self.time.value)
+        self._sign = -1.0 if isinstance(step, float) and step < 0 else 1.0
+        self.histories = Assignments("previous", _rules(previous, problem.u), problem, taken)
+        self.holds_the_step = self._step is not None and self.time.reaches(
+            self._step, self.histories.rules
+        )
+        if not (self.holds_the_step or self.time.reaches(time, self.histories.rules)):
+            raise self.time.absence()
+        if tolerance is not None:
+            require_number("tolerance", tolerance, positive=True)
+        if isinstance(at, str) or not np.iterable(at):
+            raise TypeError(f"at must be a list of numbers, not {at!r}")
+        self.tolerance, self._at = tolerance, [finite("each value of at", value) for value in at]
+
+    def check_accuracy(self, rtol: float | None) -> None:
+        """Raise unless solves to this tolerance can show errors as small as that of the steps."""
+        if rtol is not None:
+            require_number("rtol", rtol)
+        least = _FINEST if rtol is None else _ABOVE_THE_SOLVES * rtol
+        if self.tolerance is not None and self.tolerance < least * (1 - ROUNDING):
+            raise ValueError(
+                f"tolerance must be at least {least:g}, which is {_ABOVE_THE_SOLVES} times the "
+                f"rtol of the solves, and not {self.tolerance!r}"
+            )
+
+    def lengths(self, start: float) -> Lengths:
+        """The steps from there. Values of ``at`` that are not on the way do not count."""
+        span = self.until - start
+        rounding = ROUNDING * max(abs(start), abs(self.until))
+        stops = [start]
+        for value in sorted(self._at, reverse=span < 0):
+            if min(np.sign(span) * np.array([value - stops[-1], self.until - value])) > rounding:
+                stops.append(value)
+        first = self.first or abs(span) / _STEPS
+        return Lengths(start, [*stops[1:], self.until], first, controlled=bool(self.tolerance))
+
+    def set_step(self, length: float | None) -> None:
+        """Tell the forms, with the sign that the user's own step had."""
+        if self._step is not None and length is not None:
+            self._step.value = self._sign * length
+
+    def evolving(self) -> list[tuple[str, fem.Function]]:
+        """The histories that have errors of their own, since they are not just copies."""
+        return [
+            (self.histories.label(f), f)
+            for f, source in self.histories.rules.items()
+            if isinstance(f, fem.Function) and not isinstance(source, fem.Function)
+        ]
+
+    def stored(self) -> dict[str, fem.Function]:
+        """The functions among the histories, by their names in a checkpoint."""
+        functions = (f for f in self.histories.rules if isinstance(f, fem.Function))
+        return {f"history {i}": f for i, f in enumerate(functions)}
+
+    def constants(self) -> list[fem.Constant]:
+        """The time, and the other constants that a checkpoint must hold."""
+        others = self._step, *self.histories.rules
+        return [self.time.constant, *(own for own in others if isinstance(own, fem.Constant))]
+
+    def resume(self, start: float, constants: list[Any]) -> None:
+        """Take those from the checkpoint of a run that began at ``start``."""
+        own, saved = self.constants(), [*map(np.array, constants)]
+        if [values_of(c).shape for c in own] != [values.shape for values in saved]:
+            raise ValueError("the checkpoint is that of a run with another step or other histories")
+        reached, here = float(saved[0][0]), self.time.value
+        sign = np.sign(reached - start)
+        if (
+            min(sign * (here - start), sign * (self.until - here), sign * (self.until - reached))
+            < 0
+        ):
+            raise ValueError(
+                f"the checkpoint is that of a run from {start:.9g} to {reached:.9g}, and this one "
+                f"goes from {here:.9g} to {self.until:.9g}. Give each run a file of its own."
+            )
+        Snapshot(own, saved).restore()
+        self.time.set(reached)
+
+    def progress(self, start: float, now: float, length: float) -> str:
+        """A line for a terminal."""
+        done = (now - start) / (self.until - start)
+        return f"{done:4.0%}: time {now:.6g} of {self.until:.6g}, trying {length:.3g} more"
+
+
+def _rules(previous: Any, u: fem.Function) -> Any:
+    if not isinstance(previous, fem.Function):
+        if not isinstance(previous, Mapping | None):
+            raise TypeError(
+                "previous must be a Function, or a dict from Functions to expressions, not "
+                f"{type(previous).__name__}"
+            )
+        return previous or {}
+    if not same_layout(previous.function_space, u.function_space):
+        raise ValueError(
+            "previous lies in another space than u. To interpolate u or a part of it into that "
+            "space, write previous={function: expression}."
+        )
+    return {previous: u}
