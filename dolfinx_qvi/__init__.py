@@ -36,7 +36,6 @@ from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._qvi.solver import Solver, solve, verify
 from dolfinx_qvi._runtime.work import Work
 from dolfinx_qvi._studies.adaptivity.loop import solve_adaptive
-from dolfinx_qvi._studies.deflation import find_solutions
 from dolfinx_qvi._studies.estimate import DiscretizationError, discretization_error, error_estimate
 from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution
 from dolfinx_qvi._studies.fixed_point import FixedPointResult, solve_fixed_point
@@ -44,6 +43,7 @@ from dolfinx_qvi._studies.gradient import gradient
 from dolfinx_qvi._studies.nested import solve_nested
 from dolfinx_qvi._studies.runs.evolve import evolve
 from dolfinx_qvi._studies.runs.follow import follow
+from dolfinx_qvi._studies.search import find_solutions
 from dolfinx_qvi._version import __version__
 
 __all__ = [
