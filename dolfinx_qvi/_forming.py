@@ -10,7 +10,7 @@ import ufl
 
 from dolfinx_qvi._errors import require_choice, require_number
 from dolfinx_qvi._fem.spaces import bounding_box
-from dolfinx_qvi._fem.types import Expr, Field
+from dolfinx_qvi._fem.types import Expr, Field, Tunable
 from dolfinx_qvi._files.mould import Mould, field_of
 from dolfinx_qvi._placement import Placement
 from dolfinx_qvi._problems.checks import check_mesh
@@ -28,8 +28,8 @@ def forming(
     force: Field | None = None,
     expansion: Field | None = None,
     cooling: Field | None = None,
-    heat: float | None = None,
-    width: float | None = None,
+    heat: Tunable | None = None,
+    width: Tunable | None = None,
     degree: int = 1,
 ) -> Thermoforming:
     """A clamped sheet, pressed against a mould that :func:`read_mould` has read.
@@ -112,10 +112,18 @@ def _sheet_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
     return low, high
 
 
-def ramp(mesh: dolfinx.mesh.Mesh, heat: float, width: float) -> Callable[[Expr], Expr]:
+def as_constant(
+    mesh: dolfinx.mesh.Mesh, name: str, value: Tunable, *, positive: bool = False
+) -> dolfinx.fem.Constant:
+    """A number that is not negative, in a form in which other values need no new compilation."""
+    if isinstance(value, dolfinx.fem.Constant):
+        require_number(name, value.value[()], positive=positive)
+        return value
+    require_number(name, value, positive=positive)
+    return dolfinx.fem.Constant(mesh, float(value))
+
+
+def ramp(mesh: dolfinx.mesh.Mesh, heat: Tunable, width: Tunable) -> Callable[[Expr], Expr]:
     """The heating that falls linearly from ``heat`` at contact to zero at a gap of ``width``."""
-    require_number("heat", heat)
-    require_number("width", width, positive=True)
-    # As constants, so that other values need no new compilation.
-    most, reach = (dolfinx.fem.Constant(mesh, float(value)) for value in (heat, width))
+    most, reach = as_constant(mesh, "heat", heat), as_constant(mesh, "width", width, positive=True)
     return lambda gap: most * ufl.max_value(0, ufl.min_value(1, 1 - gap / reach))

@@ -1,14 +1,18 @@
-"""The paper's test problems, and ``steep``. Each takes a unit interval, square or cube."""
+"""The paper's test problems, and ``steep``. Each takes a unit interval, square or cube.
 
+A ``Constant`` may stand for any of their real numbers, as the parameter of a run.
+"""
+
+from collections.abc import Callable
 from functools import reduce
 
 import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_qvi._errors import require_number
-from dolfinx_qvi._fem.types import Field
-from dolfinx_qvi._forming import ramp
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.types import Field, Scalar, Tunable
+from dolfinx_qvi._forming import as_constant, ramp
 from dolfinx_qvi._problems.checks import check_degree
 from dolfinx_qvi._problems.models import SemilinearVI, Thermoforming
 from dolfinx_qvi._runtime.parallel import Array
@@ -21,8 +25,8 @@ def thermoforming(
     *,
     force: Field = 25.0,
     cooling: Field = 1.0,
-    heat: float = 0.2,
-    width: float = 1.0,
+    heat: Tunable = 0.2,
+    width: Tunable = 1.0,
     degree: int = 1,
 ) -> Thermoforming:
     """Test 3: a sheet pressed into a pyramid.
@@ -47,8 +51,8 @@ def steep(
     *,
     force: Field = 25.0,
     cooling: Field = 1.0,
-    heat: float = 1.0,
-    width: float = 0.01,
+    heat: Tunable = 1.0,
+    width: Tunable = 0.01,
     degree: int = 1,
 ) -> Thermoforming:
     """The pyramid with a heating so steep that H is no contraction."""
@@ -56,7 +60,11 @@ def steep(
 
 
 def known_solution(
-    mesh: dolfinx.mesh.Mesh, *, alpha1: float = 1 + 1 / np.pi, alpha2: float = 1.01, degree: int = 1
+    mesh: dolfinx.mesh.Mesh,
+    *,
+    alpha1: Tunable = 1 + 1 / np.pi,
+    alpha2: Tunable = 1.01,
+    degree: int = 1,
 ) -> Thermoforming:
     """Test 1, on (0, 1), with the solution u = sin πx and T = α₁.
 
@@ -67,7 +75,7 @@ def known_solution(
         mesh,
         force=lambda x: np.pi**2 * _sine(x) + 100 * np.maximum(0, 0.125 - abs(x[0] - 0.625)),
         mould=lambda x: np.maximum(0, abs(x[0] - 0.5) - 0.25),
-        expansion=lambda x: _sine(x) / alpha1,
+        expansion=_times(mesh, degree, 1 / alpha1, _sine),
         heating=lambda gap: a1 + ufl.atan(ufl.min_value((1 - gap) / 2, 1 - gap) / a2),
         gap_offset=1.0,
         degree=degree,
@@ -75,7 +83,7 @@ def known_solution(
 
 
 def multiple_solutions(
-    mesh: dolfinx.mesh.Mesh, *, alpha1: float = 10.0, alpha2: float = 1.5, degree: int = 1
+    mesh: dolfinx.mesh.Mesh, *, alpha1: Tunable = 10.0, alpha2: Tunable = 1.5, degree: int = 1
 ) -> Thermoforming:
     """Test 2, on (0, 1). For α₂ > 1 it has the solutions c sin πx.
 
@@ -88,9 +96,9 @@ def multiple_solutions(
 
     return Thermoforming(
         mesh,
-        force=lambda x: alpha1 * np.pi**2 * _sine(x),
+        force=_times(mesh, degree, alpha1 * np.pi**2, _sine),
         mould=0.0,
-        expansion=lambda x: 2 * alpha2 * shape(x),
+        expansion=_times(mesh, degree, 2 * alpha2, shape),
         heating=lambda gap: 4 / a1 * ufl.min_value(0, gap) ** 2,
         cooling=np.pi**2,
         gap_expansion=shape,
@@ -99,14 +107,15 @@ def multiple_solutions(
 
 
 def semilinear(
-    mesh: dolfinx.mesh.Mesh, *, amplitude: float = 50.0, upper: Field | None = 1.0, degree: int = 1
+    mesh: dolfinx.mesh.Mesh,
+    *,
+    amplitude: Tunable = 50.0,
+    upper: Field | None = 1.0,
+    degree: int = 1,
 ) -> SemilinearVI:
     """Test 4, on (0, 1): −u″ = max(0, u)(u + cos u) + ``amplitude``·sin 2πx below ``upper``."""
-    check_degree(degree)
-    force = dolfinx.fem.Function(
-        dolfinx.fem.functionspace(mesh, ("Lagrange", degree)), name="force"
-    )
-    force.interpolate(lambda x: amplitude * np.sin(2 * np.pi * x[0]))
+    force = _times(mesh, degree, amplitude, lambda x: np.sin(2 * np.pi * x[0]))
+    force = force if symbolic.is_ufl(force) else _interpolated(mesh, degree, force)
     return SemilinearVI(
         mesh,
         source=lambda u: ufl.max_value(u, 0) * (u + ufl.cos(u)) + force,
@@ -115,15 +124,31 @@ def semilinear(
     )
 
 
+def _times(
+    mesh: dolfinx.mesh.Mesh, degree: int, factor: Scalar, shape: Callable[[Array], Array]
+) -> Field:
+    """A multiple of a function of x, which follows any constants in the factor."""
+    if symbolic.is_ufl(factor):
+        return factor * _interpolated(mesh, degree, shape)
+    return lambda x: factor * shape(x)
+
+
+def _interpolated(mesh: dolfinx.mesh.Mesh, degree: int, values: Field) -> dolfinx.fem.Function:
+    check_degree(degree)
+    f = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", degree)), name="datum")
+    f.interpolate(values)
+    return f
+
+
 def _sine(x: Array) -> Array:
     return np.sin(np.pi * x[0])
 
 
 def _parameters(
-    mesh: dolfinx.mesh.Mesh, alpha1: float, alpha2: float
+    mesh: dolfinx.mesh.Mesh, alpha1: Tunable, alpha2: Tunable
 ) -> list[dolfinx.fem.Constant]:
-    require_number("alpha1", alpha1, positive=True)
-    require_number("alpha2", alpha2, positive=True)
+    named = {"alpha1": alpha1, "alpha2": alpha2}
+    constants = [as_constant(mesh, name, value, positive=True) for name, value in named.items()]
     if mesh.topology.dim != 1:
         raise ValueError("this case needs a mesh of an interval")
-    return [dolfinx.fem.Constant(mesh, float(value)) for value in (alpha1, alpha2)]
+    return constants

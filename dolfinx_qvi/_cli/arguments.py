@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import math
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -45,6 +46,13 @@ def _columns(text: str) -> list[str] | list[int]:
     """A name that holds a comma may stand in quotes."""
     names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
     return [*map(int, names)] if all(map(str.isdecimal, names)) else names
+
+
+def _goal(text: str) -> tuple[str, float]:
+    name, end = setting(text)
+    if isinstance(end, bool) or not isinstance(end, int | float) or not math.isfinite(end):
+        raise argparse.ArgumentTypeError(f"expected NAME=END with a finite number, not {text!r}")
+    return name, float(end)
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
@@ -98,7 +106,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     )
     add("--degree", type=int, choices=(1, 2), help="of the elements (default: the model's own)")
     add("--refine", type=int, default=0, metavar="K", help="halve the edges K times")
-    add("--tolerance", type=float, help="refine until the estimated H1 error of u is at most this")
+    add(
+        "--tolerance",
+        type=float,
+        help="refine until the estimated H1 error of u is at most this; "
+        "with --evolve, the relative error of a step",
+    )
     add("--max-dofs", type=int, metavar="N", help="refine adaptively, up to N unknowns of u")
     add("--no-nested", action="store_true", help="do not start --n from coarser meshes")
     add(
@@ -109,12 +122,20 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         metavar="NAME=VALUE",
         help="a parameter of the model: a number, true, false, a list such as [1,2], or text",
     )
+    add(
+        "--evolve",
+        type=_goal,
+        metavar="NAME=END",
+        help="move a parameter of the model in steps, from its --set or its default to END",
+    )
+    add("--step", type=float, help="the first step of --evolve (default: a tenth of the way)")
     add("--method", choices=METHODS, default="auto")
     add("--obstacle-solver", choices=BACKENDS, default="auto")
     add("--linear-solver", choices=LINEAR_SOLVERS, default="auto")
     add("--rtol", type=float, default=1e-10, help="relative tolerance (default: 1e-10)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
     add("--max-it", type=int, metavar="N", help="most outer steps (default: 100, or 500 for auto)")
+    add("--max-seconds", type=float, metavar="S", help="give up after so long")
     add("--out", type=Path, metavar="DIR", help="folder for the results (default: results/CASE)")
     add("--plot", action="store_true", help="also save a picture")
     add("--checkpoint", action="store_true", help="save each step, and stop cleanly on SIGTERM")
@@ -125,6 +146,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         solve.error("--cell goes with --n, not with --mesh")
     if arguments.facets and not arguments.mesh:
         solve.error("--facets goes with --mesh")
+    if arguments.step is not None and not arguments.evolve:
+        solve.error("--step goes with --evolve")
+    if arguments.evolve and arguments.max_dofs is not None:
+        solve.error("--evolve keeps one mesh, and so excludes --max-dofs")
     name = Path(arguments.case).stem
     if Path(arguments.case).suffix.lower() in READERS and not arguments.mould:
         arguments.case, arguments.mould = "thermoforming", Path(arguments.case)

@@ -15,15 +15,17 @@ from dolfinx_qvi._files.checkpoint import write_solution
 from dolfinx_qvi._files.claims import claimed
 from dolfinx_qvi._files.disk import drafts
 from dolfinx_qvi._files.fields import write_fields
+from dolfinx_qvi._files.series import files_of_steps
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.failures import collective
 
 CHECKPOINT, SUMMARY, FIELDS = "checkpoint.qvi", "summary.json", "fields.xdmf"
-SOLUTION = "solution.qvi"
+SOLUTION, SERIES, TABLE, STEPS_PICTURE = "solution.qvi", "series.xdmf", "steps.csv", "steps.png"
 PICTURE, MESH_PICTURE, LEVELS_PICTURE = "solution.png", "solution-mesh.png", "solution-error.png"
 _RUN = "run"  # What a run claims. No file has this name.
-_PICTURES = PICTURE, MESH_PICTURE, LEVELS_PICTURE
-_OUTPUTS = SUMMARY, FIELDS, "fields.h5", SOLUTION, *_PICTURES, CHECKPOINT
+_PICTURES = PICTURE, MESH_PICTURE, LEVELS_PICTURE, STEPS_PICTURE
+_FINAL = SUMMARY, FIELDS, "fields.h5", SOLUTION, *_PICTURES
+_OUTPUTS = *_FINAL, SERIES, TABLE, CHECKPOINT
 
 
 @contextmanager
@@ -73,6 +75,15 @@ def _has_newer_results(out: Path) -> bool:
     return False
 
 
+def outdated_by_a_step(arguments: argparse.Namespace) -> list[Path]:
+    """The files of an earlier end, which no longer belong to the series beside them."""
+    return [arguments.out / name for name in (*_FINAL, *_unkept_checkpoint(arguments))]
+
+
+def _unkept_checkpoint(arguments: argparse.Namespace) -> list[str]:
+    return [CHECKPOINT] * (not (arguments.checkpoint or arguments.resume))
+
+
 def save_results(
     comm: MPI.Comm,
     arguments: argparse.Namespace,
@@ -84,8 +95,9 @@ def save_results(
     """Replace the earlier results, once all the new ones are on the disk. Collective."""
     out: Path = arguments.out
     # None of these may outlive the fields that it belongs to.
-    outdated = [CHECKPOINT] * (not (arguments.checkpoint or arguments.resume)) + [SUMMARY]
-    outdated += _PICTURES
+    outdated = [*_unkept_checkpoint(arguments), SUMMARY, *_PICTURES]
+    if not arguments.evolve:
+        outdated += [SERIES, TABLE, *(file.name for file in files_of_steps(out / SERIES).values())]
     with drafts(comm, out / SUMMARY, [out / name for name in outdated]) as folder:
         write_solution(folder / SOLUTION, result, tag_names)
         write_fields(folder / FIELDS, result, names=names)

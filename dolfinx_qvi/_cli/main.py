@@ -4,7 +4,7 @@ import argparse
 import math
 import signal
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,17 @@ import dolfinx
 
 from dolfinx_qvi import plot
 from dolfinx_qvi._cli.arguments import parse
+from dolfinx_qvi._cli.evolving import Evolving
 from dolfinx_qvi._cli.folder import (
     CHECKPOINT,
     FIELDS,
     LEVELS_PICTURE,
     MESH_PICTURE,
     PICTURE,
+    SERIES,
+    STEPS_PICTURE,
     SUMMARY,
+    TABLE,
     own_folder,
     save_results,
 )
@@ -36,7 +40,7 @@ from dolfinx_qvi._cli.model import (
 )
 from dolfinx_qvi._cli.printing import Warnings, say
 from dolfinx_qvi._cli.summary import summarize
-from dolfinx_qvi._errors import BuildError, ConvergenceError, require_count
+from dolfinx_qvi._errors import STOPS, BuildError, ConvergenceError, require_count
 from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._files.meshes import TaggedMesh, read_mesh
 from dolfinx_qvi._files.mould import IN_MILLIMETRES, Mould, read_mould
@@ -49,8 +53,10 @@ from dolfinx_qvi._runtime.failures import collective, heed_signals
 from dolfinx_qvi._runtime.launcher import separate_copies
 from dolfinx_qvi._studies.adaptivity.loop import solve_adaptive
 from dolfinx_qvi._studies.nested import solve_nested
+from dolfinx_qvi.plot._runs import against
+from dolfinx_qvi.plot._support import on_first_rank
 
-_OPTIONS = "method", "obstacle_solver", "linear_solver", "rtol", "atol", "max_it"
+_OPTIONS = "method", "obstacle_solver", "linear_solver", "rtol", "atol", "max_it", "max_seconds"
 _THERMOFORMING = {"u": "membrane", "upper": "mould", "state": "temperature"}
 
 
@@ -93,13 +99,16 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> i
     given = dict(arguments.set) | degree | ({"mould": mould} if mould else {})
     model = Model(comm, arguments.case, given)
     arguments.set = [(name, model.parameters[name]) for name, _ in arguments.set]
-    adaptive = arguments.tolerance is not None or arguments.max_dofs is not None
+    has_goal = arguments.tolerance is not None or arguments.max_dofs is not None
+    adaptive = has_goal and not arguments.evolve
     tagged, refinements = _first_mesh(comm, arguments, model, mould, adaptive=adaptive)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     if arguments.checkpoint or arguments.resume:
         options["checkpoint"] = Checkpoint(
             out / CHECKPOINT, resume=arguments.resume, overwrite=arguments.overwrite
         )
+    if arguments.evolve:
+        return _evolve(arguments, model, tagged, options, warned)
     options |= model.take_tags(tagged)
 
     levels = f", from {refinements} coarser meshes" if refinements else ", adaptively" * adaptive
@@ -115,9 +124,45 @@ def _solve(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> i
         result = error.result
         say(f"dolfinx-qvi: {error}", error=True)
     warned.collect(comm)
-    names = _THERMOFORMING if isinstance(model.problem, Thermoforming) else {}
-    _save(comm, arguments, result, names, tagged.tag_names)
+    _save(comm, arguments, result, _names(model), tagged.tag_names)
     return 0 if result.converged else 1
+
+
+def _evolve(
+    arguments: argparse.Namespace,
+    model: Model,
+    tagged: TaggedMesh,
+    options: dict[str, Any],
+    warned: Warnings,
+) -> int:
+    run, comm = Evolving(arguments, model, tagged), tagged.mesh.comm
+    warned.collect(comm)
+    ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+    say(f"Solving {arguments.case} on {ranks}, for {run.name} from {run.start:g} to {run.end:g}")
+
+    def finish(result: Result) -> None:
+        warned.collect(comm)
+        rows = run.table.rows
+        _save(comm, arguments, result, _names(model), tagged.tag_names, rows)
+        if rows:
+            say(f"Saved {len(rows)} steps in {arguments.out / SERIES} and {arguments.out / TABLE}")
+
+    result = None
+    try:
+        for result in run.results(options, _names(model)):
+            if result.parameter == run.end:  # Before the checkpoint says that all is done.
+                finish(result)
+    except ConvergenceError as error:
+        say(f"dolfinx-qvi: {error}", error=True)
+        finish(error.result)
+        return 1
+    if result is None:
+        say(f"The run has ended already, so the results in {arguments.out} stay as they are.")
+    return 0
+
+
+def _names(model: Model) -> dict[str, str]:
+    return _THERMOFORMING if isinstance(model.problem, Thermoforming) else {}
 
 
 def _announced(model: Model, headline: str, warned: Warnings) -> Callable[..., Problem]:
@@ -164,11 +209,13 @@ def _first_mesh(
         if adaptive:
             cell = "triangle" if cell == "quadrilateral" and not arguments.cell else cell
             n = ADAPTIVE_N[CELLS[cell]] if n is None else n
-        nested = not (arguments.no_nested or adaptive)
+        nested = not (arguments.no_nested or adaptive or arguments.evolve)
         tagged, refinements = unit_mesh(comm, cell, n, arguments.refine, nested=nested)
         if mould:
             spread_under(tagged.mesh, mould)
-    return (refined(tagged, refinements), 0) if adaptive else (tagged, refinements)
+    return (
+        (refined(tagged, refinements), 0) if adaptive or arguments.evolve else (tagged, refinements)
+    )
 
 
 def _save(
@@ -177,9 +224,10 @@ def _save(
     result: Result,
     names: dict[str, str],
     tag_names: dict[str, int],
+    steps: Sequence[dict[str, Any]] = (),
 ) -> None:
     out, settings = arguments.out, vars(arguments) | {"set": dict(arguments.set)}
-    stopped_at_once = result.reason == "interrupted" and math.isinf(result.residual_norm)
+    stopped_at_once = result.reason in STOPS and math.isinf(result.residual_norm)
     if stopped_at_once and comm.bcast((out / SUMMARY).exists()):
         say(f"Nothing was computed, so the results in {out} stay as they are.")
         return
@@ -195,6 +243,8 @@ def _save(
     )
     if arguments.plot and not heed_signals(comm):
         try:
+            if steps:
+                _plot_steps(comm, steps, out / STEPS_PICTURE)
             if result.levels:
                 plot.mesh(result, out / MESH_PICTURE)
                 plot.convergence(result, out / LEVELS_PICTURE)
@@ -203,3 +253,12 @@ def _save(
             say(f"Saved {out / PICTURE}")
         except plot.PlotError as error:
             say(f"dolfinx-qvi: no picture: {error}", error=True)
+
+
+def _plot_steps(comm: MPI.Comm, steps: Sequence[dict[str, Any]], path: Path) -> None:
+    """The forces of any contacts, or else the integrals of u."""
+    name, *columns = steps[-1]
+    shown = [c for c in columns if "_force" in c] or [c for c in columns if "integral_u" in c]
+    x, *curves = ([float(row[column]) for row in steps] for column in (name, *shown))
+    on_first_rank(comm, lambda: against(name, x, dict(zip(shown, curves, strict=True)), path))
+    say(f"Saved {path}")

@@ -4,7 +4,7 @@ import inspect
 import sys
 import traceback
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,14 +61,16 @@ class Model:
         self._named = {
             p.name: p for p in accepted if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         }
-        unknown = parameters.keys() - self._named.keys()
-        if unknown and not any(p.kind == p.VAR_KEYWORD for p in accepted):
-            raise ValueError(
-                f"{case} has no parameter {', '.join(sorted(unknown))}. "
-                f"It has: {', '.join(self._named) or 'none'}."
-            )
+        self._takes_any = any(p.kind == p.VAR_KEYWORD for p in accepted)
+        self._require(parameters.keys())
         defaults = {name: parameter.default for name, parameter in self._named.items()}
         self.parameters = {n: interpreted(n, v, defaults.get(n)) for n, v in parameters.items()}
+
+    def default(self, name: str) -> Any:
+        """That of a parameter, or ``None``. Raises unless the model takes it."""
+        self._require({name})
+        default = self._named[name].default if name in self._named else None
+        return None if default is inspect.Parameter.empty else default
 
     def take_tags(self, tagged: TaggedMesh) -> dict[str, Any]:
         """The tags that the model asks for by name."""
@@ -81,9 +83,17 @@ class Model:
         return tags
 
     def __call__(self, mesh: dolfinx.mesh.Mesh, **tags: Any) -> Problem:
+        """The problem on a mesh. The keywords are tags, or replace parameters."""
         with self._blaming():
-            self.problem = self._make(mesh, **tags, **self.parameters)
+            self.problem = self._make(mesh, **self.parameters | tags)
         return self.problem
+
+    def _require(self, names: Iterable[str]) -> None:
+        if (unknown := {*names} - self._named.keys()) and not self._takes_any:
+            raise ValueError(
+                f"{self._case} has no parameter {', '.join(sorted(unknown))}. "
+                f"It has: {', '.join(self._named) or 'none'}."
+            )
 
     def _load(self, path: Path) -> Callable[..., Problem]:
         if not path.is_file():

@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_qvi._cli import table
 from dolfinx_qvi._fem.spaces import global_size, is_lagrange, owned
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._qvi.readings import ContactResult
@@ -37,6 +38,8 @@ def summarize(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "converged": result.converged,
         "reason": result.reason,
         "certificate": result.certificate and _public(asdict(result.certificate)),
+        "parameter": result.parameter,
+        "steps_format_version": None if result.parameter is None else table.VERSION,
         "iterations": result.iterations,
         "residual_norm": result.residual_norm,
         "discretization_error": result.discretization_error,

@@ -19,3 +19,6 @@ Scalar: TypeAlias = float | Expr
 
 Field: TypeAlias = Scalar | Callable[[Array], Array]
 """The same, or a NumPy callable of x."""
+
+Tunable: TypeAlias = float | fem.Constant
+"""A number, which may be in a form that can change later."""

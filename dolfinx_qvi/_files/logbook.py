@@ -54,11 +54,11 @@ class FileLogbook(Logbook):
                 "that change during the run must be named in data or in previous."
             )
 
-    def write(self, notes: Callable[[], dict[str, Any]], result: Result) -> None:
-        run, records = {"kind": self._kind, **notes()}, [*map(asdict, result.history)]
-        model = self._model(self._archive.keys)
-        header = {"reason": result.reason, "history": records, "model": model, "run": run}
-        self._archive.write(header)
+    def write(self, notes: Callable[[], dict[str, Any]], result: Result | None) -> None:
+        run = {"kind": self._kind, **notes()}
+        reason, history = (result.reason, result.history) if result else ("running", [])
+        header = {"reason": reason, "history": [*map(asdict, history)], "run": run}
+        self._archive.write(header | {"model": self._model(self._archive.keys)})
 
     def _model(self, keys: Fields) -> Fingerprint:
         H, unknowns = self._H, self._archive.unknowns

@@ -142,13 +142,19 @@ class TimeSeries:
 
     def _in_the_way(self, comm: MPI.Comm, kept: Mapping[float, str]) -> list[Path]:
         """The files of an earlier series that must go, if they may."""
-        numbers = {f: _number_of(self._path, f.name) for f in self._path.parent.glob("*.h5")}
-        files = comm.bcast([f for f, n in numbers.items() if n is not None and n >= len(kept)])
+        found = files_of_steps(self._path)
+        files = comm.bcast([file for number, file in found.items() if number >= len(kept)])
         for target in [self._path, *files[:1]]:
             refuse_existing(
                 comm, target, self._overwrite or self._resume, "resume=True or overwrite=True"
             )
         return files
+
+
+def files_of_steps(path: Path) -> dict[int, Path]:
+    """The HDF5 files beside the XDMF file of a series, by the numbers of their steps."""
+    numbered = ((_number_of(path, file.name), file) for file in path.parent.glob("*.h5"))
+    return {number: file for number, file in numbered if number is not None}
 
 
 def _number(time: object) -> float:

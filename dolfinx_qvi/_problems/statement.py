@@ -88,6 +88,12 @@ class Statement:
                 named[f"the {type(own).__name__}{which}"] = own
         return named
 
+    def leaves(self) -> list[Any]:
+        """Each form, expression, number and map in it, and those that a model interpolates."""
+        holders = [*self.expressions().values()]
+        holders += [own.source.expression for own in self.notes.interpolants]
+        return [leaf for own in holders for leaf in (own if isinstance(own, list) else [own])]
+
     def positions(self) -> fem.Function | None:
         """The function x + u in the space of u, if a contact has walls that no node may pass."""
         u = self._problem.u

@@ -99,6 +99,7 @@ class Monolithic:
             constraints, r = inner.constraints, inner.equation.residual(x)
             whence = self.whence if constraints.can_be_passed else None
             law = constraints.law(x if whence is None else whence).at(x, r)
+            constraints.admissible(law, inner.equation.with_boundary_values(x))
             solutions.append(Solution(x, r, law.possible(side), law))
         return self._of(solutions)
 

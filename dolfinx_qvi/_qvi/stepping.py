@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dolfinx import fem
 
-from dolfinx_qvi._errors import StepFailure, UndefinedError
+from dolfinx_qvi._errors import STOPS, Interrupted, StepFailure, UndefinedError
 from dolfinx_qvi._inner.tactics import Brief
 from dolfinx_qvi._outer.loop import Outcome
 from dolfinx_qvi._outer.monitor import Record
@@ -42,7 +42,11 @@ class SteppingSolver(Solver):
         return (self._store or Store()).logbook(self._H, kind, functions)
 
     def attempt(self, *, briefly: bool) -> Outcome:
-        """Solve for the present data, either with the whole ladder or giving up early."""
+        """Solve for the present data, either with the whole ladder or giving up early.
+
+        Raises:
+            Interrupted: The run must stop.
+        """
         H = self._H
         try:
             H.refresh(Brief() if briefly else None)
@@ -57,6 +61,8 @@ class SteppingSolver(Solver):
         else:
             is_ours = isinstance(method, Watchdog)
             loop.run(impatient(method, _IDLE_STEPS) if is_ours else method, H.guess)
+        if loop.outcome.reason in STOPS:
+            raise Interrupted(loop.outcome.reason)
         return self._shown(loop.outcome)
 
     def report(self, record: Record) -> None:

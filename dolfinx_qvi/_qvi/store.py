@@ -25,8 +25,11 @@ class Logbook:
     def require_same_model(self) -> None:
         """Raise unless the problem, as it now is, is the one that took that step."""
 
-    def write(self, notes: Callable[[], dict[str, Any]], result: Result) -> None:
-        """Replace it. The notes are asked for first, and may bring the functions up to date."""
+    def write(self, notes: Callable[[], dict[str, Any]], result: Result | None) -> None:
+        """Replace it by that of a result, or by the start.
+
+        The notes are asked for first, and may bring the functions up to date.
+        """
 
 
 class Store:

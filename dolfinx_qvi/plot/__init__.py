@@ -7,14 +7,17 @@ ends with.
 
 from dolfinx_qvi.plot._adaptive import convergence, mesh
 from dolfinx_qvi.plot._curves import contact_set, cross_section, history
+from dolfinx_qvi.plot._runs import branch, curve
 from dolfinx_qvi.plot._support import PlotError
 from dolfinx_qvi.plot._surfaces import surfaces
 
 __all__ = [
     "PlotError",
+    "branch",
     "contact_set",
     "convergence",
     "cross_section",
+    "curve",
     "history",
     "mesh",
     "surfaces",

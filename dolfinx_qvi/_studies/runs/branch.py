@@ -5,7 +5,7 @@ pass many slight ones. At a sharp one it stops, and goes on along the tangent of
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,47 +14,25 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._outer.loop import Outcome
 from dolfinx_qvi._qvi.monolithic import Arrays
 from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._studies.runs import turns
 from dolfinx_qvi._studies.runs.corrector import Corrector, Found, Metric
+from dolfinx_qvi._studies.runs.turns import Station, Turn
 
-# The angles between a step and the tangents at its ends: that aimed at, the most, and the most at
-# its start if the active sets have changed on the way.
-_USUAL_ANGLE, _WIDEST_ANGLE, _WIDEST_AFTER_KINKS = 0.1, 0.25, 0.8
+# The angles between a step and the tangents at its ends: that aimed at, the most on a smooth
+# piece, and the most where there are kinks.
+_USUAL_ANGLE, _WIDEST_ANGLE, _WIDEST_AT_KINKS = 0.1, 0.25, 0.8
+# Lengths, as shares of the extent of the branch so far. A step is no longer than the first, unless
+# the last one was. One that is shorter than the second bends only at kinks. One that fails at the
+# third has met a corner. And the last is lost in the errors of the solves.
+_LONGEST, _SHORT, _TINY, _SHORTEST = 0.5, 0.01, 2e-6, 1e-11
 _MOST_GROWTH = 2.0  # From one step to the next.
-_LONGEST = 0.5  # Of the extent of the branch so far, unless the step before was longer.
-# After so many halvings a step stops at any kink, however near. And after the second number, it is
-# lost in the errors of the solves. A start beside a fold needs nearly that many.
-_TO_ANY_KINK, _HALVINGS = 12, 36
+_HALVINGS = 40  # A start beside a fold, whose tangent is nearly infinite, needs most of them.
 _WORTH_A_STOP = 1 / 8  # A kink that is nearer than this share of a step is one of many.
 _LEAST_EXTENT = 1e-3  # Of an unknown's size. One that hardly moves has no say in the direction.
-_SEARCH_STEPS = 12  # Both searches converge faster than linearly.
-_ON_THE_KINK = 1e-9  # Of a step.
-# The parameter is quadratic at a fold, so this share of a step leaves it right to about 8 digits.
-# Nearer still, the judge could not tell an error from rounding.
-_ON_THE_FOLD = 1e-3
-_AS_GOOD = 1e-6  # If it cannot, a point serves whose parameter is that of the fold to this share.
+_AS_GOOD = 1e-6  # If the judge cannot tell at a fold, a point serves with so near a parameter.
 _LANDING = 1.05  # A step is stretched this far to land on the end.
 _MONOTONE = 3.0  # Within so many times the mean slope at both ends, a cubic does not turn.
-
-
-@dataclass(frozen=True)
-class Station:
-    """A point of the branch, and the way on from there.
-
-    Attributes:
-        place: Where it lies.
-        sides: The active sets on that way.
-        move: The next step, along its tangent.
-        heading: The sign of the parameter's change.
-        behind: At a kink, the active sets before it.
-        fold: Whether the heading has just changed.
-    """
-
-    place: Array
-    sides: Arrays
-    move: Array
-    heading: float
-    behind: Arrays | None = None
-    fold: bool = False
+_CRAWLING = 8  # More Newton steps than these are spent on the free boundary.
 
 
 class Arrival(NamedTuple):
@@ -78,46 +56,53 @@ class Branch:
         self.corrector, self._longest, self._until = corrector, abs(step), until
         self.origin = origin = found.place
         self.start = Station(origin, found.sides, step * found.tangent, math.copysign(1, step))
-        self._comm = corrector.comm
         sizes = _LEAST_EXTENT * corrector.products(origin, origin) ** 0.5
         self.metric = Metric(corrector, np.append(sizes[:-1], 0.0))
 
     def after(self, here: Station) -> Arrival:
         """The next station, at which the problem is left. If there is none, the last failure."""
-        corrector, metric, move = self.corrector, self.metric, here.move
-        corrector.newton.whence = corrector.fields(here.place)[0]
-        failure, reach = StepFailure("stalled", "the branch bends too sharply"), None
+        metric, move = self.metric, here.move
+        self.corrector.newton.whence = self.corrector.fields(here.place)[0]
+        failure = StepFailure("stalled", "the branch bends too sharply")
         for halving in range(_HALVINGS):
             try:
-                found = self._corrected(here, move, metric)
+                found = self._corrected(here, move, metric, is_first=not halving)
+                # A field that grows as a power from zero looks straight only beside a longer step.
                 metric = metric.including(found.place - here.place)
                 if arrival := self._reached(here, move, found, metric, grows=not halving):
                     return arrival
             except StepFailure as setback:
                 failure = setback
             try:
-                if reach is None:
-                    reach = corrector.kink(here.place, here.sides, move).reach
-                # At the start there is no way in, which would tell the way out.
-                is_due = halving == _TO_ANY_KINK and here is not self.start
-                if reach < 2 and (reach > _WORTH_A_STOP or is_due):
-                    return self._at_the_kink(here, move, reach, metric)
-            except StepFailure as setback:
-                failure = setback
-            move, reach = move / 2, reach and 2 * reach
+                beyond = self._round_a_bend(here, move, metric.including(move))
+            except StepFailure:
+                beyond = None
+            if beyond:
+                return beyond if isinstance(beyond, Arrival) else self.after(beyond)
+            if self._length(move := move / 2) < _SHORTEST:
+                break
         raise failure
 
-    def _corrected(self, here: Station, move: Array, metric: Metric) -> Found:
+    def _length(self, move: Array) -> float:
+        return self.metric.including(move).norm(move)
+
+    def _corrected(self, here: Station, move: Array, metric: Metric, *, is_first: bool) -> Found:
         """The end of a step, or the point at which it passes the end of the run."""
         corrector, left = self.corrector, self._until - here.place[-1]
-        if not (left * move[-1] > 0 and abs(left) <= _LANDING * abs(move[-1])):
-            across = metric.including(move), move
-            found = corrector.corrected(here.place + move, here.sides, across)
-            if not self._passes(here, found):
-                return found
-            move = found.place - here.place
-        start = here.place + left / move[-1] * move
-        return corrector.corrected(np.append(start[:-1], self._until), here.sides)
+        lands = left * move[-1] > 0 and abs(left) <= _LANDING * abs(move[-1])
+
+        def landing(way: Array) -> Array:
+            return np.append((here.place + left / way[-1] * way)[:-1], self._until)
+
+        start = landing(move) if lands else here.place + move
+        if here.crawls and is_first and (found := corrector.downhill(start)):
+            return found
+        if lands:
+            return corrector.corrected(start, here.sides)
+        found = corrector.corrected(start, here.sides, (metric.including(move), move))
+        if self._passes(here, found):
+            return corrector.corrected(landing(found.place - here.place), here.sides)
+        return found
 
     def _passes(self, here: Station, found: Found) -> bool:
         return bool((self._until - here.place[-1]) * (self._until - found.place[-1]) < 0)
@@ -127,115 +112,76 @@ class Branch:
     ) -> Arrival | None:
         """The end of the step, or a smooth fold before it. ``None`` if it hides anything else."""
         differ, chord = self.corrector.newton.differ, found.place - here.place
-        tangent = math.copysign(1, metric.dot(found.tangent, chord)) * found.tangent
+        tangent, length = turns.onwards(metric, found.tangent, chord), self._length(chord)
         start, end = (math.acos(min(metric.cosine(chord, own), 1.0)) for own in (move, tangent))
-        has_kinks = differ(here.sides, found.sides)
-        if not (
-            end <= _WIDEST_ANGLE and start <= (_WIDEST_AFTER_KINKS if has_kinks else _WIDEST_ANGLE)
-        ):
+        has_kinks, is_short = differ(here.sides, found.sides), length <= _SHORT
+        if end > (_WIDEST_AT_KINKS if is_short else _WIDEST_ANGLE):
             return None
-        if here.behind is not None and not differ(here.behind, found.sides):
-            return None  # It has gone back.
-        begins = self._is_touching(here.sides) != self._is_touching(found.sides)
-        if begins and here.behind is None and self._is_free_to_go(here, move):
-            return None  # The first and the last contact are worth a point of their own.
-        slopes = [
-            here.heading * own[-1] * metric.norm(chord) / metric.norm(own)
-            for own in (move, tangent)
-        ]
+        if start > (_WIDEST_AT_KINKS if is_short or has_kinks else _WIDEST_ANGLE):
+            return None
+        if self._hides_a_kink(here, move, found):
+            return None
+        slopes = [here.heading * own[-1] / metric.norm(own) for own in (move, tangent, chord)]
         if slopes[1] < 0:
-            return None if has_kinks or here.fold else self._at_the_fold(here, move, found, metric)
-        if not max(slopes) <= _MONOTONE * here.heading * chord[-1]:
+            return None if has_kinks or here.fold else self._at_the_fold(here, found, metric)
+        if slopes[2] <= 0 or (max(slopes) > _MONOTONE * slopes[2] and not is_short):
             return None
-        growth = min(
-            _USUAL_ANGLE / (end or _USUAL_ANGLE / _MOST_GROWTH), _MOST_GROWTH if grows else 1
-        )
-        return self._arrival(
-            found, Station(found.place, found.sides, tangent, here.heading), chord, growth
-        )
+        growth = max(_USUAL_ANGLE / end if end else math.inf, _SHORT / 2 / length)
+        crawls = has_kinks and ((here.crawls and grows) or len(found.converged.history) > _CRAWLING)
+        station = Station(found.place, found.sides, tangent, here.heading, crawls=crawls)
+        return self._arrival(Turn(found, station), chord, min(growth, _MOST_GROWTH if grows else 1))
 
-    def _at_the_fold(self, here: Station, move: Array, end: Found, metric: Metric) -> Arrival:
-        """Where the parameter's slope along the chord vanishes, by the secant method."""
-        corrector, chord = self.corrector, end.place - here.place
+    def _hides_a_kink(self, here: Station, move: Array, found: Found) -> bool:
+        """Whether the step has gone back over the last one, or past the first or last contact."""
+        if here.behind is not None:
+            return not self.corrector.newton.differ(here.behind, found.sides)
+        if self._is_touching(here.sides) == self._is_touching(found.sides):
+            return False
+        return self.corrector.kink(here.place, here.sides, move).reach > turns.ON_THE_KINK
 
-        def slope(tangent: Array) -> float:
-            return float(tangent[-1] / metric.dot(tangent, chord))
-
-        low, high, tried = (0.0, slope(move)), (1.0, slope(end.tangent)), list[Found]()
-        older, newer = low, high
-        for _ in range(_SEARCH_STEPS):
-            share = _root(older, newer)
-            share = share if low[0] < share < high[0] else (low[0] + high[0]) / 2
-            if tried and abs(share - newer[0]) <= _ON_THE_FOLD:
-                break
-            # Aim a little short, so that the matrix stays regular.
-            share -= _ON_THE_FOLD / 2 if share - low[0] > _ON_THE_FOLD else 0.0
-            tried.append(
-                found := corrector.corrected(
-                    here.place + share * chord, here.sides, (metric, chord)
-                )
-            )
-            if self._passes(here, found) or corrector.newton.differ(here.sides, found.sides):
-                raise StepFailure("stalled", "the branch has a kink at its fold")
-            older, newer = newer, (share, slope(found.tangent))
-            low, high = (newer, high) if newer[1] * here.heading > 0 else (low, newer)
-        else:
-            raise StepFailure("stalled", "the fold cannot be located")
-
-        def arrival(at: Found) -> Arrival:
-            tangent = math.copysign(1, metric.dot(at.tangent, chord)) * at.tangent
-            station = Station(at.place, at.sides, tangent, -here.heading, fold=True)
-            return self._arrival(at, station, chord, 1.0)
-
+    def _at_the_fold(self, here: Station, end: Found, metric: Metric) -> Arrival | None:
+        turn, chord = turns.fold(self.corrector, metric, here, end), end.place - here.place
+        if self._passes(here, turn.found):
+            return None
         try:
-            return arrival(found)
+            return self._arrival(turn, chord)
         except StepFailure:
-            if abs(end.place[-1] - found.place[-1]) > _AS_GOOD * max(
-                abs(end.place[-1]), self._longest
-            ):
+            value = end.place[-1]
+            if abs(value - turn.found.place[-1]) > _AS_GOOD * max(abs(value), self._longest):
                 raise
-        return arrival(end)
+        return self._arrival(turns.as_a_fold(metric, here, end, chord), chord)
 
-    def _at_the_kink(self, here: Station, move: Array, reach: float, metric: Metric) -> Arrival:
-        """Where the first margin vanishes for the present active sets, by Newton's method."""
-        corrector, metric = self.corrector, metric.including(move)
-        place, tangent = here.place, move
-        for _ in range(_SEARCH_STEPS):
-            start = place + reach * tangent
-            found = corrector.corrected(start, here.sides, (metric, move), switches=False)
-            place = found.place
-            tangent = found.tangent * (metric.dot(move, move) / metric.dot(move, found.tangent))
-            reach, flags = corrector.kink(place, here.sides, tangent)
-            if abs(reach) <= _ON_THE_KINK or not abs(reach) < 1:
-                break
-        is_plain = tangent[-1] * here.heading > 0 and metric.cosine(move, tangent) > math.cos(
-            2 * _WIDEST_ANGLE
-        )
-        if not (abs(reach) <= _ON_THE_KINK and is_plain) or self._passes(here, found):
-            raise StepFailure("stalled", "a kink cannot be located")
-        sides, tangent = corrector.way_out(place, here.sides, flags, metric)
-        heading = math.copysign(1, tangent[-1])
-        station = Station(place, sides, tangent, heading, here.sides, heading != here.heading)
-        return self._arrival(found, station, move, 1.0)
+    def _round_a_bend(self, here: Station, move: Array, metric: Metric) -> Arrival | Station | None:
+        """After a step has failed, the kink or the corner that is to blame, if that is clear."""
+        reach = self.corrector.kink(here.place, here.sides, move).reach
+        is_tiny, is_here = self._length(move) <= _TINY, reach <= _AS_GOOD and here.behind is None
+        if is_here or (reach < _MOST_GROWTH and (is_tiny or reach > _WORTH_A_STOP)):
+            turn = turns.kink(self.corrector, metric, here, move, reach)
+        elif is_tiny:
+            turn = turns.corner(self.corrector, metric, here, move)
+        else:
+            return None
+        if self._passes(here, turn.found) or (is_here and here is self.start and turn.station.fold):
+            return None
+        growth = max(1.0, _SHORT / 2 / self._length(move))
+        if is_here and not turn.station.fold:  # It has had its point.
+            return self._paced(turn.station, move, growth)
+        return self._arrival(turn, move, growth)
 
-    def _arrival(self, found: Found, station: Station, last: Array, growth: float) -> Arrival:
-        """Have it judged, and give its move about the length of the last."""
-        outcome = self.corrector.verdict_on(found)
+    def _arrival(self, turn: Turn, last: Array, growth: float = 1.0) -> Arrival:
+        """Have it judged."""
+        outcome = self.corrector.verdict_on(turn.found)
         if outcome.failure is not None:
             raise outcome.failure
-        self.metric = self.metric.including(found.place - self.origin)
+        self.metric = self.metric.including(turn.found.place - self.origin)
+        return Arrival(self._paced(turn.station, last, growth), outcome)
+
+    def _paced(self, station: Station, last: Array, growth: float) -> Station:
+        """The same, with a move of so many times the length of the last."""
         metric, tangent = self.metric.including(last), station.move
         length = min(growth * (before := metric.norm(last)), max(_LONGEST, before))
         factor = min(length / metric.norm(tangent), self._longest / abs(tangent[-1]))
-        return Arrival(replace(station, move=factor * tangent), outcome)
-
-    def _is_free_to_go(self, here: Station, move: Array) -> bool:
-        return self.corrector.kink(here.place, here.sides, move).reach > _ON_THE_KINK
+        return replace(station, move=factor * tangent)
 
     def _is_touching(self, sides: Arrays) -> list[bool]:
-        return [count(self._comm, side) > 0 for side in sides]
-
-
-def _root(a: tuple[float, float], b: tuple[float, float]) -> float:
-    """That of the line through two points."""
-    return math.nan if a[1] == b[1] else a[0] - a[1] * (b[0] - a[0]) / (b[1] - a[1])
+        return [count(self.corrector.comm, side) > 0 for side in sides]

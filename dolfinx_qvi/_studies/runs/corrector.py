@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_qvi._errors import StepFailure, UndefinedError
-from dolfinx_qvi._fem.spaces import owned
+from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._outer.loop import Outcome
 from dolfinx_qvi._qvi.judge import each_equation
 from dolfinx_qvi._qvi.monolithic import Arrays, Converged, Monolithic, Trial
@@ -100,6 +100,7 @@ class Corrector:
             parameter,
             step,
         )
+        self._solver = solver
         self.comm, self._starts = H.comm, np.cumsum([len(owned(f)) for f in H.unknowns])
 
     def fields(self, place: Array) -> list[Array]:
@@ -149,6 +150,19 @@ class Corrector:
             first, advance, most_steps=_MOST_STEPS, setbacks=1, switches=switches
         )
         return Found(np.concatenate([*found.trial.fields, [value]]), found, tangent)
+
+    def downhill(self, start: Array) -> Found | None:
+        """That which an ordinary solve finds for its parameter. It moves free boundaries fast."""
+        self._parameter.set(float(start[-1]))
+        for f, x in zip(self._H.unknowns, self.fields(start), strict=True):
+            load(f, x)
+        if self._H.obstacle.constraints.can_be_passed and self.newton.whence is not None:
+            load(self._H.problem.u, self.newton.whence)
+        return self.present() if self._solver.attempt(briefly=True).converged else None
+
+    def tangent(self, place: Array, sides: Arrays) -> Array:
+        """That of the equations at a place which need not solve them."""
+        return self._linearized(self.trial(place, sides), float(place[-1]))[1]
 
     def trial(self, place: Array, sides: Arrays) -> Trial:
         """The equations there."""

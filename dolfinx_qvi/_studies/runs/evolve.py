@@ -134,6 +134,8 @@ class _Evolution(Run):
             logbook.require_same_model()
         self.H.refresh()
         self.H.statement.check_guess()
+        if notes is None:
+            logbook.write(self._notes, None)
         self._settle()
 
     def _move_on(self, taken: _Taken, now: float) -> None:
@@ -179,6 +181,7 @@ class _Evolution(Run):
         elif self._is_solved or earlier is not before:
             trend.note(earlier, later, length)
         self._has_jumped = miss.error > 1
+        self._plan.check_length(step.length)
         lengths.after_success(step, miss.error)
         return taken
 
@@ -222,12 +225,12 @@ class _Evolution(Run):
             start = Snapshot(self._unknowns)
             for f, x in zip(self._unknowns, guess, strict=False):
                 load(f, x)
-            outcome = self.heeded(self.solver.attempt(briefly=True))
+            outcome = self.solver.attempt(briefly=True)
             if outcome.point is None and outcome.reason in ("not_finite", "infeasible"):
                 start.restore()
                 return self._solved(step, None)
         else:
-            outcome = self.heeded(self.solver.attempt(briefly=not step.is_thorough))
+            outcome = self.solver.attempt(briefly=not step.is_thorough)
         if not outcome.converged:
             return outcome
         histories = self._plan.histories.following()

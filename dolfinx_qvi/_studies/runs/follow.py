@@ -23,10 +23,11 @@ from dolfinx_qvi._qvi.stability import is_stable
 from dolfinx_qvi._qvi.store import Logbook
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._studies.runs.assignments import Snapshot
-from dolfinx_qvi._studies.runs.branch import Branch, Station
+from dolfinx_qvi._studies.runs.branch import Branch
 from dolfinx_qvi._studies.runs.corrector import Corrector, Metric
 from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of
 from dolfinx_qvi._studies.runs.run import Run
+from dolfinx_qvi._studies.runs.turns import Station
 
 _STEPS = 20  # By default, on a branch that does not turn.
 _OFF_THE_START = 1 / 16  # Of a step: far enough for a slack membrane to have some stiffness.
@@ -189,7 +190,7 @@ class _Continuation(Run):
     def _solved_for(self, value: float) -> Outcome:
         self.safe.restore()
         self.parameter.set(value)
-        return self.heeded(self.solver.attempt(briefly=False))
+        return self.solver.attempt(briefly=False)
 
     def _notes(self, branch: Branch, station: Station) -> dict[str, Any]:
         parts = branch.corrector.fields(branch.origin) + branch.corrector.fields(station.move)

@@ -130,7 +130,7 @@ class Lengths:
         self.stride, stride.length = stride, self._sized(stride.length)
 
     def _sized(self, length: float) -> float:
-        if self._controlled:
+        if self._controlled and length:
             sizes = math.floor(_SIZES * math.log2(length / self._first) + _SAME)
             length = self._first * 2 ** (sizes / _SIZES)
         return min(max(length, self._least), self._longest)

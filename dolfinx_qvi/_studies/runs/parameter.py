@@ -54,9 +54,7 @@ class Parameter:
     def reaches(self, datum: Datum, through: Mapping[Datum, Any] | None = None) -> bool:
         """Whether the problem may depend on a datum, if only by ``data`` or other assignments."""
         statement, comm = Statement(self._problem), self._problem.mesh.comm
-        holders = [*statement.expressions().values()]
-        holders += [own.source.expression for own in statement.notes.interpolants]
-        leaves = [leaf for own in holders for leaf in (own if isinstance(own, list) else [own])]
+        leaves = statement.leaves()
         if any(map(is_map, leaves)):  # A map can only be called, not read.
             return True
         held = [*map(values_of, symbolic.data_of(leaves)), *map(boundary_values_of, statement.bcs)]

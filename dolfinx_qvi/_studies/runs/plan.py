@@ -1,15 +1,20 @@
 """The arguments of :func:`evolve`, with their checks."""
 
+import math
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
+from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.spaces import same_layout
 from dolfinx_qvi._problems.problem import Problem
+from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.precision import ROUNDING
 from dolfinx_qvi._studies.runs.assignments import Assignments, Snapshot
 from dolfinx_qvi._studies.runs.lengths import Lengths
@@ -58,7 +63,9 @@ class Plan:
             self._step, self.histories.rules
         )
         if not (self.holds_the_step or self.time.reaches(time, self.histories.rules)):
-            raise self.time.absence()
+            hint = " If the forms hold only the length of a step, give that Constant as step."
+            raise ValueError(str(self.time.absence()) + hint * bool(previous))
+        self._fixed = [] if self.holds_the_step else self._fixed_steps(problem)
         if tolerance is not None:
             require_number("tolerance", tolerance, positive=True)
         if isinstance(at, str) or not np.iterable(at):
@@ -92,6 +99,45 @@ class Plan:
         if self._step is not None and length is not None:
             self._step.value = self._sign * length
 
+    def check_length(self, length: float) -> None:
+        """Warn once, if the forms seem to have taken a step of another length."""
+        if self._fixed and not any(math.isclose(length, own) for own in self._fixed):
+            fixed, self._fixed = self._fixed[0], []
+            warnings.warn(
+                f"the forms seem to hold a step of {fixed:g}, but time has moved by {length:g}. "
+                "Write that step as a Constant, and give the Constant itself as step.",
+                stacklevel=2,
+            )
+
+    def _fixed_steps(self, problem: Problem) -> list[float]:
+        """The numbers that divide a change since the last step, and constants equal to the first."""
+        statement, found = Statement(problem), []
+        histories, moving = (
+            [*self.stored().values()],
+            [*self.time.taken.values(), *self.constants()],
+        )
+        forms = [leaf for leaf in statement.leaves() if isinstance(leaf, ufl.Form)]
+        for form in forms if histories else []:
+            for quotient in ufl.algorithms.extract_type(form, ufl.classes.Division):
+                top, bottom = quotient.ufl_operands
+                is_rate = all(
+                    any(symbolic.contains(top, f) for f in own)
+                    for own in (histories, statement.unknowns)
+                )
+                is_plain = len(set(symbolic.data_of(top))) == 2 and not ufl.algorithms.extract_type(
+                    top, ufl.classes.Derivative
+                )
+                is_fixed = isinstance(bottom, fem.Constant) and not symbolic.contains(
+                    moving, bottom
+                )
+                if is_rate and is_plain and is_fixed:
+                    found.append(abs(float(bottom)))
+            constants = (
+                c for c in form.constants() if not (c.ufl_shape or symbolic.contains(moving, c))
+            )
+            found += [float(c) for c in constants if float(c) == self.first]
+        return sorted(found)
+
     def evolving(self) -> list[tuple[str, fem.Function]]:
         """The histories that have errors of their own, since they are not just copies."""
         return [
@@ -116,11 +162,8 @@ class Plan:
         if [values_of(c).shape for c in own] != [values.shape for values in saved]:
             raise ValueError("the checkpoint is that of a run with another step or other histories")
         reached, here = float(saved[0][0]), self.time.value
-        sign = np.sign(reached - start)
-        if (
-            min(sign * (here - start), sign * (self.until - here), sign * (self.until - reached))
-            < 0
-        ):
+        low, high = sorted((start, self.until))
+        if not (low <= here <= high and low <= reached <= high):
             raise ValueError(
                 f"the checkpoint is that of a run from {start:.9g} to {reached:.9g}, and this one "
                 f"goes from {here:.9g} to {self.until:.9g}. Give each run a file of its own."

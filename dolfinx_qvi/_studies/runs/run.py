@@ -90,12 +90,6 @@ class Run(ABC):
         finally:
             self.line.begin()
 
-    def heeded(self, outcome: Outcome) -> Outcome:
-        """The outcome, unless it has ended since the run must."""
-        if outcome.reason in STOPS:
-            raise Interrupted(outcome.reason)
-        return outcome
-
     def result(self, outcome: Outcome, moment: Moment, **more: Any) -> Result:
         """That of a step, whose solution the problem holds."""
         result = as_a_step(self.solver.result(outcome), self.parameter.value, moment)
