@@ -178,6 +178,42 @@ def time_steps() -> Rows:
         yield [f"{n}²", *(f"{t:.1f}" for t in times), f"{run['apart']:.0e}"]
 
 
+def evolving() -> Rows:
+    """One step of evolve beside one of a plain loop, and its memory over many."""
+    yield ["Mesh", "Milliseconds", "A plain loop's", "Ratio"]
+    for n in (16, 48, 128)[: 1 if arguments.quick else None]:
+        run = measure("overhead", n, arguments.repeats, script="steps.py")
+        times = (f"{1e3 * seconds:.1f}" for seconds in run.values())
+        yield [f"{n}²", *times, f"{run['seconds'] / run['plain']:.2f}"]
+    run = measure("memory", steps := 5 * size(1000), script="steps.py")
+    yield [f"MB after {steps // 10} and {steps} steps", *(f"{mb:.1f}" for mb in run.values()), ""]
+
+
+def tolerances() -> Rows:
+    """The error of evolve, and for the put the equal steps that have the same."""
+    front = "Front: steps", "Error"
+    yield ["Tolerance", *front, "Put: steps", "Error", "Equal steps", "At the end", "Equal steps"]
+    put = measure("put", 3 if arguments.quick else 5, script="steps.py")
+    for exponent, (tolerance, (steps, *pairs)) in enumerate(put.items(), start=3):
+        run = measure("front", exponent, script="steps.py")
+        figures = (
+            f"{value:{style}}" for value, style in zip(pairs, (".1e", ".0f") * 2, strict=True)
+        )
+        yield [tolerance, run["steps"], f"{run['error']:.1e}", steps, *figures]
+
+
+def indentation() -> Rows:
+    """Rubber with ν = 0.49, which one call of evolve indents by half its height."""
+    yield ["Elements", "Mesh", "Depth reached", "Linear solves"]
+    for label, mixed in ("Q1", 0), ("P2 and P1", 1):
+        for n in (8, 16, 32)[: 1 if arguments.quick else None]:
+            yield [
+                label,
+                f"{2 * n} × {n}",
+                *measure("rubber", n, mixed, script="steps.py").values(),
+            ]
+
+
 def ball() -> Rows:
     """The ball obstacle, nested, to compare with PETSc's ex9."""
     n = size(1024)
@@ -435,9 +471,9 @@ def moulds() -> Rows:
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
 COUNTS = memory, share, cold, iterations, general_counts, constraint_counts, quadratic, ranks
 ACCURACY = effectivity, adaptive, uniform, adaptive_memory
-TABLES = {
-    f.__name__: f for f in (*TIMES, general, constraints, gradient, moulds, *COUNTS, *ACCURACY)
-}
+RUNS = evolving, tolerances, indentation
+OTHERS = general, constraints, gradient, moulds
+TABLES = {f.__name__: f for f in (*TIMES, *OTHERS, *COUNTS, *ACCURACY, *RUNS)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="small meshes, to check the scripts")

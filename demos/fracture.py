@@ -1,6 +1,7 @@
 """Phase-field fracture, with the displacement and the damage in one mixed space.
 
-A notched plate is pulled apart in small steps. The damage stays below 1 and never heals.
+A notched plate is pulled apart in steps, which shorten where the crack starts to run.
+The damage stays below 1 and never heals.
 """
 
 from mpi4py import MPI
@@ -40,15 +41,15 @@ problem = qvi.Problem(
 )
 
 forms, energies = fem.form([stored, cracked]), []
-with qvi.Solver(problem) as solver:
-    for opening in np.linspace(0, 0.125, 6):
-        pull.interpolate(lambda x, opening=opening: np.array([0 * x[0], opening * x[1]]))
-        result = solver.solve()
-        before.interpolate(z.sub(1))
-        before.x.scatter_forward()
-        energies.append([mesh.comm.allreduce(fem.assemble_scalar(form)) for form in forms])
-        if mesh.comm.rank == 0:
-            print("Opening {:.3f}: {:.4f} stored, {:.4f} in cracks".format(opening, *energies[-1]))
+opening = fem.Constant(mesh, 0.0)
+moved = {pull: ufl.as_vector([0, opening * ufl.SpatialCoordinate(mesh)[1]])}
+for result in qvi.evolve(
+    problem, opening, 0.125, step=0.025, previous={before: damage}, data=moved
+):
+    energies.append([mesh.comm.allreduce(fem.assemble_scalar(form)) for form in forms])
+    if mesh.comm.rank == 0:
+        held, spent = energies[-1]
+        print(f"Opening {result.parameter:.4f}: {held:.4f} stored, {spent:.4f} in cracks")
 
 if __name__ == "__main__":
     qvi.plot.surfaces(

@@ -13,7 +13,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_qvi as qvi
 
-WIDTH, STEP, STEPS = 0.02, 0.5, 30  # An interface is π times the first number wide.
+WIDTH = 0.02  # An interface is π times as wide.
 
 mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 80, 80, dolfinx.mesh.CellType.quadrilateral)
 V = fem.functionspace(mesh, ("Lagrange", 1, (4,)))
@@ -27,17 +27,16 @@ def grains(x: np.ndarray) -> np.ndarray:
     return np.eye(4)[:, nearest % 4]
 
 
-u.interpolate(grains)
+before.interpolate(grains)
+time, dt = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.5)
 # The concave part of the energy is explicit, so each step is convex and lowers the energy.
 energy = (WIDTH**2 * inner(grad(u), grad(u)) + 1 - inner(u, u)) / 2 * dx
-F = (inner((u - before) / STEP - before, v) + WIDTH**2 * inner(grad(u), grad(v))) * dx
+F = (inner((u - before) / dt - before, v) + WIDTH**2 * inner(grad(u), grad(v))) * dx
 
 energies, total = [], fem.form(energy)
-with qvi.Solver(qvi.Problem(F, u, constraints=[qvi.Simplex(u)])) as solver:
-    for _ in range(STEPS):
-        before.x.array[:] = u.x.array
-        result = solver.solve()
-        energies.append(mesh.comm.allreduce(fem.assemble_scalar(total)))
+problem = qvi.Problem(F, u, constraints=[qvi.Simplex(u)])
+for result in qvi.evolve(problem, time, 15.0, step=dt, previous=before):  # noqa: B007
+    energies.append(mesh.comm.allreduce(fem.assemble_scalar(total)))
 
 if mesh.comm.rank == 0:
     print(f"The energy has fallen from {energies[0]:.4f} to {energies[-1]:.4f}")

@@ -12,7 +12,8 @@ import dolfinx_qvi as qvi
 mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 50, 50, dolfinx.mesh.CellType.quadrilateral)
 V = fem.functionspace(mesh, ("Lagrange", 1))
 u, T, earlier_T, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-pressure, dt = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.5)
+time, dt = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.5)
+pressure = ufl.min_value(5 * time, 25)
 
 x, y = ufl.SpatialCoordinate(mesh)
 cold = 1 - 2 * ufl.max_value(abs(x - 0.5), abs(y - 0.5))
@@ -24,16 +25,12 @@ G = (inner(grad(T), grad(v)) + ((T - earlier_T) / dt + T - heat) * v) * dx(degre
 F = (inner(grad(u), grad(v)) - pressure * v) * dx
 problem = qvi.Problem(F, u, bcs=qvi.clamped(V), upper=mould, state=qvi.State(G, T))
 
-# One solver serves all steps: it compiles nothing again, and starts from the step before.
-volume, steps = fem.form(u * dx), []
-with qvi.Solver(problem) as solver:
-    for time in (0.5 * i for i in range(1, 25)):
-        pressure.value = min(5 * time, 25)
-        earlier_T.x.array[:] = T.x.array
-        result = solver.solve()
-        steps.append((time, mesh.comm.allreduce(fem.assemble_scalar(volume)), result.iterations))
-        if mesh.comm.rank == 0:
-            print("t = {:4.1f}: volume {:.6f} after {} Newton steps".format(*steps[-1]))
+# The steps are short while the sheet meets the mould, and grow as the temperature settles.
+volume, volumes = fem.form(u * dx), {}
+for result in qvi.evolve(problem, time, 15.0, step=dt, previous={earlier_T: T}, tolerance=1e-2):
+    volumes[result.parameter] = mesh.comm.allreduce(fem.assemble_scalar(volume))
+    if mesh.comm.rank == 0:
+        print(f"t = {result.parameter:6.3f}: volume {volumes[result.parameter]:.6f}")
 
 if __name__ == "__main__":
     qvi.plot.cross_section(result, "results/rising_pressure.png", names={"upper": "mould"})

@@ -16,7 +16,7 @@ from dolfinx import fem
 import dolfinx_qvi as qvi
 
 RADIUS, SHEAR, BULK = 2.0, 1.0, 200.0  # The moduli are in MPa.
-STEPS, SQUEEZE = 5, 1.0  # The groove is 2.7 deep, and the ring rests on its floor at y = 0.
+SQUEEZE = 1.0  # The groove is 2.7 deep, and the ring rests on its floor at y = 0.
 
 # A square that is blown up into a disc.
 crossed = dolfinx.mesh.DiagonalType.crossed
@@ -37,19 +37,16 @@ energy = SHEAR * (ufl.inner(F, F) / 2 - ufl.ln(J)) - p * (J - 1) - p**2 / (2 * B
 stress = SHEAR * (F * F.T - ufl.Identity(2)) - p * ufl.Identity(2)
 
 groove = qvi.read_obstacle(Path(__file__).with_name("groove.stl"))
-travel = fem.Constant(mesh, np.zeros(2))
-lid = qvi.Obstacle(lambda y: 2 * RADIUS - y[1], shift=travel)
+travel = fem.Constant(mesh, 0.0)
+lid = qvi.Obstacle(lambda y: 2 * RADIUS - y[1], shift=[0, -travel])
 residual = ufl.derivative(energy * ufl.dx(degree=4), w, ufl.TestFunction(W))
 problem = qvi.Problem(residual, w, contact=[qvi.Contact(groove), qvi.Contact(lid)])
 
 forces = []
-with qvi.Solver(problem) as solver:
-    for depth in np.linspace(0, SQUEEZE, STEPS + 1)[1:]:
-        travel.value[1] = -depth
-        result = solver.solve()
-        forces.append(-result.contacts[1].force[1])
-        if mesh.comm.rank == 0:
-            print(f"A squeeze of {depth:.1f} mm takes {forces[-1]:.3f} N for each mm of the ring")
+for result in qvi.evolve(problem, travel, SQUEEZE, step=0.2):
+    forces.append(force := -result.contacts[1].force[1])
+    if mesh.comm.rank == 0:
+        print(f"A squeeze of {result.parameter:.1f} mm takes {force:.3f} N for each mm of the ring")
 
 if __name__ == "__main__":
     extra = {"vertical stress": stress[1, 1]}

@@ -25,12 +25,13 @@ _ADVICE = {
     "max_it": "Raise max_it if the residual is still falling. Otherwise try another method, a "
     "better initial guess, or changing the data in small steps.",
     "stalled": "There may be no solution near this iterate. Try another initial guess, or change "
-    "the data in small steps.",
+    "the data in small steps, as evolve does.",
     "singular": "Check the boundary conditions, or try another initial guess.",
     "not_finite": "Check the data for roots, logarithms and divisions that an iterate can break, "
     "or change them in small steps.",
     "infeasible": "Try another initial guess, or change the data in small steps.",
-    "inner_solver": "Check that the equation has a solution, and any petsc_options.",
+    "inner_solver": "Check that the equation has a solution, and any petsc_options. A load may be "
+    "beyond its limit: raise it by evolve, which would say so.",
     "refused": "Check the data near that point, that the problem has only one solution, and that "
     "no stiffness is lost in the rounding of another.",
     "interrupted": "Resume from the checkpoint.",

@@ -162,7 +162,9 @@ class _Evolution(Run):
         before = [owned(f).copy() for f in self._tracked]
         while True:
             step = lengths.next(now)
-            self.line.begin(self._plan.progress(lengths.start, now, step.length))
+            self.line.begin(self._plan.progress(lengths.start, now, step))
+            if lengths.is_leap(step):
+                self.news(f"short steps fail at {now:.9g}, as at a limit point: trying the ladder")
             tried = self._tried(now, step, before)
             if isinstance(tried, Outcome):
                 if step.is_thorough:

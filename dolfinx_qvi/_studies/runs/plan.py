@@ -17,7 +17,7 @@ from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.precision import ROUNDING
 from dolfinx_qvi._studies.runs.assignments import Assignments, Snapshot
-from dolfinx_qvi._studies.runs.lengths import Lengths
+from dolfinx_qvi._studies.runs.lengths import Lengths, Step
 from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of, require_constant
 
 _STEPS = 10  # By default: enough for a curve, and few enough for a look at a large problem.
@@ -110,7 +110,7 @@ class Plan:
             )
 
     def _fixed_steps(self, problem: Problem) -> list[float]:
-        """The numbers that divide a change since the last step, and constants equal to the first."""
+        """The constants that divide a change since the last step, or that equal the first step."""
         statement, found = Statement(problem), []
         histories, moving = (
             [*self.stored().values()],
@@ -171,10 +171,11 @@ class Plan:
         Snapshot(own, saved).restore()
         self.time.set(reached)
 
-    def progress(self, start: float, now: float, length: float) -> str:
+    def progress(self, start: float, now: float, step: Step) -> str:
         """A line for a terminal."""
         done = (now - start) / (self.until - start)
-        return f"{done:4.0%}: time {now:.6g} of {self.until:.6g}, trying {length:.3g} more"
+        attempt = f"trying {step.length:.3g} more{' by the ladder' * step.is_thorough}"
+        return f"{done:4.0%}: time {now:.6g} of {self.until:.6g}, {attempt}"
 
 
 def _rules(previous: Any, u: fem.Function) -> Any:

@@ -48,6 +48,7 @@ class Run(ABC):
         if monitor in (None, True):
             options["monitor"] = self.line if self.line.is_shown else False
         self._last: Result | None = None
+        self._news = ""
 
     @abstractmethod
     def steps(self) -> Generator[Result, None, None]:
@@ -86,14 +87,22 @@ class Run(ABC):
             return next(steps, None)
         except Interrupted as stop:
             signals.report_stop(stop.reason == "interrupted")
-            raise self.ending(stop.reason, STOPS[stop.reason], _ADVICE[stop.reason]) from None
+            cause = STOPS[stop.reason] + (f" ({self._news})" if self._news else "")
+            raise self.ending(stop.reason, cause, _ADVICE[stop.reason]) from None
         finally:
             self.line.begin()
+
+    def news(self, text: str) -> None:
+        """Tell a monitor, and any error before the next result."""
+        self._news = text
+        if self._prints:
+            self.line.begin()
+            print(f"-- {text}", flush=True)
 
     def result(self, outcome: Outcome, moment: Moment, **more: Any) -> Result:
         """That of a step, whose solution the problem holds."""
         result = as_a_step(self.solver.result(outcome), self.parameter.value, moment)
-        self._last = replace(result, **more) if more else result
+        self._last, self._news = replace(result, **more) if more else result, ""
         return self._last
 
     def ending(self, reason: str, cause: str, advice: str) -> ConvergenceError:
