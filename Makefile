@@ -62,6 +62,7 @@ stops: export OMP_NUM_THREADS = 1
 stops: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
 stops: $(DEV)
 	$(BIN)/python tests/random_stops.py $(or $(COUNT),100) $(or $(FIRST),0)
+	$(BIN)/python tests/stopped_runs.py $(or $(COUNT),50) $(or $(FIRST),0)
 
 paper: $(PLOT)
 	$(BIN)/python demos/paper --out "$(OUT)/paper" $(if $(QUICK),--quick)

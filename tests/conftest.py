@@ -2,14 +2,18 @@
 
 import functools
 import importlib.metadata
+import json
 import sys
 import time
+import warnings
 from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+
+from dolfinx_qvi._cli.main import main
 
 WORLD = MPI.COMM_WORLD
 
@@ -58,3 +62,23 @@ def folder(tmp_path):
 def small_survey(monkeypatch):
     """For adaptive solves without narrow features, which need not wait for the search for them."""
     monkeypatch.setattr("dolfinx_qvi._studies.adaptivity.survey._CELLS", 2000)
+
+
+@pytest.fixture
+def solve(folder, capsys):
+    """Runs the command in this process, and returns what it has printed."""
+
+    def call(*words, status=0, action="default"):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter(action, UserWarning)
+                code = main(["solve", *map(str, words), "--out", str(folder / "out put")])
+        except SystemExit as stop:
+            code = stop.code
+        printed = WORLD.bcast("".join(capsys.readouterr()))
+        assert code == status, printed
+        return printed
+
+    call.out = folder / "out put"
+    call.summary = lambda: json.loads((call.out / "summary.json").read_text())
+    return call

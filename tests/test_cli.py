@@ -4,7 +4,6 @@ import json
 import os
 import re
 import resource
-import warnings
 
 import h5py
 import numpy as np
@@ -16,28 +15,9 @@ from support import ROOT, WORLD, by_position, cli, gathered, integral, run, squa
 from viewer import by_pyvista
 
 import dolfinx_qvi as qvi
-from dolfinx_qvi._cli.main import main
 from dolfinx_qvi._files import fields
 
 FIELDS = {"membrane", "mould", "temperature", "contact_set", "contact_pressure"}
-
-
-@pytest.fixture
-def solve(folder, capsys):
-    def call(*words, status=0, action="default"):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter(action, UserWarning)
-                code = main(["solve", *map(str, words), "--out", str(folder / "out put")])
-        except SystemExit as stop:
-            code = stop.code
-        printed = WORLD.bcast("".join(capsys.readouterr()))
-        assert code == status, printed
-        return printed
-
-    call.out = folder / "out put"
-    call.summary = lambda: json.loads((call.out / "summary.json").read_text())
-    return call
 
 
 def model(folder, text):

@@ -79,8 +79,8 @@ def test_thermoelastic_mould():
 
 @pytest.mark.slow
 def test_rising_pressure_ends_at_the_steady_state():
-    _, volumes, steps = np.transpose(demo("rising_pressure")["steps"])
-    assert (np.diff(volumes) > 0).all() and steps.max() <= 4
+    times, volumes = np.transpose([*demo("rising_pressure")["volumes"].items()])
+    assert (np.diff(volumes) > 0).all() and np.diff(times).max() > 10 * times[0]
     assert volumes[-1] == pytest.approx(0.406949662, abs=1e-4)
 
 
@@ -149,7 +149,7 @@ def test_the_seal_stays_in_its_groove_and_stores_the_work_of_the_lid():
         problem.mesh.comm.allgather((wall - abs(x))[y < 2.66].min())
     ) < 1e-6
     for travel in 1e-4, -2e-4:
-        d["travel"].value[1] -= travel
+        d["travel"].value += travel
         qvi.solve(problem)
         stored.append(assemble(d["energy"] * ufl.dx(degree=4)))
     assert (stored[0] - stored[1]) / 2e-4 == pytest.approx(d["forces"][-1], rel=1e-4)
@@ -183,10 +183,16 @@ def test_mould_compensation():
 @pytest.mark.slow
 @pytest.mark.serial
 def test_fold():
-    branches = demo("fold")["branches"]
-    assert branches.pop(1.0) == [(pytest.approx(0, abs=1e-12), True)]
-    for a, found in branches.items():
-        assert [c for c, _ in found] == pytest.approx([0, 10 * a / (2 * a - 1) ** 2, 10], abs=0.01)
+    points = demo("fold")["points"]
+    (turn,) = [i for i, point in enumerate(points) if point.fold]
+    assert points[turn].parameter == pytest.approx(1, abs=1e-4) and points[-1].parameter > 1.8
+    for i, point in enumerate(points):
+        a, is_before = point.parameter, i < turn
+        amplitude = 10 if is_before else 10 * a / (2 * a - 1) ** 2
+        assert (gathered(point.u).max(), point.stable) == (
+            pytest.approx(amplitude, abs=0.01),
+            is_before,
+        )
 
 
 @pytest.mark.slow

@@ -38,6 +38,8 @@ class ByCell:
     def _transformed(self, values: Array, method: str) -> Array:
         V = self._f.function_space
         for part in components(V):
+            if part.element.is_quadrature:
+                continue
             W = V
             for i in part.path:
                 W = W.sub(i)

@@ -1,11 +1,11 @@
 """The option ``max_seconds``. A study's limit also holds for all the solves within it."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import wraps
+from time import monotonic
 from typing import Any, ParamSpec, TypeVar
 
 from mpi4py import MPI
@@ -24,7 +24,7 @@ class Deadline:
 
     def __init__(self, max_seconds: Any) -> None:
         check_seconds(max_seconds)
-        self._end = math.inf if max_seconds is None else time.monotonic() + max_seconds
+        self._end = math.inf if max_seconds is None else monotonic() + max_seconds
 
     def enforced(self) -> AbstractContextManager[None]:
         """A block in which it holds, unless an earlier one does."""
@@ -44,7 +44,7 @@ def lifted() -> AbstractContextManager[None]:
 
 def heed(comm: MPI.Comm) -> None:
     """Raise :class:`Interrupted` if the time is up on any rank. Collective."""
-    if (end := _end.get()) < math.inf and count(comm, time.monotonic() >= end):
+    if (end := _end.get()) < math.inf and count(comm, monotonic() >= end):
         raise Interrupted("max_seconds")
 
 
