@@ -8,11 +8,13 @@ import tempfile
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import histories
 import meshio
 import numpy as np
 from random_stops import SIGNALS, stop
-from support import WORLD, run, started
+from support import run, started
 
 import dolfinx_qvi as qvi
 
@@ -21,7 +23,7 @@ def job(folder):
     sheet = histories.creeping_sheet(10)
     series = qvi.TimeSeries(folder / "series.xdmf", resume=True)
     checkpoint = qvi.Checkpoint(folder / "run.qvi", resume=True)
-    if WORLD.rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         print("ready", flush=True)
     for result in qvi.evolve(
         sheet.problem, sheet.time, 2.0, tolerance=2e-2, checkpoint=checkpoint, **sheet.keywords

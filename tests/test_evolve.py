@@ -50,8 +50,8 @@ def test_the_steps_are_those_of_a_plain_loop_and_the_histories_follow_afterwards
 @pytest.mark.parallel
 def test_a_run_that_is_left_can_go_on_and_the_loop_may_change_u():
     case = ode(lambda u, t: -u, 1.0)
-    for _ in qvi.evolve(case.problem, case.time, 1.0, **case.keywords):
-        break
+    held = qvi.evolve(case.problem, case.time, 1.0, **case.keywords)
+    assert next(held).parameter == 0.1 and qvi.verify(case.problem).passed
     for result in qvi.evolve(case.problem, case.time, 0.4, **case.keywords):
         case.problem.u.x.array[:] += result.parameter == 0.2
     assert gathered(case.old) == pytest.approx(1.1**-4 + 1.1**-2)
@@ -207,8 +207,15 @@ def test_histories_at_quadrature_points_and_of_the_state_match_dolfinx():
 
 
 def test_a_step_that_the_forms_do_not_follow_is_pointed_out():
-    with pytest.warns(UserWarning, match="a step of 0.1, but time has moved by 0.05"):
-        run(ode(lambda u, t: t - u, 1.0), 0.25, step=0.1)
+    case = ode(lambda u, t: t - u, 1.0)
+    with pytest.raises(ValueError, match=r"a step of 0.1, but time has to move by 0.05"):
+        run(case, 0.25, step=0.1)
+    assert float(case.time) == 0.2
+    with pytest.warns(UserWarning, match=r"a step of 0.1, but time has to move by 0.2"):
+        run(case, 0.4, step=0.2)
+    case.problem.F = ufl.replace(case.problem.F, {case.dt: ufl.as_ufl(0.1)})
+    with pytest.raises(ValueError, match=r"a step of 0.1,"):
+        run(case, 1.0, step=0.1, at=[0.45])
 
 
 def test_the_progress_line_is_gone_before_each_result(monkeypatch, capsys):

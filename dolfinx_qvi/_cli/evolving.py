@@ -17,6 +17,7 @@ from dolfinx_qvi._files.meshes import TaggedMesh
 from dolfinx_qvi._files.series import TimeSeries
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._qvi.store import store_of
 from dolfinx_qvi._studies.factory import problem_on
 from dolfinx_qvi._studies.runs.evolve import evolve
 
@@ -31,7 +32,13 @@ class Evolving:
         table: That of the steps.
     """
 
-    def __init__(self, arguments: argparse.Namespace, model: Model, tagged: TaggedMesh) -> None:
+    def __init__(
+        self,
+        arguments: argparse.Namespace,
+        model: Model,
+        tagged: TaggedMesh,
+        options: dict[str, Any],
+    ) -> None:
         self._arguments, comm = arguments, tagged.mesh.comm
         self.name, self.end = name, end = arguments.evolve
         self.start, tags = _start(model, name, end), model.take_tags(tagged)
@@ -40,9 +47,12 @@ class Evolving:
             return problem_on(tagged.mesh, tags | {name: value}, model)
 
         self._moving: Moving = moving(make, tagged.mesh, name, self.start, end)
-        self.table = Table(comm, arguments.out / TABLE, name, resume=arguments.resume)
+        # The steps that are there may be another model's, unless the checkpoint has finished one.
+        store, self._options = store_of(options.get("checkpoint")), options
+        self._resumes = store is not None and store.will_resume(comm)
+        self.table = Table(comm, arguments.out / TABLE, name, resume=self._resumes)
 
-    def results(self, options: dict[str, Any], names: dict[str, str]) -> Iterator[Result]:
+    def results(self, names: dict[str, str]) -> Iterator[Result]:
         """Each step, once it is in the series and in the table."""
         arguments, (problem, constant, copies) = self._arguments, self._moving
         step = getattr(problem, "step", None)
@@ -60,12 +70,12 @@ class Evolving:
                 data={**copies, **(getattr(problem, "data", None) or {})},
                 tolerance=arguments.tolerance,
                 monitor=True,
-                **options,
+                **self._options,
             )
         except ValueError as error:
             raise ValueError(f"--evolve {self.name}: {error}") from None
         series = TimeSeries(
-            arguments.out / SERIES, names=names, overwrite=True, resume=arguments.resume
+            arguments.out / SERIES, names=names, overwrite=True, resume=self._resumes
         )
         for result in steps:
             series.write(result)

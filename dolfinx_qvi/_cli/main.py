@@ -135,7 +135,7 @@ def _evolve(
     options: dict[str, Any],
     warned: Warnings,
 ) -> int:
-    run, comm = Evolving(arguments, model, tagged), tagged.mesh.comm
+    run, comm = Evolving(arguments, model, tagged, options), tagged.mesh.comm
     warned.collect(comm)
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     say(f"Solving {arguments.case} on {ranks}, for {run.name} from {run.start:g} to {run.end:g}")
@@ -149,7 +149,7 @@ def _evolve(
 
     result = None
     try:
-        for result in run.results(options, _names(model)):
+        for result in run.results(_names(model)):
             if result.parameter == run.end:  # Before the checkpoint says that all is done.
                 finish(result)
     except ConvergenceError as error:

@@ -55,6 +55,11 @@ class ImpulseControl:
         return cost
 
 
+def data_in(bound: ObstacleMap) -> list[object] | None:
+    """All that a map reads beside u, or ``None`` for a user's own, which can only be called."""
+    return [bound.cost] if type(bound) is ImpulseControl else None
+
+
 def _minimum(u: fem.Function) -> float:
     return smallest(u.function_space.mesh.comm, owned(u))
 

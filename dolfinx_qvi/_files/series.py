@@ -77,33 +77,45 @@ class TimeSeries:
         self._steps: dict[float, str] = {}  # Their XML by time, in the order of their files.
         self._last: _Layout | None = None
         self._stamp: tuple[int, int] | None = None
+        self._falls: bool | None = None
 
     @signals.held()
     def write(self, result: Result, time: float | None = None) -> None:
         """Add a step. Collective.
 
         Args:
-            result: Gives the fields.
+            result: Gives the fields. One that only tells of a run's early end adds nothing.
             time: The time or the swept value, which no other step may have. By default the time
                 of a result of :func:`evolve`, and otherwise the number of the earlier steps.
         """
         comm, path, moment = comm_of(result), self._path, background_of(result).moment
         with collective(comm):
             time = None if time is None else _number(time)
+        if moment and moment.time is None:
+            return
+        if time is None and moment:
+            time = self._time_of(moment.time, falls=moment.falls)
         with claimed(comm, path):
             is_first = self._last is None
             if not is_first and self._first_file(comm) not in (self._stamp, None):
                 raise OSError(f"another job or TimeSeries has replaced {path}: choose another path")
             steps = _stored(comm, path) if is_first and self._resume else self._steps
-            if time is None:
-                time = float(moment.time if moment else len(steps))
-            time = comm.bcast(time)
+            time = comm.bcast(float(len(steps) if time is None else time))
             if is_first:
                 steps = _before(steps, time, falls=moment == (time, True))
             elif time in steps:
                 raise ValueError(f"time must differ from all earlier ones, not {time!r}")
             self._add(comm, result, time, steps, self._in_the_way(comm, steps) if is_first else [])
             self._stamp = self._first_file(comm)
+
+    def _time_of(self, time: float | None, *, falls: bool) -> float | None:
+        if self._falls not in (None, falls):
+            raise ValueError(
+                "this run goes back over the times of the one before, as in unloading. Give each "
+                "step a time of your own, such as its number."
+            )
+        self._falls = falls
+        return time
 
     def _first_file(self, comm: MPI.Comm) -> tuple[int, int] | None:
         """What tells the first step's file from that of any other series."""

@@ -20,6 +20,7 @@ BACKENDS = ("auto", "active_set", "snes", "path_following")
 _INDEFINITE_STEPS = 8  # A shorter time step, which makes the matrix definite, costs fewer.
 # Fields that are each convex, as in fracture, are often not so together. Then the search is lost.
 _COUPLED_STEPS = 12
+_BRIEFLY = 12  # From a good start, a solve needs three or four Jacobians. This many mean a bad one.
 
 
 class InnerMethod(Protocol):
@@ -96,7 +97,7 @@ class Fast(Tactic):
 class Brief(Fast):
     """The same, for a caller who would rather shorten a step in the data than wait."""
 
-    endurance = 12
+    endurance = _BRIEFLY
 
     def _patience(self, setting: Setting) -> float:
         return _INDEFINITE_STEPS

@@ -8,6 +8,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._outer.loop import Outcome
+from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, seeded
 
@@ -45,6 +46,12 @@ def wrong_sign(H: QVIMap, outcome: Outcome) -> str | None:
     return None
 
 
+def is_reversed_diffusion(matrix: Matrix, even: Array) -> bool:
+    """A concave reaction is most negative for an even move, and a reversed diffusion least."""
+    comm = matrix.context.comm
+    return dot(comm, even, matrix.diagonal) < 2 * dot(comm, even, matrix @ even)
+
+
 def _linearize_nearby(inner: SolutionMap) -> None:
     """A degenerate equation has no derivative at a flat iterate, and so no sign."""
     equation = inner.equation
@@ -67,9 +74,6 @@ def _is_reversed(inner: SolutionMap, touching: Array | None) -> bool:
             continue
         if touching is None:
             return True
-        # A concave reaction is most negative for an even move, and a reversed diffusion least.
-        even = rows.astype(float)
-        is_diffusion = dot(comm, even, matrix.diagonal) < 2 * dot(comm, even, matrix @ even)
-        if is_diffusion and count(comm, rows & touching):
+        if is_reversed_diffusion(matrix, rows.astype(float)) and count(comm, rows & touching):
             return True
     return False

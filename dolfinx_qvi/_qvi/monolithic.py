@@ -75,13 +75,15 @@ class Converged(NamedTuple):
 class Monolithic:
     """Its methods are collective, use the present data, and overwrite the problem's unknowns.
 
-    Attributes:
+    Args:
+        solver: Has it judged.
+        H: Its map.
         whence: Values of u from which the way to any trial must not cross a wall.
     """
 
-    def __init__(self, solver: SteppingSolver, H: QVIMap) -> None:
+    def __init__(self, solver: SteppingSolver, H: QVIMap, whence: Array | None = None) -> None:
         self._solver, self._H, self._maps = solver, H, H.maps()[::-1]
-        self.whence: Array | None = None
+        self._whence = whence
 
     def present(self) -> Trial:
         """That of the problem's own values, with the active sets that their residuals suggest."""
@@ -97,7 +99,7 @@ class Monolithic:
         solutions = []
         for inner, x, side in zip(self._maps, fields, sides, strict=True):
             constraints, r = inner.constraints, inner.equation.residual(x)
-            whence = self.whence if constraints.can_be_passed else None
+            whence = self._whence if constraints.can_be_passed else None
             law = constraints.law(x if whence is None else whence).at(x, r)
             constraints.admissible(law, inner.equation.with_boundary_values(x))
             solutions.append(Solution(x, r, law.possible(side), law))

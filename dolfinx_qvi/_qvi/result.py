@@ -126,9 +126,12 @@ def require_result(result: object) -> None:
 
 
 class Moment(NamedTuple):
-    """A result's place in its run: its time in a series, and whether the times fall."""
+    """A result's place in its run: its time in a series, and whether the times fall.
 
-    time: float
+    The result that only tells of an early end has no time, since it repeats the last step.
+    """
+
+    time: float | None
     falls: bool = False
 
 
@@ -161,8 +164,8 @@ def with_own_fields(result: Result) -> Result:
 
 
 def as_a_step(result: Result, parameter: float, moment: Moment) -> Result:
-    """Likewise, as one of a run."""
-    return replace(with_own_fields(result), parameter=parameter, _moment=moment)
+    """The same result, as one of a run."""
+    return replace(result, parameter=parameter, _moment=moment)
 
 
 def with_the_run_of(result: Result, earlier: Result) -> Result:

@@ -5,19 +5,18 @@ follow more slowly, as ∂u/∂t = H(u) − u.
 """
 
 import numpy as np
-import ufl
 
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._fem import symbolic
-from dolfinx_qvi._fem.spaces import global_size
+from dolfinx_qvi._fem.spaces import global_size, owned
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._linear.inertia import negative_eigenvalues
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.spectrum import arnoldi
 from dolfinx_qvi._petsc.versions import HAS_MUMPS
+from dolfinx_qvi._qvi.diagnosis import is_reversed_diffusion
 from dolfinx_qvi._qvi.newton_system import NewtonSystem
 from dolfinx_qvi._qvi.qvi_map import QVIMap
-from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
 from dolfinx_qvi._runtime.precision import TWO_DIGITS
 
 _WIDEST_FRONT = 1500  # Unknowns in a cut through the mesh, beyond which a factor is too large.
@@ -27,21 +26,22 @@ _FEWEST_STEPS = 5  # Before that, an eigenvalue beyond 1 may not have shown itse
 
 
 def is_stable(H: QVIMap, point: Point) -> bool | None:
-    """For a solution. It is ``None`` if its linear systems cannot be solved. Collective."""
+    """For a solution. It is ``None`` if that cannot be told. Collective."""
     try:
         system = H.linearize(point)
-        return all(map(_relaxes, H.maps())) and (H.is_constant or _follows(H, system))
+        relaxes = all(_relaxes(inner, is_state=inner is H.state) for inner in H.maps())
+        return relaxes and (H.is_constant or _follows(H, system))
     except StepFailure:
         return None
     finally:
         H.show(point.x, point.data)
 
 
-def _relaxes(inner: SolutionMap) -> bool:
+def _relaxes(inner: SolutionMap, *, is_state: bool) -> bool:
     """Whether no eigenvalue in the free directions has a negative real part."""
     linear, equation = inner.linear, inner.equation
     V, comm = equation.unknown.function_space, equation.comm
-    signs = _signs(inner)
+    signs = _signs(inner, is_state=is_state)
     front = global_size(V) ** (1 - 1 / V.mesh.topology.dim)
     is_cheap = linear.direct or (linear.may_factorize and front <= _WIDEST_FRONT)
     if HAS_MUMPS and is_cheap and linear.operator.symmetric:
@@ -58,34 +58,47 @@ def _relaxes(inner: SolutionMap) -> bool:
     return True
 
 
-def _signs(inner: SolutionMap) -> Array:
+def _signs(inner: SolutionMap, *, is_state: bool) -> Array:
     """1 in the rows that relax, and 0 in those of a multiplier, such as a pressure.
 
-    An equation without bounds may be written with either sign. Then they are all −1.
+    An equation without bounds may be written with either sign. Then they are all −1. But a negative
+    diagonal alone shows neither, since a very unstable reaction has one too.
     """
     equation, linear = inner.equation, inner.linear
     positive = linear.free.rows & (linear.matrix.diagonal > 0)
     relaxing = [count(equation.comm, positive[field]) > 0 for field in equation.fields]
     if any(relaxing):
-        return equation.spread(relaxing)
-    # A reaction alone has a negative derivative wherever it is unstable.
-    diffuses = symbolic.under(equation.form, ufl.classes.Derivative, equation.unknown)
-    is_reversed = not inner.constraints and (equation.linear or diffuses)
+        fields = zip(relaxing, equation.fields, strict=True)
+        return equation.spread([own or not _is_a_multiplier(inner, rows) for own, rows in fields])
+    is_reversed = not inner.constraints and (
+        (is_state and equation.linear)
+        or is_reversed_diffusion(linear.matrix, np.ones(len(positive)))
+    )
     return np.full(len(positive), -1.0 if is_reversed else 1.0)
 
 
-def _follows(H: QVIMap, system: NewtonSystem) -> bool:
-    """Whether no eigenvalue of H's derivative has a real part above 1."""
-    is_stable = True
+def _is_a_multiplier(inner: SolutionMap, field: Array | slice) -> bool:
+    """Whether a field acts on the others, and the residual is affine in it."""
+    equation, comm = inner.equation, inner.equation.comm
+    x, own = owned(equation.unknown).copy(), np.zeros(len(equation.fixed), bool)
+    own[field] = True
+    move = own * (largest(comm, np.abs(x[own])) or 1.0) * (0.5 + seeded(comm).random(len(x)))
+    twice, once, none = (equation.unchecked_residual(x + t * move) for t in (2, 1, 0))
+    with np.errstate(all="ignore"):
+        bend = np.nan_to_num(np.abs(twice - 2 * once + none), nan=np.inf)
+        terms = equation.spread(equation.sizes(np.abs(none) + np.abs(twice)))
+    acts = count(comm, (once != none) & ~own) > 0
+    return acts and not count(comm, ~(bend <= _NOISE * terms))
+
+
+def _follows(H: QVIMap, system: NewtonSystem) -> bool | None:
+    """Whether no eigenvalue of H's derivative has a real part above 1, if that can be told."""
+    is_stable: bool | None = True
     for values, errors in arnoldi(H.comm, system.apply, len(H.guess)):
         is_known = errors <= TWO_DIGITS * np.abs(1 - values.real)
-        is_stable = bool((values.real < 1).all())
         if (is_known & (values.real > 1)).any():
             return False
-        if (
-            len(values) >= _FEWEST_STEPS
-            and is_known[0]
-            and is_known[np.abs(values) + errors > 1].all()
-        ):
+        is_stable = True if is_known[0] and is_known[values.real + errors >= 1].all() else None
+        if is_stable and len(values) >= _FEWEST_STEPS and is_known[np.abs(values) > 1].all():
             break
     return is_stable

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -97,10 +98,8 @@ def find_solutions(
         elif not (starts := [H.statement.nodal("a guess", guess) for guess in guesses]):
             raise ValueError("guesses is empty")
         H.show(starts[0])
-        is_plain = H.is_constant and not is_penalized
-        search = _Search(
-            solver, H, starts, budget, max_it, Monolithic(solver, H) if is_plain else None
-        )
+        kind = _PlainSearch if H.is_constant and not is_penalized else _Search
+        search = kind(solver, H, starts, budget, max_it)
         try:
             search.run(max_solutions, from_bounds=guesses is None)
         except Interrupted as stop:
@@ -123,13 +122,6 @@ def _default_guesses(H: QVIMap) -> list[Array]:
     return [present, 0 * present, free, free / 2]
 
 
-def _on_the_bounds(H: QVIMap, x: Array) -> list[Array]:
-    """The same on the lower bound and on the upper, where there are any."""
-    box = H.obstacle.constraints.box()
-    limits = (own for own in (box.lower, box.upper) if count(H.comm, np.abs(own) < NO_BOUND))
-    return [np.where(np.abs(own) < NO_BOUND, own, x) for own in limits]
-
-
 @dataclass(frozen=True)
 class _Known:
     x: Array
@@ -139,7 +131,7 @@ class _Known:
 
 
 class _Search:
-    """For a plain VI it has a ``newton``, since H cannot find a solution that is unstable."""
+    """By H, as for a QVI."""
 
     def __init__(
         self,
@@ -148,9 +140,7 @@ class _Search:
         starts: list[Array],
         budget: int,
         max_it: int,
-        newton: Monolithic | None,
     ) -> None:
-        self._newton = newton
         self.known: list[_Known] = []
         self._solver, self._H, self._budget, self._max_it = solver, H, budget, max_it
         self._first_state = [(f, owned(f).copy()) for f in H.unknowns[1:]]
@@ -164,28 +154,19 @@ class _Search:
 
     def run(self, max_solutions: int, *, from_bounds: bool) -> None:
         """Give each start to the plain method, and then to deflation for as long as that pays."""
-        H, fruitful, evaluated = self._H, deque[Array](), False
+        fruitful, evaluated = deque[Array](), False
+        if from_bounds:
+            self._starts += self._on_the_bounds(self._starts[0])
         while self._budget > 0 and len(self.known) < max_solutions:
-            if self._pairs and self._newton and not self._starts:
-                a, b = self._pairs.popleft()
-                fruitful.extendleft(
-                    [a + (1 - _BESIDE) * (b - a), a + _BESIDE * (b - a), self._between(a, b)]
-                )
-            elif self._starts or self._pairs:
-                x = (
-                    self._starts.popleft()
-                    if self._starts
-                    else self._between(*self._pairs.popleft())
-                )
-                result = self._try(x, None)
-                if self._admit(result) and self._is_convex():
+            if self._starts:
+                result = self._try(x := self._starts.popleft(), None)
+                if self._admit(result) and self._has_only_one():
                     break
                 if result and result.history:
                     evaluated = True
-                    fruitful += [x] if self._newton or not H.is_constant else []
-                if from_bounds and self._newton:
-                    self._starts += _on_the_bounds(H, x)
-                from_bounds = False
+                    fruitful.append(x)
+            elif self._pairs:
+                self._look_between(*self._pairs.popleft(), fruitful)
             elif fruitful:
                 if self._deflate_from(x := fruitful.popleft()):
                     fruitful.append(x)
@@ -194,14 +175,17 @@ class _Search:
         if self._bad_starts and not evaluated:
             raise self._bad_starts[0]
 
-    def _is_convex(self) -> bool:
-        """Whether the equation is linear, and stable even without its bounds. Then one is all."""
-        if not (self._newton and self._H.obstacle.equation.linear):
-            return False
-        trial = self._newton.trial(
-            [self.known[0].x], [self._H.obstacle.constraints.absent(self.known[0].x).inactive()]
-        )
-        return not trial.solutions[0].law.is_curved and bool(is_stable(self._H, trial.point()))
+    def _on_the_bounds(self, x: Array) -> list[Array]:
+        return []
+
+    def _has_only_one(self) -> bool:
+        return False
+
+    def _look_between(self, a: Array, b: Array, fruitful: deque[Array]) -> None:
+        self._starts.append(self._between(a, b))
+
+    def _deflated(self, x: Array, deflation: Deflated) -> Result | None:
+        return None if self._H.is_constant else self._try(x, deflation)
 
     def _deflate_from(self, x: Array) -> bool:
         """Whether deflation leads from x to a new solution."""
@@ -211,26 +195,7 @@ class _Search:
         # Two solutions show where to look next, so only a single one is worth a second try.
         widths = _WIDTHS if len(roots) == 1 else _WIDTHS[:1]
         methods = (Deflated(roots=roots, scale=width * (self._scale or 1)) for width in widths)
-        attempt = self._try_uphill if self._newton else self._try
-        return any(self._admit(attempt(x, method)) for method in methods)
-
-    def _try_uphill(self, x: Array, deflation: Deflated) -> Result | None:
-        H, newton = self._H, self._newton
-        assert newton is not None
-
-        def advance(trial: Trial) -> Trial:
-            self._budget -= 1
-            return deflated_step(newton, H, deflation, trial)
-
-        H.show(H.obstacle.equation.with_boundary_values(x))
-        H.context.meter.take()
-        try:
-            most = min(self._max_it, self._budget)
-            found = newton.converge(newton.present(), advance, most_steps=most, setbacks=_SETBACKS)
-            outcome = newton.verdict_on(found)
-        except StepFailure:
-            return None
-        return self._solver.result(outcome) if outcome.converged else None
+        return any(self._admit(self._deflated(x, method)) for method in methods)
 
     def _try(self, x: Array, method: Method | None) -> Result | None:
         for f, values in [(self._H.problem.u, x), *self._first_state]:
@@ -319,7 +284,49 @@ class _Search:
         return np.asarray(a + (low + high) / 2 * (b - a))
 
     def _pull(self, x: Array) -> Array:
-        equation = self._H.obstacle.equation
-        if self._newton:
-            return -equation.residual(x)
-        return equation.mass * (self._H.evaluate(x, TWO_DIGITS).image - x)
+        return self._H.obstacle.equation.mass * (self._H.evaluate(x, TWO_DIGITS).image - x)
+
+
+class _PlainSearch(_Search):
+    """For a plain VI, whose H is constant and cannot find a solution that is unstable."""
+
+    @cached_property
+    def _newton(self) -> Monolithic:
+        return Monolithic(self._solver, self._H)
+
+    def _on_the_bounds(self, x: Array) -> list[Array]:
+        box = self._H.obstacle.constraints.box()
+        flags = ((own, np.abs(own) < NO_BOUND) for own in (box.lower, box.upper))
+        return [np.where(finite, own, x) for own, finite in flags if count(self._H.comm, finite)]
+
+    def _has_only_one(self) -> bool:
+        """Whether the equation is linear, and stable even without its bounds."""
+        inner, x = self._H.obstacle, self.known[0].x
+        if not inner.equation.linear:
+            return False
+        trial = self._newton.trial([x], [inner.constraints.absent(x).inactive()])
+        return not trial.solutions[0].law.is_curved and bool(is_stable(self._H, trial.point()))
+
+    def _look_between(self, a: Array, b: Array, fruitful: deque[Array]) -> None:
+        beside = (a + share * (b - a) for share in (1 - _BESIDE, _BESIDE))
+        fruitful.extendleft([*beside, self._between(a, b)])
+
+    def _deflated(self, x: Array, deflation: Deflated) -> Result | None:
+        H, newton = self._H, self._newton
+
+        def advance(trial: Trial) -> Trial:
+            self._budget -= 1
+            return deflated_step(newton, H, deflation, trial)
+
+        H.show(H.obstacle.equation.with_boundary_values(x))
+        H.context.meter.take()
+        try:
+            most = min(self._max_it, self._budget)
+            found = newton.converge(newton.present(), advance, most_steps=most, setbacks=_SETBACKS)
+            outcome = newton.verdict_on(found)
+        except StepFailure:
+            return None
+        return self._solver.result(outcome) if outcome.converged else None
+
+    def _pull(self, x: Array) -> Array:
+        return -self._H.obstacle.equation.residual(x)

@@ -27,7 +27,8 @@ _USUAL_ANGLE, _WIDEST_ANGLE, _WIDEST_AT_KINKS = 0.1, 0.25, 0.8
 _LONGEST, _SHORT, _TINY, _SHORTEST = 0.5, 0.01, 2e-6, 1e-11
 _MOST_GROWTH = 2.0  # From one step to the next.
 _HALVINGS = 40  # A start beside a fold, whose tangent is nearly infinite, needs most of them.
-_WORTH_A_STOP = 1 / 8  # A kink that is nearer than this share of a step is one of many.
+# In steps: a kink is at the station, or one of many that are near, or too far to be to blame.
+_AT_HAND, _WORTH_A_STOP, _TO_BLAME = 1e-6, 1 / 8, 2.0
 _LEAST_EXTENT = 1e-3  # Of an unknown's size. One that hardly moves has no say in the direction.
 _AS_GOOD = 1e-6  # If the judge cannot tell at a fold, a point serves with so near a parameter.
 _LANDING = 1.05  # A step is stretched this far to land on the end.
@@ -62,7 +63,7 @@ class Branch:
     def after(self, here: Station) -> Arrival:
         """The next station, at which the problem is left. If there is none, the last failure."""
         metric, move = self.metric, here.move
-        self.corrector.newton.whence = self.corrector.fields(here.place)[0]
+        self.corrector.depart_from(here.place)
         failure = StepFailure("stalled", "the branch bends too sharply")
         for halving in range(_HALVINGS):
             try:
@@ -111,7 +112,7 @@ class Branch:
         self, here: Station, move: Array, found: Found, metric: Metric, *, grows: bool
     ) -> Arrival | None:
         """The end of the step, or a smooth fold before it. ``None`` if it hides anything else."""
-        differ, chord = self.corrector.newton.differ, found.place - here.place
+        differ, chord = self.corrector.differ, found.place - here.place
         tangent, length = turns.onwards(metric, found.tangent, chord), self._length(chord)
         start, end = (math.acos(min(metric.cosine(chord, own), 1.0)) for own in (move, tangent))
         has_kinks, is_short = differ(here.sides, found.sides), length <= _SHORT
@@ -134,7 +135,7 @@ class Branch:
     def _hides_a_kink(self, here: Station, move: Array, found: Found) -> bool:
         """Whether the step has gone back over the last one, or past the first or last contact."""
         if here.behind is not None:
-            return not self.corrector.newton.differ(here.behind, found.sides)
+            return not self.corrector.differ(here.behind, found.sides)
         if self._is_touching(here.sides) == self._is_touching(found.sides):
             return False
         return self.corrector.kink(here.place, here.sides, move).reach > turns.ON_THE_KINK
@@ -154,8 +155,8 @@ class Branch:
     def _round_a_bend(self, here: Station, move: Array, metric: Metric) -> Arrival | Station | None:
         """After a step has failed, the kink or the corner that is to blame, if that is clear."""
         reach = self.corrector.kink(here.place, here.sides, move).reach
-        is_tiny, is_here = self._length(move) <= _TINY, reach <= _AS_GOOD and here.behind is None
-        if is_here or (reach < _MOST_GROWTH and (is_tiny or reach > _WORTH_A_STOP)):
+        is_tiny, is_here = self._length(move) <= _TINY, reach <= _AT_HAND and here.behind is None
+        if is_here or (reach < _TO_BLAME and (is_tiny or reach > _WORTH_A_STOP)):
             turn = turns.kink(self.corrector, metric, here, move, reach)
         elif is_tiny:
             turn = turns.corner(self.corrector, metric, here, move)

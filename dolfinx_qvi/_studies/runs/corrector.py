@@ -94,13 +94,14 @@ class Corrector:
     def __init__(
         self, solver: SteppingSolver, H: QVIMap, parameter: Parameter, step: float
     ) -> None:
-        self.newton, self._H, self._parameter, self._step = (
+        self._newton, self._H, self._parameter, self._step = (
             Monolithic(solver, H),
             H,
             parameter,
             step,
         )
         self._solver = solver
+        self._whence: Array | None = None
         self.comm, self._starts = H.comm, np.cumsum([len(owned(f)) for f in H.unknowns])
 
     def fields(self, place: Array) -> list[Array]:
@@ -112,10 +113,19 @@ class Corrector:
         pairs = zip(self.fields(a), self.fields(b), strict=True)
         return np.array([*(dot(self._H.comm, x, y) for x, y in pairs), a[-1] * b[-1]])
 
+    def differ(self, sides: Arrays, others: Arrays) -> bool:
+        """Whether two lists of active sets do."""
+        return self._newton.differ(sides, others)
+
+    def depart_from(self, place: Array) -> None:
+        """From now on, no way from there may cross a wall."""
+        self._whence = self.fields(place)[0]
+        self._newton = Monolithic(self._solver, self._H, self._whence)
+
     def present(self) -> Found:
         """From the problem's own values, for the present parameter."""
         self._move_to(value := self._parameter.value)
-        trial = self.newton.present()
+        trial = self._newton.present()
         return self.corrected(np.concatenate([*trial.fields, [value]]), trial.sides)
 
     def corrected(
@@ -127,7 +137,7 @@ class Corrector:
         switches: bool = True,
     ) -> Found:
         """The solution in the plane through the start ``across`` a move, or for its parameter."""
-        newton, tangent, value = self.newton, start, float(start[-1])
+        newton, tangent, value = self._newton, start, float(start[-1])
 
         def advance(trial: Trial) -> Trial:
             nonlocal tangent, value
@@ -156,8 +166,8 @@ class Corrector:
         self._parameter.set(float(start[-1]))
         for f, x in zip(self._H.unknowns, self.fields(start), strict=True):
             load(f, x)
-        if self._H.obstacle.constraints.can_be_passed and self.newton.whence is not None:
-            load(self._H.problem.u, self.newton.whence)
+        if self._H.obstacle.constraints.can_be_passed and self._whence is not None:
+            load(self._H.problem.u, self._whence)
         return self.present() if self._solver.attempt(briefly=True).converged else None
 
     def tangent(self, place: Array, sides: Arrays) -> Array:
@@ -167,12 +177,12 @@ class Corrector:
     def trial(self, place: Array, sides: Arrays) -> Trial:
         """The equations there."""
         self._move_to(float(place[-1]))
-        return self.newton.trial(self.fields(place), sides)
+        return self._newton.trial(self.fields(place), sides)
 
     def verdict_on(self, found: Found) -> Outcome:
         """The judge's. The problem is left at that place."""
         self._move_to(float(found.place[-1]))
-        return self.newton.verdict_on(found.converged)
+        return self._newton.verdict_on(found.converged)
 
     def confirmed(self) -> Outcome:
         """The verdict on the problem's own values, polished, if they are nearly a solution."""
@@ -198,7 +208,7 @@ class Corrector:
 
         Of several conditions that reach their limits together, only some may have to switch.
         """
-        comm, newton = self._H.comm, self.newton
+        comm, newton = self._H.comm, self._newton
         trial = newton.switched(self.trial(place, sides), flags)
         for _ in range(_PIVOTS):
             tangent = self._linearized(trial, float(place[-1]))[1]
@@ -215,7 +225,7 @@ class Corrector:
 
     def _rates(self, place: Array, sides: Arrays, move: Array) -> tuple[list[Array], list[Array]]:
         there, here = (
-            self.newton.margins(self.trial(at, sides)) for at in (place + _ALONG * move, place)
+            self._newton.margins(self.trial(at, sides)) for at in (place + _ALONG * move, place)
         )
         with np.errstate(invalid="ignore"):
             changes = [(b - a) / _ALONG for a, b in zip(here, there, strict=True)]
@@ -223,7 +233,7 @@ class Corrector:
 
     def _linearized(self, trial: Trial, value: float) -> tuple[Array, Array]:
         """The Newton step for this value, and the tangent."""
-        newton, shift = self.newton, np.copysign(_OF_THE_VALUE * value, self._step)
+        newton, shift = self._newton, np.copysign(_OF_THE_VALUE * value, self._step)
         beside = value + _OF_THE_STEP * self._step + shift
         shifted = self.trial(np.concatenate([*trial.fields, [beside]]), trial.sides)
         self._move_to(value)

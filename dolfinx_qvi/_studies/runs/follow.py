@@ -71,34 +71,39 @@ def follow(
     require_count("max_steps", max_steps, 1)
     if options.get("ball") is not None or isinstance(options.get("method"), MoreauYosida):
         raise ValueError("follow takes neither a ball nor MoreauYosida, which change the problem")
-    span = until - moving.value
-    length = abs(span) / _STEPS if step is None else length_of(step, span)
-    return iter(_Continuation(problem, moving, until, length, max_steps, options))
+    if step is not None:
+        length_of(step, -1.0)
+    return iter(_Continuation(problem, moving, until, step, max_steps, options))
 
 
 class _Continuation(Run):
+    going_on = "give it a checkpoint, since a new call would not know which way it was going"
+
     def __init__(
         self,
         problem: Problem,
         parameter: Parameter,
         until: float,
-        length: float,
+        step: float | None,
         max_steps: int,
         options: dict[str, Any],
     ) -> None:
         super().__init__(problem, parameter, options)
         self._until, self._max_steps = until, max_steps
-        self._step = math.copysign(length or 1.0, until - parameter.value)
+        self._given = step
         self._number = 0  # That of the next point.
         # For a checkpoint: the unknowns' parts of the origin, and then those of the next move.
         self._parts = [f.copy() for f in 2 * Statement(problem).unknowns]
 
     def steps(self) -> Generator[Result, None, None]:
+        span = self._until - self.parameter.value
+        length = abs(span) / _STEPS if self._given is None else length_of(self._given, span)
+        self._step = math.copysign(length or 1.0, span)
         self._mark()
         try:
             yield from self._points()
         except StepFailure as failure:
-            self.safe.restore()
+            self._safe.restore()
             advice = "The branch may end there, split, or go to infinity."
             raise self.ending(
                 failure.reason, f"no step leads on, since {failure}", advice
@@ -106,11 +111,11 @@ class _Continuation(Run):
         except GeneratorExit:
             raise
         except BaseException:
-            self.safe.restore()
+            self._safe.restore()
             raise
 
     def _mark(self) -> None:
-        self.safe = Snapshot(self.parameter.taken.values())
+        self._safe = Snapshot(self.parameter.taken.values())
 
     def _points(self) -> Iterator[Result]:
         logbook = self.solver.logbook("follow", {f"part {i}": f for i, f in enumerate(self._parts)})
@@ -138,13 +143,13 @@ class _Continuation(Run):
         while not self._is_done():
             station, outcome = branch.after(station)
             yield (result := self._result(outcome, fold=station.fold))
-            self.safe.restore()
+            self._safe.restore()
             if station.behind is None:  # The active sets at a kink cannot be read off its solution.
                 logbook.write(partial(self._notes, branch, station), result)
 
     def _is_done(self) -> bool:
         """Whether the last point was the end. Raises if it was the last that is allowed."""
-        self.safe.restore()
+        self._safe.restore()
         value, steps = self.parameter.value, self._number - 1
         if value != self._until and steps >= self._max_steps:
             advice = "Raise max_steps, unless the branch has turned away for good."
@@ -168,7 +173,7 @@ class _Continuation(Run):
             if (outcome := corrector.confirmed()).converged:
                 return outcome
         if (outcome := self._solved_for(value)).failure:
-            self.safe.restore()
+            self._safe.restore()
             outcome.refuse_bad_start(lambda: is_defined(self.H))
             cause = f"the start was not solved, since {outcome.failure}"
             raise self.ending(outcome.reason, cause, "Try another initial guess or value.")
@@ -176,7 +181,7 @@ class _Continuation(Run):
 
     def _off_the_start(self) -> Outcome:
         """An ordinary solve for a value nearby. That for one nearer still shows it is no leap."""
-        self.safe.restore()
+        self._safe.restore()
         value, start, distances = self.parameter.value, owned(self.problem.u).copy(), []
         way = min(self._step, self._until - value, key=abs)
         for share in _OFF_THE_START**2, _OFF_THE_START:
@@ -188,7 +193,7 @@ class _Continuation(Run):
         return outcome
 
     def _solved_for(self, value: float) -> Outcome:
-        self.safe.restore()
+        self._safe.restore()
         self.parameter.set(value)
         return self.solver.attempt(briefly=False)
 
@@ -200,6 +205,7 @@ class _Continuation(Run):
             "value": self.parameter.value,
             "ends": [branch.origin[-1], station.move[-1]],
             "units": branch.metric.units.tolist(),
+            "step": self._step,
             "heading": station.heading,
             "fold": station.fold,
             "points": self._number,
@@ -207,6 +213,7 @@ class _Continuation(Run):
 
     def _resumed(self, corrector: Corrector, notes: dict[str, Any]) -> tuple[Branch, Station]:
         self._mark()
+        self._step, self.has_solved = self._step if self._given else notes["step"], True
         self._number, half = notes["points"], len(self._parts) // 2
         origin, move = (
             np.concatenate([*map(owned, parts), [end]])

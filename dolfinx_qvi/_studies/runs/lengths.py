@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _CUT = 4.0  # A half would often fail again, and a failure costs more than a success.
 # So far below the step that first failed, cutting has had its chance and the ladder gets one. And
@@ -22,6 +22,8 @@ _MOST_GROWTH, _MOST_SHRINKING = 2.0, 16.0  # An estimate of the error says littl
 _SIZES = 4
 _FEWEST_STEPS = 10  # A longer step could leap over all that happens in the data.
 
+_STORED = "length", "hurdle", "failed", "ladder", "needs_ladder", "waits"  # Part of the format.
+
 
 class Step(NamedTuple):
     """One to try: where it ends, its length, and whether it gets the whole ladder."""
@@ -33,7 +35,7 @@ class Step(NamedTuple):
 
 @dataclass
 class Stride:
-    """What the choice remembers, and a checkpoint with it.
+    """What the choice remembers.
 
     Attributes:
         length: That of the next step.
@@ -125,9 +127,14 @@ class Lengths:
         stride.length, stride.needs_ladder = self._sized(wanted), step.is_thorough
         stride.waits = self._is_thorough = False
 
-    def resume(self, stride: Stride) -> None:
-        """Go on from a run that may have had other settings."""
-        self.stride, stride.length = stride, self._sized(stride.length)
+    def notes(self) -> dict[str, Any]:
+        """What a checkpoint must hold."""
+        return {name: getattr(self.stride, name) for name in _STORED}
+
+    def resume(self, notes: dict[str, Any]) -> None:
+        """Go on from those, which a run with other settings may have written."""
+        self.stride = Stride(**{name: notes[name] for name in _STORED})
+        self.stride.length = self._sized(self.stride.length)
 
     def _sized(self, length: float) -> float:
         if self._controlled and length:

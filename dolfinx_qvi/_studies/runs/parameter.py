@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._constraints.clauses import is_map
+from dolfinx_qvi._constraints.obstacle_maps import data_in
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
 from dolfinx_qvi._fem.types import Datum
@@ -24,6 +25,7 @@ class Parameter:
     Attributes:
         name: For messages.
         constant: The user's.
+        comm: The problem's.
         followers: Those of ``data``.
         taken: All that it or the solver sets, by names for messages.
     """
@@ -33,7 +35,7 @@ class Parameter:
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
         require_constant(name, constant)
         self.name, self.constant, self._problem = name, constant, problem
-        unknowns = Statement(problem).unknowns
+        self.comm, unknowns = problem.mesh.comm, Statement(problem).unknowns
         self.taken = dict(zip(("u", "the state"), unknowns, strict=False)) | {name: constant}
         self.followers = Assignments("data", {} if data is None else data, problem, self.taken)
         sources = [*self.followers.rules.values()]
@@ -53,10 +55,12 @@ class Parameter:
 
     def reaches(self, datum: Datum, through: Mapping[Datum, Any] | None = None) -> bool:
         """Whether the problem may depend on a datum, if only by ``data`` or other assignments."""
-        statement, comm = Statement(self._problem), self._problem.mesh.comm
+        statement, comm = Statement(self._problem), self.comm
         leaves = statement.leaves()
-        if any(map(is_map, leaves)):  # A map can only be called, not read.
+        in_maps = [data_in(leaf) for leaf in leaves if is_map(leaf)]
+        if None in in_maps:
             return True
+        leaves += in_maps
         held = [*map(values_of, symbolic.data_of(leaves)), *map(boundary_values_of, statement.bcs)]
 
         def is_held(own: Datum) -> bool:

@@ -1,22 +1,20 @@
 """The arguments of :func:`evolve`, with their checks."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
-from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.spaces import same_layout
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.precision import ROUNDING
 from dolfinx_qvi._studies.runs.assignments import Assignments, Snapshot
+from dolfinx_qvi._studies.runs.fixed_step import FixedStep
 from dolfinx_qvi._studies.runs.lengths import Lengths, Step
 from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of, require_constant
 
@@ -31,10 +29,12 @@ class Plan:
     Attributes:
         time: With the data that follow it.
         until: The end.
-        first: The length of the first step, if the user has given one.
+        step: The constant for the length of a step, if the user has given one.
+        first_value: That of the step when the run has begun, or 0 without one.
         histories: Those of ``previous``.
         holds_the_step: Whether the forms hold the length of the step.
         tolerance: For the error of a step.
+        fixed_step: Watches for one that the run cannot set.
     """
 
     def __init__(
@@ -49,28 +49,44 @@ class Plan:
         data: Any,
     ) -> None:
         self.time, self.until = Parameter("time", time, problem, data), finite("until", until)
-        self._step = step if isinstance(step, fem.Constant) else None
+        self.step = step if isinstance(step, fem.Constant) else None
         taken = dict(self.time.taken)
-        if self._step is not None:
-            require_constant("step", self._step)
-            if any(self._step is own for own in taken.values()):
+        if self.step is not None:
+            require_constant("step", self.step)
+            if any(self.step is own for own in taken.values()):
                 raise ValueError("step must be a Constant of its own, and not time or one of data")
-            step, taken["step"] = float(self._step.value), self._step
-        self.first = None if step is None else length_of(step, self.until - self.time.value)
-        self._sign = -1.0 if isinstance(step, float) and step < 0 else 1.0
+            step, taken["step"] = float(self.step.value), self.step
+        self.first_value = 0.0 if step is None else finite("step", step)
+        if step is not None and self.first_value == 0:
+            raise ValueError("step must be positive, not 0")
+        self._problem = problem
         self.histories = Assignments("previous", _rules(previous, problem.u), problem, taken)
-        self.holds_the_step = self._step is not None and self.time.reaches(
-            self._step, self.histories.rules
+        self.holds_the_step = self.step is not None and self.time.reaches(
+            self.step, self.histories.rules
         )
         if not (self.holds_the_step or self.time.reaches(time, self.histories.rules)):
             hint = " If the forms hold only the length of a step, give that Constant as step."
             raise ValueError(str(self.time.absence()) + hint * bool(previous))
-        self._fixed = [] if self.holds_the_step else self._fixed_steps(problem)
         if tolerance is not None:
             require_number("tolerance", tolerance, positive=True)
         if isinstance(at, str) or not np.iterable(at):
             raise TypeError(f"at must be a list of numbers, not {at!r}")
         self.tolerance, self._at = tolerance, [finite("each value of at", value) for value in at]
+
+    @property
+    def first(self) -> float | None:
+        """The length of the first step, if the user has given one."""
+        return abs(self.first_value) or None
+
+    def begin(self) -> None:
+        """Read the constants, which may have changed since the call."""
+        if self.step is not None:
+            self.first_value = float(self.step)
+        if self.step is not None or self.first_value:
+            length_of(self.first_value, self.until - finite("time", self.time.value))
+        histories = [] if self.holds_the_step else [*self.stored().values()]
+        moving = [*self.time.taken.values(), *self.constants()]
+        self.fixed_step = FixedStep(Statement(self._problem), histories, moving, self.first)
 
     def check_accuracy(self, rtol: float | None) -> None:
         """Raise unless solves to this tolerance can show errors as small as that of the steps."""
@@ -96,47 +112,8 @@ class Plan:
 
     def set_step(self, length: float | None) -> None:
         """Tell the forms, with the sign that the user's own step had."""
-        if self._step is not None and length is not None:
-            self._step.value = self._sign * length
-
-    def check_length(self, length: float) -> None:
-        """Warn once, if the forms seem to have taken a step of another length."""
-        if self._fixed and not any(math.isclose(length, own) for own in self._fixed):
-            fixed, self._fixed = self._fixed[0], []
-            warnings.warn(
-                f"the forms seem to hold a step of {fixed:g}, but time has moved by {length:g}. "
-                "Write that step as a Constant, and give the Constant itself as step.",
-                stacklevel=2,
-            )
-
-    def _fixed_steps(self, problem: Problem) -> list[float]:
-        """The constants that divide a change since the last step, or that equal the first step."""
-        statement, found = Statement(problem), []
-        histories, moving = (
-            [*self.stored().values()],
-            [*self.time.taken.values(), *self.constants()],
-        )
-        forms = [leaf for leaf in statement.leaves() if isinstance(leaf, ufl.Form)]
-        for form in forms if histories else []:
-            for quotient in ufl.algorithms.extract_type(form, ufl.classes.Division):
-                top, bottom = quotient.ufl_operands
-                is_rate = all(
-                    any(symbolic.contains(top, f) for f in own)
-                    for own in (histories, statement.unknowns)
-                )
-                is_plain = len(set(symbolic.data_of(top))) == 2 and not ufl.algorithms.extract_type(
-                    top, ufl.classes.Derivative
-                )
-                is_fixed = isinstance(bottom, fem.Constant) and not symbolic.contains(
-                    moving, bottom
-                )
-                if is_rate and is_plain and is_fixed:
-                    found.append(abs(float(bottom)))
-            constants = (
-                c for c in form.constants() if not (c.ufl_shape or symbolic.contains(moving, c))
-            )
-            found += [float(c) for c in constants if float(c) == self.first]
-        return sorted(found)
+        if self.step is not None and length is not None:
+            self.step.value = math.copysign(length, self.first_value)
 
     def evolving(self) -> list[tuple[str, fem.Function]]:
         """The histories that have errors of their own, since they are not just copies."""
@@ -153,7 +130,7 @@ class Plan:
 
     def constants(self) -> list[fem.Constant]:
         """The time, and the other constants that a checkpoint must hold."""
-        others = self._step, *self.histories.rules
+        others = self.step, *self.histories.rules
         return [self.time.constant, *(own for own in others if isinstance(own, fem.Constant))]
 
     def resume(self, start: float, constants: list[Any]) -> None:

@@ -1,5 +1,6 @@
 """What the runs share: one solver, a clock, the progress on a terminal, and how they end."""
 
+import inspect
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator
@@ -12,18 +13,13 @@ from dolfinx_qvi._outer.loop import Outcome
 from dolfinx_qvi._outer.monitor import LiveLine
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._qvi.qvi_map import QVIMap
-from dolfinx_qvi._qvi.result import Moment, Result, as_a_step
+from dolfinx_qvi._qvi.result import Moment, Result, as_a_step, with_own_fields
+from dolfinx_qvi._qvi.solver import Solver
 from dolfinx_qvi._qvi.stepping import SteppingSolver
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._runtime.deadline import Deadline
 from dolfinx_qvi._runtime.failures import collective
-from dolfinx_qvi._studies.runs.assignments import Snapshot
 from dolfinx_qvi._studies.runs.parameter import Parameter
-
-_ADVICE = {
-    "interrupted": "Resume from the checkpoint.",
-    "max_seconds": "Raise max_seconds, or call it again to go on from there.",
-}
 
 
 class Run(ABC):
@@ -33,12 +29,13 @@ class Run(ABC):
         solver: The one for all steps, while it runs.
         H: Its map.
         line: Shows what is under way.
-        safe: All that the run sets, as it was at the last solution.
+        going_on: Says how to go on after the time has run out.
+        has_solved: Whether the problem holds a solution, or only what the run began with.
     """
 
     solver: SteppingSolver
     H: QVIMap
-    safe: Snapshot
+    going_on: str
 
     def __init__(self, problem: Problem, parameter: Parameter, options: dict[str, Any]) -> None:
         self.problem, self.parameter, self._options = problem, parameter, options
@@ -48,7 +45,8 @@ class Run(ABC):
         if monitor in (None, True):
             options["monitor"] = self.line if self.line.is_shown else False
         self._last: Result | None = None
-        self._news = ""
+        self._news, self.has_solved = "", False
+        inspect.signature(Solver).bind(problem, **options)
 
     @abstractmethod
     def steps(self) -> Generator[Result, None, None]:
@@ -88,7 +86,10 @@ class Run(ABC):
         except Interrupted as stop:
             signals.report_stop(stop.reason == "interrupted")
             cause = STOPS[stop.reason] + (f" ({self._news})" if self._news else "")
-            raise self.ending(stop.reason, cause, _ADVICE[stop.reason]) from None
+            advice = f"Raise max_seconds, or {self.going_on}."
+            if stop.reason == "interrupted":
+                advice = "Resume from the checkpoint."
+            raise self.ending(stop.reason, cause, advice) from None
         finally:
             self.line.begin()
 
@@ -101,26 +102,27 @@ class Run(ABC):
 
     def result(self, outcome: Outcome, moment: Moment, **more: Any) -> Result:
         """That of a step, whose solution the problem holds."""
-        result = as_a_step(self.solver.result(outcome), self.parameter.value, moment)
+        result = as_a_step(
+            with_own_fields(self.solver.result(outcome)), self.parameter.value, moment
+        )
         self._last, self._news = replace(result, **more) if more else result, ""
+        self.has_solved = True
         return self._last
 
     def ending(self, reason: str, cause: str, advice: str) -> ConvergenceError:
         """The error for a run that falls short. The problem must hold its last solution."""
         value, last = self.parameter.value, self._last
         if last is None:  # It is judged no further than in a solve that must stop at once.
-            last = as_a_step(
-                self.solver.result(Outcome(reason="interrupted")), value, Moment(value)
-            )
+            last = with_own_fields(self.solver.result(Outcome(reason="interrupted")))
         result = replace(
-            last,
+            as_a_step(last, value, Moment(None)),
             converged=False,
             reason=reason,
             certificate=last.certificate and replace(last.certificate, passed=False),
             work=self.H.context.meter.work,
             fold=reason == "limit_point",
         )
-        held = "the solution for that value" if self._last else "what the run began with"
+        held = "the solution for that value" if self.has_solved else "what the run began with"
         return ConvergenceError(
             f"The run has ended ({reason}) at {self.parameter.name} = {value:.9g}: {cause}. The "
             f"problem holds {held}. {advice}",

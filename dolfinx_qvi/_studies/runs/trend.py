@@ -1,6 +1,7 @@
 """Where the fields of a run are heading. That predicts a step, and so measures its error."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Trend:
         predicts: Whether going on at those rates would have served in the last step.
         names: That of each field.
         owners: For each field, the number of its function.
-        sizes: The largest magnitude that each field has had, in rejected steps too.
+        sizes: The largest magnitude that each field has had.
     """
 
     def __init__(self, functions: Sequence[tuple[str, fem.Function]]) -> None:
@@ -48,20 +49,30 @@ class Trend:
         with np.errstate(invalid="ignore"):
             return [x + length * owned(rate) for x, rate in zip(before, self.rates, strict=False)]
 
-    def see(self, values: Values) -> None:
+    def grow(self, values: Values) -> None:
         """Take in the sizes of a solution."""
         self.sizes = [*map(max, self.sizes, self._largest(values))]
 
-    def miss(self, values: Values, others: Values) -> Miss:
-        """How far some are from others."""
+    def awaken(self, values: Values, others: Values) -> None:
+        """Give a size to the fields that have none, from two estimates of a step.
+
+        One that grows as a power from zero would err by as large a share in any shorter step.
+        """
+        if not all(self.sizes):
+            pairs = zip(self._largest(values), self._largest(others), strict=True)
+            found = (min(a, b or a) for a, b in pairs)
+            self.sizes = [size or new for size, new in zip(self.sizes, found, strict=True)]
+
+    def miss(self, values: Values, others: Values, floors: Sequence[float] = ()) -> Miss:
+        """How far some are from others. The first fields may have ``floors`` for their sizes."""
         with np.errstate(invalid="ignore"):
             gaps = self._largest([a - b for a, b in zip(values, others, strict=True)])
-        shares = [gap / size if size else 0.0 for gap, size in zip(gaps, self.sizes, strict=True)]
+        sizes = map(max, zip_longest(self.sizes, self._largest(values), floors, fillvalue=0.0))
+        shares = [gap / size if size else 0.0 for gap, size in zip(gaps, sizes, strict=True)]
         return Miss(max(shares), int(np.argmax(shares)))
 
     def note(self, before: Values, after: Values, length: float) -> None:
         """Take in a step from one solution to another."""
-        self.see(after)
         self.predicts = not self.known or (
             self.miss(after, self.expected(before, length)).error < self.miss(after, before).error
         )

@@ -17,7 +17,8 @@ ON_THE_KINK = 1e-9
 _ON_THE_FOLD = 1e-3
 _FOLD_STEPS, _KINK_STEPS = 30, 8  # The first may have to bisect. Newton's method needs few.
 _STRAIGHT = 0.85  # The least cosine between two directions on one smooth piece of a step.
-_BEYOND = 4  # So many times the step that has met a corner lead well clear of it.
+_BENT = 0.999  # Two directions with a larger cosine have no corner between them.
+_BEYOND = 8  # So many times the step that has met a corner lead well clear of it.
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def fold(corrector: Corrector, metric: Metric, here: Station, end: Found) -> Tur
         if share - low[0] > _ON_THE_FOLD:  # Aim a little short, so that the matrix stays regular.
             share -= _ON_THE_FOLD / 2
         found = corrector.corrected(here.place + share * chord, here.sides, (metric, chord))
-        if corrector.newton.differ(here.sides, found.sides):
+        if corrector.differ(here.sides, found.sides):
             break
         older, newer = newer, (share, slope(found.tangent))
         low, high = (newer, high) if newer[1] * here.heading > 0 else (low, newer)
@@ -106,16 +107,17 @@ def kink(corrector: Corrector, metric: Metric, here: Station, move: Array, reach
 
 def corner(corrector: Corrector, metric: Metric, here: Station, move: Array) -> Turn:
     """Just beyond a kink that no margin shows, as that of ``max_value``, within a tiny move."""
-    beyond = corrector.tangent(here.place + move, here.sides)
+    past = here.place + move
+    beyond = corrector.tangent(past, here.sides)
     beyond *= _BEYOND * metric.norm(move) / metric.norm(beyond)
-    for way in beyond, -beyond:
+    for way in (beyond, -beyond) if abs(metric.cosine(beyond, move)) < _BENT else ():
         try:
-            found = corrector.corrected(here.place + way, here.sides, (metric, way))
+            found = corrector.corrected(past + way, here.sides, (metric, way))
         except StepFailure:
             continue
         tangent = onwards(metric, found.tangent, way)
         is_new = metric.cosine(tangent, way) > abs(metric.cosine(tangent, move))
-        if is_new and metric.cosine(found.place - here.place, way) > _STRAIGHT:
+        if is_new and metric.cosine(found.place - past, way) > _STRAIGHT:
             heading = math.copysign(1, tangent[-1])
             turns = heading != here.heading
             return Turn(found, Station(found.place, found.sides, tangent, heading, fold=turns))
