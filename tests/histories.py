@@ -1,5 +1,6 @@
 """Problems for evolve and follow, whose answers are known."""
 
+from inspect import isfunction
 from types import SimpleNamespace
 
 import basix.ufl
@@ -25,7 +26,7 @@ def on_a_line(residual, start, *, n=60, degree=1, clamped=True, **bounds):
     """The problem of the residual(u, v, c), and its constant c. A bound may be a function of c."""
     V, u, v = scalar(interval(n), degree)
     c = fem.Constant(V.mesh, float(start))
-    bounds = {name: bound(c) if callable(bound) else bound for name, bound in bounds.items()}
+    bounds = {name: bound(c) if isfunction(bound) else bound for name, bound in bounds.items()}
     bcs = qvi.clamped(V) if clamped else []
     return qvi.Problem(residual(u, v, c) * dx(degree=4), u, bcs=bcs, **bounds), c
 

@@ -85,3 +85,9 @@ def test_bad_runs_are_refused(rod):
         (("--step", 1), "goes with --evolve"),
     ):
         assert text in rod(*words, status=2)
+
+
+def test_steps_without_their_checkpoint_are_not_resumed(rod, solve):
+    rod("--evolve", "load=1", "--step", 0.25)
+    rod("--evolve", "load=2", "--step", 1, "--resume", "--overwrite")
+    assert column(solve, "load") == [1, 2]

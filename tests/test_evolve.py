@@ -1,5 +1,7 @@
 """Steps in time and in a load."""
 
+from itertools import chain
+
 import histories
 import numpy as np
 import pytest
@@ -64,9 +66,9 @@ def test_the_error_of_a_front_falls_with_the_root_of_the_tolerance():
     errors = []
     for tolerance in 1e-2, 1e-3, 1e-4:
         case = front(400)
-        x = case.problem.u.function_space.tabulate_dof_coordinates().T
+        x = np.linspace(0, 1, 401)[None]
         results = run(case, 0.2, tolerance=tolerance)
-        errors.append(max(np.abs(r.u.x.array - wave(x, r.parameter)).max() for r in results))
+        errors.append(max(np.abs(gathered(r.u) - wave(x, r.parameter)).max() for r in results))
     assert np.divide(errors[:-1], errors[1:]) == pytest.approx([10**0.5] * 2, rel=0.25)
 
 
@@ -83,7 +85,7 @@ def test_no_step_errs_by_much_more_than_the_tolerance(step):
 def test_an_american_put_needs_a_third_of_the_equal_steps_for_its_whole_history():
     def history(step, **keywords):
         results = run(histories.put(step=step), 1.0, **keywords)
-        return times(results), np.array([result.u.x.array for result in results])
+        return times(results), np.array([gathered(result.u) for result in results])
 
     def error(t, values):
         return np.abs(values - np.transpose([np.interp(t, fine, u) for u in exact.T])).max()
@@ -93,7 +95,7 @@ def test_an_american_put_needs_a_third_of_the_equal_steps_for_its_whole_history(
     assert error(*close) < error(*rough) / 2
     assert error(*close) < error(*history(1 / (3 * len(close[0]))))
     # A binomial tree with 20,000 steps gives this price at the strike.
-    assert np.sort(exact[-1])[200] == pytest.approx(0.09870, abs=1e-4)
+    assert exact[-1][200] == pytest.approx(0.09870, abs=1e-4)
 
 
 @pytest.mark.parallel
@@ -179,7 +181,10 @@ def test_rubber_is_indented_by_half_its_height(mixed):
     results = list(qvi.evolve(problem, depth, 0.5))
     assert sum(result.work.obstacle_steps for result in results) <= 300
     u = problem.u.sub(0).collapse() if mixed else problem.u
-    assert u.x.array[1::2].min() == pytest.approx(-0.5, abs=1e-3) and qvi.verify(problem).passed
+    assert (
+        gathered(u.sub(1).collapse()).min() == pytest.approx(-0.5, abs=1e-3)
+        and qvi.verify(problem).passed
+    )
 
 
 @pytest.mark.parametrize("tolerance", [None, 0.1])
@@ -247,6 +252,7 @@ def test_bad_arguments_are_named_before_any_step():
         ({"step": 0.0}, ValueError, "step must be positive"),
         ({"step": case.time}, ValueError, "of its own"),
         ({"tolerance": 1e-12}, ValueError, "tolerance must be at least"),
+        ({"tolerence": 0.1}, TypeError, "tolerence"),
         ({"at": 0.5}, TypeError, "at must be a list"),
         ({"at": [np.nan]}, ValueError, "at must be finite"),
     ):
@@ -279,3 +285,49 @@ def test_steps_land_on_each_stop_whatever_fails(seed):
             lengths.after_success(step, error)
             reached.append(step.end)
     assert {*stops} <= {*reached}
+
+
+def test_runs_may_be_chained_before_either_has_begun():
+    problem, load = membrane()
+    cycle = chain(*(qvi.evolve(problem, load, end, step=0.25) for end in (0.5, 0.0)))
+    assert times(cycle) == [0.25, 0.5, 0.25, 0.0]
+
+
+def test_a_new_run_keeps_what_the_user_has_set_since_a_break():
+    case = ode(lambda u, t: -u, 1.0)
+    for _ in qvi.evolve(case.problem, case.time, 1.0, at=[0.05], **case.keywords):
+        break
+    case.old.x.array[:] = 3.0
+    assert gathered(run(case, 0.15)[-1].u) == pytest.approx(3 / 1.1)
+
+
+def test_a_wild_first_attempt_does_not_loosen_the_tolerance():
+    growing = [ode(lambda u, t: 10 * u, 1.0, step) for step in (0.01, 0.0999)]
+    careful, wild = (gathered(run(case, 0.2, tolerance=1e-3)[-1].u)[0] for case in growing)
+    assert careful == pytest.approx(np.e**2, rel=0.06) and wild == pytest.approx(careful, rel=0.03)
+
+
+def test_the_tolerance_holds_for_the_first_step_of_a_load():
+    problem, load = membrane()
+    results = list(qvi.evolve(problem, load, 100.0, tolerance=1e-2, at=[2.0]))
+    assert results[0].parameter < 1  # Contact begins at 0.8.
+
+
+def test_a_fast_transient_is_resolved_however_far_the_end():
+    results = run(ode(lambda u, t: 1e6 * (1 - u), 0.0, 1e-8), 1e3, tolerance=1e-2)
+    errors = [gathered(r.u)[0] + np.expm1(-1e6 * r.parameter) for r in results]
+    assert np.abs(errors).max() < 0.03
+
+
+@pytest.mark.slow
+def test_a_limit_point_is_found_with_a_tolerance_too():
+    *_, last = qvi.evolve(*bratu(3.4, None, degree=2), 4.0, tolerance=1e-2, raise_on_failure=False)
+    assert (last.reason, last.parameter) == ("limit_point", pytest.approx(BRATU_FOLD, abs=1e-5))
+
+
+def test_a_map_of_our_own_does_not_hide_a_wrong_time():
+    problem, _ = on_a_line(
+        lambda u, v, c: u.dx(0) * v.dx(0) - c * v, 1, upper=qvi.ImpulseControl(1.0)
+    )
+    with pytest.raises(ValueError, match="does not contain"):
+        qvi.evolve(problem, fem.Constant(problem.mesh, 0.0), 1.0)

@@ -2,6 +2,7 @@
 
 from itertools import takewhile
 
+import basix.ufl
 import histories
 import numpy as np
 import pytest
@@ -101,13 +102,13 @@ def test_a_nonsymmetric_problem_has_the_fold_that_shooting_finds():
             rod = lambda _, y: [y[1], 5 * y[1] - c * np.exp(y[0])]  # noqa: E731
             return solve_ivp(rod, (0, 1), [0, slope], rtol=1e-9, atol=1e-11).y[0, -1]
 
-        return brentq(end, 0.1, 7)
+        return brentq(end, 4.5, 6)
 
     def drifting(u, v, c):
         return u.dx(0) * v.dx(0) + (5 * u.dx(0) - c * ufl.exp(u)) * v
 
     points = list(qvi.follow(*on_a_line(drifting, 0, degree=2, upper=3.0), 8.0))
-    most = -minimize_scalar(lambda slope: -rate(slope), bounds=(1, 3)).fun
+    most = -minimize_scalar(lambda slope: -rate(slope), bounds=(1.2, 1.5)).fun
     assert folds(points)[0] == pytest.approx(most, abs=1e-4) and kinds(points) == "s|u|s"
 
 
@@ -194,3 +195,42 @@ def test_bad_arguments_are_named():
         qvi.follow(problem, rate, 1.0, ball=qvi.Ball(1.0))
     with pytest.raises(ValueError, match="max_steps must be at least 1"):
         qvi.follow(problem, rate, 1.0, max_steps=0)
+
+
+def pair(residual, *, mixed):
+    """The problem of the residual(a, b, v, w, c) for two scalars, and its constant c."""
+    mesh, linear = interval(8), basix.ufl.element("P", "interval", 1)
+    V = fem.functionspace(mesh, basix.ufl.mixed_element([linear] * 2) if mixed else ("P", 1, (2,)))
+    u, v, c = fem.Function(V), ufl.TestFunction(V), fem.Constant(mesh, 0.0)
+    return qvi.Problem(residual(u[0], u[1], v[0], v[1], c) * ufl.dx(degree=4), u), c
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mixed", "ratio"), [(False, 1e4), (True, 1e9)])
+def test_a_small_part_may_fold_beside_a_large_one(mixed, ratio):
+    def residual(a, b, v, w, c):
+        return (a - ratio * c) * v + 10 * b.dx(0) * w.dx(0) + (b**3 - 3 * b**2 + 2 * b - c) * w
+
+    points = list(qvi.follow(*pair(residual, mixed=mixed), 1.0))
+    assert folds(points) == pytest.approx([2 / 27**0.5, -2 / 27**0.5], abs=1e-6)
+    assert kinds(points) == "s|u|s"
+
+
+@pytest.mark.slow
+def test_a_negative_diagonal_is_neither_a_multiplier_nor_another_sign():
+    saddle = pair(lambda a, b, v, w, c: (a - c) * v + (b**3 - b) * w, mixed=True)
+    maximum = on_a_line(lambda u, v, c: 1e-6 * u.dx(0) * v.dx(0) + (u**3 - c * u) * v, 1)
+    trivial = on_a_line(lambda u, v, c: u.dx(0) * v.dx(0) + (u**3 - c * u) * v, 20, lower=0.0)
+    assert [next(qvi.follow(*own, 30.0)).stable for own in (saddle, maximum, trivial)] == [
+        False
+    ] * 3
+
+
+@pytest.mark.slow
+def test_a_flux_leaves_the_stability_open():
+    def residual(flux, u, v, w, c):
+        return (flux - u.dx(0)) * v - flux * w.dx(0) + (u - c) * w
+
+    assert {point.stable for point in qvi.follow(*pair(residual, mixed=True), 1.0, step=0.5)} == {
+        None
+    }

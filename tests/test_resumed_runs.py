@@ -51,7 +51,7 @@ def test_a_run_goes_on_from_one_rank_with_the_same_steps_and_histories(folder):
     assert owned(resumed.creep) == pytest.approx(owned(whole.creep), abs=1e-9)
     assert float(resumed.taken) == len(expected)
     again = histories.creeping_sheet()
-    assert not list(steps(again, 0.5, path)) and float(again.time) == 0.5
+    assert not list(steps(again, 0.5, path, tolerance=0.05)) and float(again.time) == 0.5
     assert qvi.load_solution(path, histories.creeping_sheet().problem).converged
 
 
@@ -183,3 +183,27 @@ def test_max_seconds_bounds_the_whole_of_a_study(study):
         assert (caught.value.result.reason, caught.value.result.converged) == ("max_seconds", False)
     with pytest.raises(ValueError, match="max_seconds must be positive"):
         study(max_seconds=0)
+
+
+def test_a_run_that_stops_in_its_first_step_resumes_and_notices_other_settings(folder):
+    def stop(_):
+        raise KeyboardInterrupt
+
+    case, path = front(), folder / "run.qvi"
+    case.rim.x.array[:] = 0.0
+    with pytest.raises(KeyboardInterrupt):
+        list(steps(case, 0.02, path, monitor=stop))
+    assert times(steps(front(), 0.02, path)) == [0.01, 0.02]
+    with pytest.warns(UserWarning, match="another value of tolerance"):
+        assert not list(steps(front(), 0.02, path, tolerance=0.1))
+
+
+@pytest.mark.usefixtures("clock")
+def test_an_early_end_adds_nothing_to_a_series_and_unloading_needs_times(folder):
+    series, (problem, load) = qvi.TimeSeries(folder / "a.xdmf"), membrane()
+    results = list(qvi.evolve(problem, load, 0.5, max_seconds=12, raise_on_failure=False))
+    for result in results:
+        series.write(result)
+    assert times_in(folder / "a.xdmf") == times(results)[:-1] and not results[-1].converged
+    with pytest.raises(ValueError, match="as in unloading"):
+        series.write(next(qvi.evolve(problem, load, 0.0)))

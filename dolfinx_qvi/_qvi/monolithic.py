@@ -23,12 +23,13 @@ from dolfinx_qvi._qvi.newton_system import NewtonSystem
 from dolfinx_qvi._qvi.qvi_map import Evaluation, QVIMap
 from dolfinx_qvi._qvi.stepping import SteppingSolver
 from dolfinx_qvi._runtime.pacing import HALVED
-from dolfinx_qvi._runtime.parallel import Array, count, length
+from dolfinx_qvi._runtime.parallel import Array, count, dot
 from dolfinx_qvi._runtime.precision import ROUNDING
 
 Arrays = Sequence[Array]
 
 _ACCURACY = 1e-9  # Near a fold, a step is the small difference of two long ones.
+_QUIET = 1e-4  # Beside this share of another field, the rounding of a field at rest is small.
 _NOISE = 10 * ROUNDING  # Of a field's size: a margin this far below zero is no reason to switch.
 
 
@@ -194,7 +195,8 @@ class Monolithic:
             self._solver.report(history[-1])
             trial = self.updated(new) if switches else new
             has_switched = self.differ(trial.sides, new.sides)
-            is_small = size <= self._solver.rtol or HALVED * before < size <= TRUSTED
+            is_stuck = HALVED * before < size <= TRUSTED
+            is_small = size <= self._solver.rtol or (is_stuck and self._is_noise(new))
             # Nodes that touch without a force may switch for ever, but by tiny steps.
             if is_small and (not has_switched or before <= TRUSTED):
                 return Converged(new, history, moves[0])
@@ -230,9 +232,34 @@ class Monolithic:
         )
         return self._solver.verdict_on(point, found.history)
 
+    def products(self, a: Arrays, b: Arrays) -> Array:
+        """The Euclidean product of two moves in each field."""
+        triples = zip(self._maps, a, b, strict=True)
+        comm = self._H.comm
+        return np.array(
+            [dot(comm, x[f], y[f]) for own, x, y in triples for f in own.equation.fields]
+        )
+
+    def sizes(self, move: Arrays) -> Array:
+        """Its length in each field, but none so small beside another's energy as to be noise."""
+        sizes, first = self.products(move, move) ** 0.5, 0
+        for inner in self._maps:
+            own = sizes[first : (first := first + len(inner.equation.fields))]
+            if len(own) > 1:
+                roots = np.sqrt(inner.equation.sizes(inner.linear.matrix.stiffness))
+                floors = _QUIET * (own * roots).max() / np.where(roots > 0, roots, np.inf)
+                np.maximum(own, floors, out=own)
+        return sizes
+
+    def _is_noise(self, trial: Trial) -> bool:
+        """Whether the residuals are only rounding. Just beyond a fold, steps are short too."""
+        moves = []
+        for inner, left in zip(self._maps, trial.left, strict=True):
+            stiffness = inner.linear.matrix.stiffness
+            moves.append(inner.linear.free @ left / np.where(stiffness > 0, stiffness, np.inf))
+        return self._relative(moves, trial, trial) <= _NOISE
+
     def _relative(self, moves: Arrays, old: Trial, new: Trial) -> float:
-        comm, shares = self._H.comm, [0.0]
-        for move, a, b in zip(moves, old.fields, new.fields, strict=True):
-            if size := max(length(comm, a), length(comm, b)):
-                shares.append(length(comm, move) / size)
-        return max(shares) if np.isfinite(shares).all() else math.inf
+        sizes = np.maximum(self.sizes(old.fields), self.sizes(new.fields))
+        shares = self.products(moves, moves) ** 0.5 / np.where(sizes > 0, sizes, np.inf)
+        return float(shares.max()) if np.isfinite(shares).all() else math.inf

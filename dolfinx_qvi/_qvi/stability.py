@@ -4,9 +4,14 @@ Each equation relaxes as ∂u/∂t + F = 0 does, with its contacts kept and its 
 follow more slowly, as ∂u/∂t = H(u) − u.
 """
 
+from dataclasses import replace
+
 import numpy as np
+import ufl
 
 from dolfinx_qvi._errors import StepFailure
+from dolfinx_qvi._fem import symbolic
+from dolfinx_qvi._fem.components import displacement
 from dolfinx_qvi._fem.spaces import global_size, owned
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._linear.inertia import negative_eigenvalues
@@ -17,31 +22,48 @@ from dolfinx_qvi._qvi.diagnosis import is_reversed_diffusion
 from dolfinx_qvi._qvi.newton_system import NewtonSystem
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import Array, count, largest, seeded
-from dolfinx_qvi._runtime.precision import TWO_DIGITS
+from dolfinx_qvi._runtime.precision import ROUNDING, TWO_DIGITS
 
 _WIDEST_FRONT = 1500  # Unknowns in a cut through the mesh, beyond which a factor is too large.
 _ACCURACY = 1e-9  # Near a fold, one eigenvalue dwarfs those that tell.
 _NOISE = 1e-7  # Beside the largest, an eigenvalue this small is the error of those solves.
+_IDLE = 10 * ROUNDING  # Of a row's terms: a force of contact that is only their rounding.
 _FEWEST_STEPS = 5  # Before that, an eigenvalue beyond 1 may not have shown itself.
 
 
 def is_stable(H: QVIMap, point: Point) -> bool | None:
     """For a solution. It is ``None`` if that cannot be told. Collective."""
     try:
-        system = H.linearize(point)
-        relaxes = all(_relaxes(inner, is_state=inner is H.state) for inner in H.maps())
-        return relaxes and (H.is_constant or _follows(H, system))
+        system = H.linearize(_without_idle_contacts(H, point))
+        for inner in H.maps():
+            if (signs := _signs(inner, is_state=inner is H.state)) is None:
+                return None
+            if not _relaxes(inner, signs):
+                return None if _has_a_flux(inner, signs) else False
+        return H.is_constant or _follows(H, system)
     except StepFailure:
         return None
     finally:
         H.show(point.x, point.data)
 
 
-def _relaxes(inner: SolutionMap, *, is_state: bool) -> bool:
+def _without_idle_contacts(H: QVIMap, point: Point) -> Point:
+    """A limit that bears no force does not keep a node from leaving it."""
+    solutions = {}
+    for inner in H.maps():
+        equation, own = inner.equation, getattr(point.data, inner.equation.name)
+        law, side = own.law, own.side.copy()
+        noise = _IDLE * inner.linear.matrix.stiffness * equation.spread(equation.sizes(own.x))
+        is_idle = np.abs(law.forces(side, own.residual)) <= law.by_condition(noise)
+        is_idle[: len(own.x)] &= ~law.box.shut
+        solutions[equation.name] = replace(own, side=side * ~is_idle)
+    return replace(point, data=replace(point.data, **solutions))
+
+
+def _relaxes(inner: SolutionMap, signs: Array) -> bool:
     """Whether no eigenvalue in the free directions has a negative real part."""
     linear, equation = inner.linear, inner.equation
     V, comm = equation.unknown.function_space, equation.comm
-    signs = _signs(inner, is_state=is_state)
     front = global_size(V) ** (1 - 1 / V.mesh.topology.dim)
     is_cheap = linear.direct or (linear.may_factorize and front <= _WIDEST_FRONT)
     if HAS_MUMPS and is_cheap and linear.operator.symmetric:
@@ -58,18 +80,21 @@ def _relaxes(inner: SolutionMap, *, is_state: bool) -> bool:
     return True
 
 
-def _signs(inner: SolutionMap, *, is_state: bool) -> Array:
+def _signs(inner: SolutionMap, *, is_state: bool) -> Array | None:
     """1 in the rows that relax, and 0 in those of a multiplier, such as a pressure.
 
     An equation without bounds may be written with either sign. Then they are all −1. But a negative
-    diagonal alone shows neither, since a very unstable reaction has one too.
+    diagonal alone shows neither, since a very unstable reaction has one too. What acts like a
+    multiplier beside no vector field may as well be a velocity or a potential, and gives ``None``.
     """
     equation, linear = inner.equation, inner.linear
     positive = linear.free.rows & (linear.matrix.diagonal > 0)
     relaxing = [count(equation.comm, positive[field]) > 0 for field in equation.fields]
     if any(relaxing):
         fields = zip(relaxing, equation.fields, strict=True)
-        return equation.spread([own or not _is_a_multiplier(inner, rows) for own, rows in fields])
+        relaxing = [own or not _is_a_multiplier(inner, rows) for own, rows in fields]
+        is_clear = all(relaxing) or displacement(equation.unknown.function_space) is not None
+        return equation.spread(relaxing) if is_clear else None
     is_reversed = not inner.constraints and (
         (is_state and equation.linear)
         or is_reversed_diffusion(linear.matrix, np.ones(len(positive)))
@@ -89,6 +114,27 @@ def _is_a_multiplier(inner: SolutionMap, field: Array | slice) -> bool:
         terms = equation.spread(equation.sizes(np.abs(none) + np.abs(twice)))
     acts = count(comm, (once != none) & ~own) > 0
     return acts and not count(comm, ~(bend <= _NOISE * terms))
+
+
+def _has_a_flux(inner: SolutionMap, signs: Array) -> bool:
+    """Whether a field is tied to another more stiffly than to itself, as a flux or a moment is.
+
+    Such a field has no motion of its own, and makes the matrix indefinite at any solution.
+    """
+    equation, matrix = inner.equation, inner.linear.matrix
+    if len(equation.fields) == 1 or equation.body is not None:
+        return False
+    if not symbolic.under(equation.form, ufl.classes.Derivative, equation.unknown):
+        return False
+    for field in equation.fields:
+        others = signs != 0
+        others[field] = False
+        if count(
+            equation.comm,
+            ((matrix.schur_terms(others) > np.abs(matrix.diagonal)) & (signs != 0))[field],
+        ):
+            return True
+    return False
 
 
 def _follows(H: QVIMap, system: NewtonSystem) -> bool | None:

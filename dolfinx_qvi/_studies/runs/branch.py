@@ -15,7 +15,8 @@ from dolfinx_qvi._outer.loop import Outcome
 from dolfinx_qvi._qvi.monolithic import Arrays
 from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._studies.runs import turns
-from dolfinx_qvi._studies.runs.corrector import Corrector, Found, Metric
+from dolfinx_qvi._studies.runs.corrector import Corrector, Found
+from dolfinx_qvi._studies.runs.metric import Metric
 from dolfinx_qvi._studies.runs.turns import Station, Turn
 
 # The angles between a step and the tangents at its ends: that aimed at, the most on a smooth
@@ -30,7 +31,9 @@ _HALVINGS = 40  # A start beside a fold, whose tangent is nearly infinite, needs
 # In steps: a kink is at the station, or one of many that are near, or too far to be to blame.
 _AT_HAND, _WORTH_A_STOP, _TO_BLAME = 1e-6, 1 / 8, 2.0
 _LEAST_EXTENT = 1e-3  # Of an unknown's size. One that hardly moves has no say in the direction.
-_AS_GOOD = 1e-6  # If the judge cannot tell at a fold, a point serves with so near a parameter.
+# If the judge cannot tell at a fold, a point serves whose parameter differs by at most the first
+# share of its extent, or the second of its value.
+_AS_GOOD, _ALL_DIGITS = 1e-6, 1e-9
 _LANDING = 1.05  # A step is stretched this far to land on the end.
 _MONOTONE = 3.0  # Within so many times the mean slope at both ends, a cubic does not turn.
 _CRAWLING = 8  # More Newton steps than these are spent on the free boundary.
@@ -57,7 +60,7 @@ class Branch:
         self.corrector, self._longest, self._until = corrector, abs(step), until
         self.origin = origin = found.place
         self.start = Station(origin, found.sides, step * found.tangent, math.copysign(1, step))
-        sizes = _LEAST_EXTENT * corrector.products(origin, origin) ** 0.5
+        sizes = _LEAST_EXTENT * corrector.sizes(origin)
         self.metric = Metric(corrector, np.append(sizes[:-1], 0.0))
 
     def after(self, here: Station) -> Arrival:
@@ -130,7 +133,8 @@ class Branch:
         growth = max(_USUAL_ANGLE / end if end else math.inf, _SHORT / 2 / length)
         crawls = has_kinks and ((here.crawls and grows) or len(found.converged.history) > _CRAWLING)
         station = Station(found.place, found.sides, tangent, here.heading, crawls=crawls)
-        return self._arrival(Turn(found, station), chord, min(growth, _MOST_GROWTH if grows else 1))
+        growth, smooth_from = min(growth, _MOST_GROWTH if grows else 1), None if has_kinks else here
+        return self._arrival(Turn(found, station), chord, growth, smooth_from)
 
     def _hides_a_kink(self, here: Station, move: Array, found: Found) -> bool:
         """Whether the step has gone back over the last one, or past the first or last contact."""
@@ -147,8 +151,8 @@ class Branch:
         try:
             return self._arrival(turn, chord)
         except StepFailure:
-            value = end.place[-1]
-            if abs(value - turn.found.place[-1]) > _AS_GOOD * max(abs(value), self._longest):
+            value, extent = end.place[-1], max(self.metric.units[-1], self._longest)
+            if abs(value - turn.found.place[-1]) > max(_AS_GOOD * extent, _ALL_DIGITS * abs(value)):
                 raise
         return self._arrival(turns.as_a_fold(metric, here, end, chord), chord)
 
@@ -169,12 +173,17 @@ class Branch:
             return self._paced(turn.station, move, growth)
         return self._arrival(turn, move, growth)
 
-    def _arrival(self, turn: Turn, last: Array, growth: float = 1.0) -> Arrival:
-        """Have it judged."""
+    def _arrival(
+        self, turn: Turn, last: Array, growth: float = 1.0, before: Station | None = None
+    ) -> Arrival:
+        """Have it judged. No kink lies between it and any station ``before``."""
         outcome = self.corrector.verdict_on(turn.found)
         if outcome.failure is not None:
             raise outcome.failure
-        self.metric = self.metric.including(turn.found.place - self.origin)
+        self.metric = self.metric.including(extent := turn.found.place - self.origin)
+        if before is not None:
+            tangent = before.move / before.move[-1]
+            self.metric = self.metric.focused(tangent, turn.found.tangent, extent)
         return Arrival(self._paced(turn.station, last, growth), outcome)
 
     def _paced(self, station: Station, last: Array, growth: float) -> Station:

@@ -5,15 +5,20 @@ of the step before. Without those, it errs by twice its distance from two half s
 """
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._qvi.judge import field_sizes
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._runtime.parallel import count
-from dolfinx_qvi._studies.runs.attempts import Attempts, Solved
+from dolfinx_qvi._studies.runs.attempts import Attempts, Solved, Unsolved
 from dolfinx_qvi._studies.runs.lengths import Step
 from dolfinx_qvi._studies.runs.trend import Miss, Trend, Values
+
+_INSTANT = 1e-6  # Of a step: so short a one leads from a guess to a solution, and no further.
 
 
 class Chord(NamedTuple):
@@ -90,15 +95,31 @@ class Control:
         trend.known, trend.predicts, trend.sizes = notes["rates"], notes["predicts"], notes["sizes"]
 
     def _in_halves(self, now: float, step: Step) -> Tried:
-        attempts, halves = self._attempts, list[Values]()
+        """A load has the same solution by any steps, so the bend of their path counts too."""
+        attempts, halves, start = self._attempts, list[Values](), self._start(now, step)
         for end in (now + step.end) / 2, step.end:
             half = attempts.solved(step._replace(end=end, length=step.length / 2))
             half.histories.restore()
             halves.append(half.values)
         attempts.take_back()
         solved = attempts.solved(step, halves[1])
-        chord = Chord(halves[0], halves[1], step.length / 2)
-        return Tried(solved, self._miss(solved, halves[1], 2.0), chord)
+        miss = self._miss(solved, halves[1], 2.0)
+        if start is not None:
+            with np.errstate(invalid="ignore"):
+                straight = [2 * b - a for a, b in zip(start, halves[0], strict=True)]
+            miss = max(miss, self._miss(solved._replace(values=halves[1]), straight, 2.0))
+        return Tried(solved, miss, Chord(halves[0], halves[1], step.length / 2))
+
+    def _start(self, now: float, step: Step) -> Values | None:
+        """The solution at the start of a step. The user's u may be only a guess."""
+        if self.is_solved:
+            return self._attempts.before
+        instant = Step(now + _INSTANT * (step.end - now), _INSTANT * step.length, False)
+        values = None
+        with suppress(Unsolved):
+            values = self._attempts.solved(instant).values
+        self._attempts.take_back()
+        return values
 
     def _miss(self, solved: Solved, others: Values, factor: float) -> Miss:
         if self._tolerance is None:

@@ -15,8 +15,9 @@ from dolfinx_qvi._qvi.judge import each_equation
 from dolfinx_qvi._qvi.monolithic import Arrays, Converged, Monolithic, Trial
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.stepping import SteppingSolver
-from dolfinx_qvi._runtime.parallel import Array, count, dot, smallest
+from dolfinx_qvi._runtime.parallel import Array, count, smallest
 from dolfinx_qvi._runtime.precision import ROUNDING, TWO_DIGITS
+from dolfinx_qvi._studies.runs.metric import Metric
 from dolfinx_qvi._studies.runs.parameter import Parameter
 
 # The derivative by the parameter is a difference, since that may be anywhere: in Dirichlet values,
@@ -27,31 +28,6 @@ _ALONG = 1e-4  # Of a step, for the rates of the margins. Their rounding is that
 _STILL = 10 * ROUNDING / _ALONG  # A rate below this is that rounding.
 _TOGETHER = 1e-6  # Of a step: conditions that switch this near each other do so at one kink.
 _PIVOTS = 30  # Changes of the active sets, in the search for the way out of a kink.
-
-
-class Metric:
-    """Measures each unknown, and the parameter, in a unit of its own. A unit of 0 leaves it out."""
-
-    def __init__(self, corrector: "Corrector", units: Array) -> None:
-        self._corrector, self.units = corrector, units
-        self._weights = np.divide(1, units**2, out=np.zeros(len(units)), where=units**2 > 0)
-
-    def dot(self, a: Array, b: Array) -> float:
-        """The inner product."""
-        return float(self._weights @ self._corrector.products(a, b))
-
-    def norm(self, a: Array) -> float:
-        """Its norm."""
-        return self.dot(a, a) ** 0.5
-
-    def cosine(self, a: Array, b: Array) -> float:
-        """That of the angle between two moves."""
-        return self.dot(a, b) / (self.norm(a) * self.norm(b) or np.inf)
-
-    def including(self, move: Array) -> "Metric":
-        """One in which no part of this move is longer than 1."""
-        sizes = self._corrector.products(move, move) ** 0.5
-        return Metric(self._corrector, np.maximum(self.units, sizes))
 
 
 @dataclass(frozen=True)
@@ -109,9 +85,12 @@ class Corrector:
         return np.split(place, self._starts)[:-1]
 
     def products(self, a: Array, b: Array) -> Array:
-        """The Euclidean product of each of those parts, and of the parameters."""
-        pairs = zip(self.fields(a), self.fields(b), strict=True)
-        return np.array([*(dot(self._H.comm, x, y) for x, y in pairs), a[-1] * b[-1]])
+        """The Euclidean product of two moves in each field, and in the parameter."""
+        return np.append(self._newton.products(self.fields(a), self.fields(b)), a[-1] * b[-1])
+
+    def sizes(self, move: Array) -> Array:
+        """Likewise the lengths of one."""
+        return np.append(self._newton.sizes(self.fields(move)), abs(move[-1]))
 
     def differ(self, sides: Arrays, others: Arrays) -> bool:
         """Whether two lists of active sets do."""

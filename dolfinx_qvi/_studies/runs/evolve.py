@@ -118,9 +118,13 @@ class _Evolution(Run):
     def _begin(self) -> Logbook:
         rates = {f"rate {i}": rate for i, rate in enumerate(self._control.trend.rates)}
         logbook = self.solver.logbook("evolve", self._plan.stored() | rates)
+        self._settings, start = self._plan.settings(), self.parameter.value
         if (notes := logbook.read()) is not None:
             self._resume(notes)
             logbook.require_same_model()
+            if start == notes["start"]:
+                self._plan.compare(notes["settings"], self._settings)
+            self._settings = notes["settings"]
             self._plan.set_step(self._plan.first)
         self.H.refresh()
         self.H.statement.check_guess()
@@ -208,6 +212,7 @@ class _Evolution(Run):
         return {
             "start": self._lengths.start,
             "constants": [values_of(own).tolist() for own in self._plan.constants()],
+            "settings": self._settings,
             "steps": self._lengths.notes(),
             "control": self._control.notes(),
         }

@@ -24,7 +24,8 @@ from dolfinx_qvi._qvi.store import Logbook
 from dolfinx_qvi._runtime import signals
 from dolfinx_qvi._studies.runs.assignments import Snapshot
 from dolfinx_qvi._studies.runs.branch import Branch
-from dolfinx_qvi._studies.runs.corrector import Corrector, Metric
+from dolfinx_qvi._studies.runs.corrector import Corrector
+from dolfinx_qvi._studies.runs.metric import Metric
 from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of
 from dolfinx_qvi._studies.runs.run import Run
 from dolfinx_qvi._studies.runs.turns import Station

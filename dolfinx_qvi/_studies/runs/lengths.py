@@ -10,7 +10,7 @@ _CUT = 4.0  # A half would often fail again, and a failure costs more than a suc
 # So far below the step that first failed, cutting has had its chance and the ladder gets one. And
 # this far below, shorter steps are of no use.
 _TO_THE_LADDER, _TO_THE_END = _CUT**-3, _CUT**-10
-_SHORTEST = 2.0**-34  # Of the longest step. In one that is shorter, a rate has too few digits.
+_SHORTEST = 2.0**-34  # Of the first step. In one that is shorter, a rate has too few digits.
 _SAME = 1e-9  # Of a step: what is left after it is only the rounding of the times.
 _DIGITS = 15  # Of a time, so that three steps of 0.1 end at 0.3.
 _RESOLVED = 1e3  # A step must be this many times the last of those digits.
@@ -68,7 +68,7 @@ class Lengths:
         span = abs(stops[-1] - start)
         self._longest = max(first, span / _FEWEST_STEPS) if controlled else first
         self.stride, self._is_thorough = Stride(min(first, span)), False
-        self._least = _SHORTEST * min(self._longest, span)
+        self._least = _SHORTEST * min(first, span)
 
     def next(self, now: float) -> Step:
         """The step to try from there."""

@@ -1,6 +1,7 @@
 """The arguments of :func:`evolve`, with their checks."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,9 +10,10 @@ from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.assembly import values_of
-from dolfinx_qvi._fem.spaces import same_layout
+from dolfinx_qvi._fem.spaces import owned, same_layout
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
+from dolfinx_qvi._runtime.parallel import dot
 from dolfinx_qvi._runtime.precision import ROUNDING
 from dolfinx_qvi._studies.runs.assignments import Assignments, Snapshot
 from dolfinx_qvi._studies.runs.fixed_step import FixedStep
@@ -20,6 +22,7 @@ from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of, re
 
 _STEPS = 10  # By default: enough for a curve, and few enough for a look at a large problem.
 _ABOVE_THE_SOLVES = 10  # An estimate from differences of solutions has their errors too.
+_SAME = 1e-9  # Sums on other numbers of ranks differ by less.
 _FINEST = 1e-9  # That of the default rtol, by the same rule.
 
 
@@ -132,6 +135,24 @@ class Plan:
         """The time, and the other constants that a checkpoint must hold."""
         others = self.step, *self.histories.rules
         return [self.time.constant, *(own for own in others if isinstance(own, fem.Constant))]
+
+    def settings(self) -> dict[str, Any]:
+        """What a resumed run cannot change for the steps that are done. Call it at the start."""
+        comm = self.time.comm
+        arrays = (np.nan_to_num(owned(f), posinf=0, neginf=0) for f in self.stored().values())
+        sizes = [dot(comm, values, values) for values in arrays]
+        return {"step": self.first, "tolerance": self.tolerance, "first histories": sizes}
+
+    def compare(self, saved: dict[str, Any], own: dict[str, Any]) -> None:
+        """Warn if those of a checkpoint are not these."""
+        for name, value in own.items():
+            a, b = (np.array(0.0 if own is None else own) for own in (value, saved[name]))
+            if not np.allclose(a, b, rtol=_SAME, atol=0):
+                warnings.warn(
+                    f"the steps in the checkpoint were taken with another value of {name}, and "
+                    "stay as they are. To begin anew, give the Checkpoint overwrite=True alone.",
+                    stacklevel=2,
+                )
 
     def resume(self, start: float, constants: list[Any]) -> None:
         """Take those from the checkpoint of a run that began at ``start``."""

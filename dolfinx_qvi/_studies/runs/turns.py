@@ -7,7 +7,8 @@ from typing import NamedTuple
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._qvi.monolithic import Arrays
 from dolfinx_qvi._runtime.parallel import Array
-from dolfinx_qvi._studies.runs.corrector import Corrector, Found, Metric
+from dolfinx_qvi._studies.runs.corrector import Corrector, Found
+from dolfinx_qvi._studies.runs.metric import Metric
 
 ON_THE_KINK = 1e-9
 """The share of a step within which a kink is located."""
