@@ -55,7 +55,6 @@ def test_a_run_is_extended_with_one_row_and_one_file_for_each_step(kind, rod, so
 def test_a_model_with_a_memory_has_its_steps_and_a_picture(rod, solve):
     rod("--set", "kind=memory", "--evolve", "load=1", "--step", 0.25, "--plot")
     assert column(solve, "integral_u") == pytest.approx(np.cumsum([1, 2, 3, 4]) / 16)
-    (solve.out / "fields.h5").unlink()
     assert times_in(solve.out / "series.xdmf") == [0.25, 0.5, 0.75, 1]
 
 

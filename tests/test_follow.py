@@ -100,15 +100,15 @@ def test_a_nonsymmetric_problem_has_the_fold_that_shooting_finds():
     def rate(slope):
         def end(c):
             rod = lambda _, y: [y[1], 5 * y[1] - c * np.exp(y[0])]  # noqa: E731
-            return solve_ivp(rod, (0, 1), [0, slope], rtol=1e-9, atol=1e-11).y[0, -1]
+            return solve_ivp(rod, (1, 0), [0, -slope], rtol=1e-9, atol=1e-11).y[0, -1]
 
-        return brentq(end, 4.5, 6)
+        return brentq(end, 1, 6)
 
     def drifting(u, v, c):
         return u.dx(0) * v.dx(0) + (5 * u.dx(0) - c * ufl.exp(u)) * v
 
     points = list(qvi.follow(*on_a_line(drifting, 0, degree=2, upper=3.0), 8.0))
-    most = -minimize_scalar(lambda slope: -rate(slope), bounds=(1.2, 1.5)).fun
+    most = -minimize_scalar(lambda slope: -rate(slope), bounds=(5, 20)).fun
     assert folds(points)[0] == pytest.approx(most, abs=1e-4) and kinds(points) == "s|u|s"
 
 

@@ -33,7 +33,7 @@ def times_in(path):
     with meshio.xdmf.TimeSeriesReader(path) as reader:
         reader.read_points_cells()
         found = [reader.read_data(k)[0] for k in range(reader.num_steps)]
-    assert len(list(path.parent.glob("*.h5"))) == len(found)
+    assert len(list(path.parent.glob(f"{path.stem}.*.h5"))) == len(found)
     WORLD.Barrier()
     return found
 
