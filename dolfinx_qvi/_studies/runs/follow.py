@@ -3,7 +3,9 @@
 import math
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -93,8 +95,8 @@ class _Continuation(Run):
         self._until, self._max_steps = until, max_steps
         self._given = step
         self._number = 0  # That of the next point.
-        # For a checkpoint: the unknowns' parts of the origin, and then those of the next move.
-        self._parts = [f.copy() for f in 2 * Statement(problem).unknowns]
+        # For a checkpoint: the unknowns' parts of the origin, the next move and the metric's focus.
+        self._places = [[f.copy() for f in Statement(problem).unknowns] for _ in range(3)]
 
     def steps(self) -> Generator[Result, None, None]:
         span = self._until - self.parameter.value
@@ -119,7 +121,8 @@ class _Continuation(Run):
         self._safe = Snapshot(self.parameter.taken.values())
 
     def _points(self) -> Iterator[Result]:
-        logbook = self.solver.logbook("follow", {f"part {i}": f for i, f in enumerate(self._parts)})
+        parts = {f"part {i}": f for i, f in enumerate(chain(*self._places))}
+        logbook = self.solver.logbook("follow", parts)
         corrector = Corrector(self.solver, self.H, self.parameter, self._step)
         if (notes := logbook.read()) is not None:
             self.parameter.set(notes["value"])
@@ -199,13 +202,20 @@ class _Continuation(Run):
         return self.solver.attempt(briefly=False)
 
     def _notes(self, branch: Branch, station: Station) -> dict[str, Any]:
-        parts = branch.corrector.fields(branch.origin) + branch.corrector.fields(station.move)
-        for f, values in zip(self._parts, parts, strict=True):
-            load(f, values)
+        metric, fields = branch.metric, branch.corrector.fields
+        places = (
+            branch.origin,
+            station.move,
+            0 * station.move if metric.focus is None else metric.focus,
+        )
+        for parts, place in zip(self._places, places, strict=True):
+            for f, values in zip(parts, fields(place), strict=True):
+                load(f, values)
         return {
             "value": self.parameter.value,
-            "ends": [branch.origin[-1], station.move[-1]],
-            "units": branch.metric.units.tolist(),
+            "ends": [place[-1] for place in places],
+            "units": metric.units.tolist(),
+            "depth": None if metric.focus is None else metric.depth,
             "step": self._step,
             "heading": station.heading,
             "fold": station.fold,
@@ -215,13 +225,10 @@ class _Continuation(Run):
     def _resumed(self, corrector: Corrector, notes: dict[str, Any]) -> tuple[Branch, Station]:
         self._mark()
         self._step, self.has_solved = self._step if self._given else notes["step"], True
-        self._number, half = notes["points"], len(self._parts) // 2
-        origin, move = (
-            np.concatenate([*map(owned, parts), [end]])
-            for parts, end in zip(
-                (self._parts[:half], self._parts[half:]), notes["ends"], strict=True
-            )
-        )
+        self._number, pairs = notes["points"], zip(self._places, notes["ends"], strict=True)
+        origin, move, focus = (np.concatenate([*map(owned, parts), [end]]) for parts, end in pairs)
         branch = Branch(corrector, found := corrector.present(), self._step, self._until)
         branch.origin, branch.metric = origin, Metric(corrector, np.array(notes["units"]))
+        if notes["depth"] is not None:
+            branch.metric = replace(branch.metric, focus=focus, depth=notes["depth"])
         return branch, Station(found.place, found.sides, move, notes["heading"], fold=notes["fold"])

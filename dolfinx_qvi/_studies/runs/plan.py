@@ -22,8 +22,8 @@ from dolfinx_qvi._studies.runs.parameter import Parameter, finite, length_of, re
 
 _STEPS = 10  # By default: enough for a curve, and few enough for a look at a large problem.
 _ABOVE_THE_SOLVES = 10  # An estimate from differences of solutions has their errors too.
+_FINEST = 1e-9  # The tolerance for the default rtol, by that rule.
 _SAME = 1e-9  # Sums on other numbers of ranks differ by less.
-_FINEST = 1e-9  # That of the default rtol, by the same rule.
 
 
 class Plan:
@@ -146,7 +146,7 @@ class Plan:
     def compare(self, saved: dict[str, Any], own: dict[str, Any]) -> None:
         """Warn if those of a checkpoint are not these."""
         for name, value in own.items():
-            a, b = (np.array(0.0 if own is None else own) for own in (value, saved[name]))
+            a, b = (np.array(one or 0.0) for one in (value, saved[name]))
             if not np.allclose(a, b, rtol=_SAME, atol=0):
                 warnings.warn(
                     f"the steps in the checkpoint were taken with another value of {name}, and "
