@@ -160,6 +160,7 @@ def test_the_phases_lose_energy_and_a_straight_interface_has_the_right_one():
     d = demo("phases")
     problem = qvi.Problem(d["F"], d["u"], constraints=[qvi.Simplex(d["u"])])
     problem.rules = [rules.simplex(lambda x, T: 1.0)]
+    qvi.solve(problem)  # The history has followed the last step.
     assert (np.diff(d["energies"]) < 0).all() and peer.defect(problem) < 1e-9
     d["u"].interpolate(lambda x: np.eye(4)[:, (x[0] > 0.505).astype(int)])
     for _ in range(20):

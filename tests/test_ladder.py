@@ -195,7 +195,7 @@ def test_only_the_equation_that_fails_changes_its_tactic(monkeypatch, hard):
     changed, refresh = set(), SolutionMap.refresh
 
     def watched(self, *tactic, **settings):
-        changed.update([self.equation.name] if tactic else [])
+        changed.update([self.equation.name] if any(tactic) else [])
         refresh(self, *tactic, **settings)
 
     monkeypatch.setattr(SolutionMap, "refresh", watched)

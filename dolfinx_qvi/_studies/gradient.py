@@ -91,7 +91,7 @@ def gradient(
             f"{biactive} nodes are biactive: they touch a bound without pressure, or have a "
             "norm bound of zero. The solution "
             "may have a kink there, and the gradient is only a generalised derivative.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return gradients if isinstance(control, list | tuple) else gradients[0]
 

@@ -208,7 +208,7 @@ class _Run:
             if new:
                 result = with_the_run_of(new, result)
             elif result.converged:
-                warnings.warn(_UNREPEATABLE, stacklevel=4)
+                warnings.warn(_UNREPEATABLE, stacklevel=5)
             result = replace(result, work=self._meter.work)
         note_origin(result.u, error_shares=result.error_shares)
         return result
