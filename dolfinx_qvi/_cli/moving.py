@@ -52,7 +52,7 @@ def moving(
     if count(mesh.comm, is_stuck):
         raise ValueError(
             f"the model computes with the value of {name}, so that cannot change afterwards. With "
-            f"--evolve it gets a Constant: use that as it is in the forms, bounds and Dirichlet "
+            "--evolve it gets a Constant: use that as it is in the forms, bounds and Dirichlet "
             "conditions."
         )
     return Moving(problem, constant, copies)
@@ -72,11 +72,7 @@ def _data(problem: Problem) -> list[Any]:
     statement = Statement(problem)
     kept = [*statement.unknowns, *(own.function for own in statement.notes.interpolants)]
     kept += [*(getattr(problem, "data", None) or ())]
-    data = [
-        d
-        for d in symbolic.data_of(Statement(problem).leaves())
-        if not any(d is own for own in kept)
-    ]
+    data = [d for d in symbolic.data_of(statement.leaves()) if not any(d is own for own in kept)]
     known = [*map(values_of, kept + data)]
     arrays = map(boundary_values_of, statement.bcs)
     return data + [a for a in arrays if not any(np.may_share_memory(a, b) for b in known)]

@@ -30,7 +30,9 @@ Arrays = Sequence[Array]
 
 _ACCURACY = 1e-9  # Near a fold, a step is the small difference of two long ones.
 _QUIET = 1e-4  # Beside this share of another field, the rounding of a field at rest is small.
-_NOISE = 10 * ROUNDING  # Of a field's size: a margin this far below zero is no reason to switch.
+# Of a field's size: the move that the rounding of a row calls for, with a margin. Nothing this
+# small is a reason to switch a condition, or to take another step.
+_NOISE = 10 * ROUNDING
 
 
 @dataclass(frozen=True)

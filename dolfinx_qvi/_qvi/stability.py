@@ -27,6 +27,7 @@ from dolfinx_qvi._runtime.precision import ROUNDING, TWO_DIGITS
 _WIDEST_FRONT = 1500  # Unknowns in a cut through the mesh, beyond which a factor is too large.
 _ACCURACY = 1e-9  # Near a fold, one eigenvalue dwarfs those that tell.
 _NOISE = 1e-7  # Beside the largest, an eigenvalue this small is the error of those solves.
+_AFFINE = 1e-7  # Of a row's terms: a second difference this small is rounding, and no curvature.
 _IDLE = 10 * ROUNDING  # Of a row's terms: a force of contact that is only their rounding.
 _FEWEST_STEPS = 5  # Before that, an eigenvalue beyond 1 may not have shown itself.
 
@@ -113,7 +114,7 @@ def _is_a_multiplier(inner: SolutionMap, field: Array | slice) -> bool:
         bend = np.nan_to_num(np.abs(twice - 2 * once + none), nan=np.inf)
         terms = equation.spread(equation.sizes(np.abs(none) + np.abs(twice)))
     acts = count(comm, (once != none) & ~own) > 0
-    return acts and not count(comm, ~(bend <= _NOISE * terms))
+    return acts and not count(comm, ~(bend <= _AFFINE * terms))
 
 
 def _has_a_flux(inner: SolutionMap, signs: Array) -> bool:

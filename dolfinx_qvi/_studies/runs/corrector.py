@@ -3,6 +3,7 @@
 A *place* is one array: the owned coefficients of the unknowns, and then on each rank the parameter.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from dolfinx_qvi._studies.runs.parameter import Parameter
 # in a map or in a callable. Its step is this share of the first one, and of the parameter itself.
 _OF_THE_STEP, _OF_THE_VALUE = 1e-5, 1e-9
 _MOST_STEPS = 25  # A free boundary moves by one cell in each.
+_SETBACKS = 1  # One step may overshoot. After a second, a shorter predictor is the cheaper remedy.
 _ALONG = 1e-4  # Of a step, for the rates of the margins. Their rounding is that of the fields.
 _STILL = 10 * ROUNDING / _ALONG  # A rate below this is that rounding.
 _TOGETHER = 1e-6  # Of a step: conditions that switch this near each other do so at one kink.
@@ -70,13 +72,8 @@ class Corrector:
     def __init__(
         self, solver: SteppingSolver, H: QVIMap, parameter: Parameter, step: float
     ) -> None:
-        self._newton, self._H, self._parameter, self._step = (
-            Monolithic(solver, H),
-            H,
-            parameter,
-            step,
-        )
-        self._solver = solver
+        self._solver, self._H, self._parameter, self._step = solver, H, parameter, step
+        self._newton = Monolithic(solver, H)
         self._whence: Array | None = None
         self.comm, self._starts = H.comm, np.cumsum([len(owned(f)) for f in H.unknowns])
 
@@ -105,7 +102,7 @@ class Corrector:
         """From the problem's own values, for the present parameter."""
         self._move_to(value := self._parameter.value)
         trial = self._newton.present()
-        return self.corrected(np.concatenate([*trial.fields, [value]]), trial.sides)
+        return self.corrected(_place(trial.fields, value), trial.sides)
 
     def corrected(
         self,
@@ -123,22 +120,22 @@ class Corrector:
             step, tangent = self._linearized(trial, value)
             if across is not None:
                 metric, move = across
-                off = np.concatenate([*trial.fields, [value]]) + step - start
+                off = _place(trial.fields, value) + step - start
                 with np.errstate(all="ignore"):
                     step = (
                         step - np.divide(metric.dot(move, off), metric.dot(move, tangent)) * tangent
                     )
                 if not np.isfinite(step[-1]):
                     raise StepFailure("singular", "the branch runs along the plane of the step")
-            place = np.concatenate([*trial.fields, [value]]) + step
+            place = _place(trial.fields, value) + step
             value = float(place[-1])
             return self.trial(place, trial.sides)
 
         first = self.trial(start, sides)
         found = newton.converge(
-            first, advance, most_steps=_MOST_STEPS, setbacks=1, switches=switches
+            first, advance, most_steps=_MOST_STEPS, setbacks=_SETBACKS, switches=switches
         )
-        return Found(np.concatenate([*found.trial.fields, [value]]), found, tangent)
+        return Found(_place(found.trial.fields, value), found, tangent)
 
     def downhill(self, start: Array) -> Found | None:
         """That which an ordinary solve finds for its parameter. It moves free boundaries fast."""
@@ -214,13 +211,11 @@ class Corrector:
         """The Newton step for this value, and the tangent."""
         newton, shift = self._newton, np.copysign(_OF_THE_VALUE * value, self._step)
         beside = value + _OF_THE_STEP * self._step + shift
-        shifted = self.trial(np.concatenate([*trial.fields, [beside]]), trial.sides)
+        shifted = self.trial(_place(trial.fields, beside), trial.sides)
         self._move_to(value)
         system = newton.system(trial)
         slopes = (move / (beside - value) for move in newton.step(system, shifted, trial))
-        return np.concatenate([*newton.step(system, trial), [0.0]]), np.concatenate(
-            [*slopes, [1.0]]
-        )
+        return _place(newton.step(system, trial), 0.0), _place(slopes, 1.0)
 
     def _move_to(self, value: float) -> None:
         self._parameter.set(value)
@@ -228,3 +223,7 @@ class Corrector:
             self._H.refresh()
         except UndefinedError as error:
             raise StepFailure("not_finite", str(error)) from None
+
+
+def _place(fields: Iterable[Array], value: float) -> Array:
+    return np.concatenate([*fields, [value]])
