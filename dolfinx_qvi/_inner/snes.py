@@ -15,9 +15,9 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.active_set import ActiveSet, step_limit
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._inner.equation import Equation
-from dolfinx_qvi._petsc.congruence import write_congruence
 from dolfinx_qvi._petsc.krylov import factorization_options, reason_name
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.product import write_product
 from dolfinx_qvi._petsc.storage import changing
 from dolfinx_qvi._runtime.parallel import Array, count, largest, length
 from dolfinx_qvi._runtime.precision import ROUNDING
@@ -176,7 +176,8 @@ def _copy_free_rows(
     source.mat.copy(target.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     if count(source.context.comm, coordinates.back.in_blocks):
         with changing(target.mat) as csr:
-            write_congruence(source, coordinates.back, csr, np.ones(len(fixed), bool))
+            back = coordinates.back
+            write_product(back.transposed(), source, back, csr, np.ones(len(fixed), bool))
         target.changed()
         diagonal = target.diagonal
     target.lend(target.mat.diagonalScale, factor * free, free)

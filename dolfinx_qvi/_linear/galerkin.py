@@ -57,7 +57,7 @@ class Galerkin:
         work = *_marks_and_list(fine), np.zeros(fine), np.zeros(coarse)
         with changing(self.mat) as csr:
             native.product_values(
-                *self._factors, coarse, wanted, seam.marks if seam else None, *work, csr.own
+                *self._factors, coarse, wanted, seam.marks if seam else None, *work, None, csr.own
             )
             if seam:
                 seam.add_to(native, csr.own, csr.border)

@@ -1,7 +1,7 @@
 """Solves with a matrix restricted to the free directions, and estimates the error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -108,6 +108,12 @@ class RestrictedSolver:
                 system.write(self.operator, self._system)
             self._system = system
 
+    def product(self, x: Array) -> Array:
+        """That with K and any shift, in the rows that are tested, for an x in free directions."""
+        if self.free.slant is None:
+            return self.operator @ x
+        return self.matrix @ x + (self._system.shift @ x if self._system.shift else 0.0)
+
     def norm(self, x: Array, product: Array | None = None) -> float:
         """The energy norm where there is one, else the Euclidean. ``product`` is Kx, if known."""
         comm = self._context.comm
@@ -122,7 +128,10 @@ class RestrictedSolver:
 
     def solve(self, b: Array, rtol: float, atol: float = 0.0) -> Array:
         """Reduce the error by ``rtol``, or to ``atol`` in :meth:`norm`."""
-        b = self.free @ b
+        return self.solve_tested(self.free.tests @ b, rtol, atol)
+
+    def solve_tested(self, b: Array, rtol: float, atol: float = 0.0) -> Array:
+        """The same for a right-hand side that already has the system's left factor."""
         x = self.free @ self._persistently(lambda setup: self._solve(setup, b, rtol, atol))
         self.error = self._estimate_error(self._ready(), b, x)
         return x
@@ -139,7 +148,7 @@ class RestrictedSolver:
 
     def solve_roughly(self, b: Array) -> Array:
         """A solution that has about the right size, at the least cost."""
-        return self.free @ self.precondition(self.free @ b)
+        return self.free @ self.precondition(self.free.tests @ b)
 
     def estimate(self, residual: Array) -> float:
         """About the :meth:`norm` of the correction that this residual calls for."""
@@ -147,13 +156,13 @@ class RestrictedSolver:
 
     def transposed(self) -> "RestrictedSolver":
         """A solver for the transpose. Unless it is ``self``, :meth:`release` it."""
-        if self.matrix.symmetric:
+        if self._system.symmetric:
             return self
         matrix = Matrix(self._context, self.matrix.mat.transpose(PETSc.Mat()))
         solver = RestrictedSolver(self.name, matrix, self.strategy, masked=True)
         solver._learnt, solver._factorizes = self._learnt, self._factorizes
         solver._like = self.matrix
-        solver.restrict(self.free, self._system.shift)
+        solver.restrict(replace(self.free, is_transposed=True), self._system.shift)
         return solver
 
     def release(self) -> None:
@@ -181,7 +190,8 @@ class RestrictedSolver:
                     raise
 
     def _ready(self) -> Setup:
-        if self._setup and self._setup.assumes_energy and not self.has_energy:
+        suits_cg = self.has_energy and self._system.symmetric
+        if self._setup and self._setup.assumes_energy and not suits_cg:
             self._discard()
         if self._setup is None or self._setup.system is not self._system:
             with self._context.meter.phase("factorization" if self.direct else "multigrid"):
@@ -192,7 +202,7 @@ class RestrictedSolver:
                     self.strategy,
                     like=self._like,
                     direct=self.direct,
-                    energy=self.has_energy,
+                    energy=suits_cg,
                 )
                 self._setup.prepare(self._system)
         return self._setup
@@ -211,6 +221,9 @@ class RestrictedSolver:
         if not setup.optimal:
             rtol, atol = min(rtol, _WEAK_RTOL), 0.0
         elif ksp.getNormType() != PETSc.KSP.NormType.NATURAL:
+            if self.has_energy and atol and not setup.direct:  # The KSP knows no such norm.
+                first = self.norm(self._through(ksp.getPC().apply, b))
+                rtol = max(rtol, min(atol / (first or atol), 1.0))
             rtol, atol = _ROUGH_SHARE * rtol, 0.0 if self.has_energy else _ROUGH_SHARE * atol
         if not setup.choices.fixed_rtol:
             ksp.setTolerances(rtol=max(rtol, BEST_RTOL), atol=atol)

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx_qvi._native.routines import Rows
 from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Blocks, Projector
 from dolfinx_qvi._petsc.border import border_of
-from dolfinx_qvi._petsc.congruence import write_congruence
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.product import write_product
 from dolfinx_qvi._petsc.storage import Csr, changing
 from dolfinx_qvi._runtime.parallel import Array, count
 
@@ -39,6 +39,11 @@ class Restriction:
     free: Projector
     shift: BlockDiagonal | None = None
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether the system is."""
+        return self.free.slant is None and self.matrix.symmetric
+
     def same_as(self, other: "Restriction | None") -> bool:
         """Whether the two are the same system. Collective."""
         if other is None or other.version != self.version:
@@ -50,6 +55,7 @@ class Restriction:
     def has_blocks(self) -> bool:
         """Whether Π or the shift has one on any rank. Collective."""
         blocks = self.free.blocks + (self.shift.blocks if self.shift else ())
+        blocks += (self.free.slant,) if self.free.slant else ()
         sizes = [len(rows) for rows, _ in blocks]
         return bool(blocks) and count(self.matrix.context.comm, sizes) > 0
 
@@ -101,15 +107,15 @@ class Restriction:
         matrix, free, near = self.matrix, self.free, self.free.rows
         if native := matrix.context.native:
             near = np.zeros(len(wanted), bool)
-            native.mark_columns(matrix.csr.own, len(near), free.in_blocks, near)
-        anew = wanted & (free.in_blocks | (near & free.diagonal))
-        write_congruence(matrix, free, csr, anew)
+            native.mark_columns(matrix.csr.own, len(near), free.trials.in_blocks, near)
+        anew = wanted & (free.in_blocks | ((near | free.tests.in_blocks) & free.diagonal))
+        write_product(free.tests, matrix, free.trials, csr, anew)
         extra = []
         for rows, held in free.complement.blocks:
             pivot = np.maximum(_OBLIQUE_SHARE * np.abs(matrix.diagonal[rows]).max(axis=1), least)
             extra.append(Blocks(rows, pivot[:, None, None] * held))
-        if self.shift:
-            springs, rows = free.around(self.shift), np.flatnonzero(anew)[:, None]
+        for shift in filter(None, (self.shift, free.stiffness)):
+            springs, rows = free.around(shift), np.flatnonzero(anew)[:, None]
             extra += [Blocks(rows, springs.diagonal[rows][:, :, None]), *springs.blocks]
         for blocks in extra:
             csr.own.values[blocks.places(csr.own)] += blocks.values * wanted[blocks.rows, None]

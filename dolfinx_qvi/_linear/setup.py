@@ -114,7 +114,7 @@ class Setup:
         if self.levels is not None:
             if self.system is not None:
                 self.levels.follow(system)
-            if not self.levels.prepare_smoothers(symmetric=system.matrix.symmetric):
+            if not self.levels.prepare_smoothers(symmetric=system.symmetric):
                 raise _no_diagonal(self.name)
         elif self.choices.pc_type in ("sor", "mg", "gamg"):
             _require_diagonal(self.name, self.operator)

@@ -40,11 +40,12 @@ EXPORT bool product_pattern(const Rows *R, const Rows *A, const Rows *P, const R
 }
 
 /* Writes the `wanted` rows of RAP, or all. It leaves out the entries of A whose row and column are
-   both in the `seam`, if there is one. The marks and the sums come zeroed. */
+   both in the `seam`, if there is one. The marks and the sums come zeroed. With `weights` for its
+   values, R may be any matrix. */
 EXPORT void product_values(const Rows *R, const Rows *A, const Rows *P, int64_t rows,
                            const bool *wanted, const bool *seam, index_t *restrict marks,
                            index_t *restrict fine, double *restrict fine_sums,
-                           double *restrict coarse_sums, Rows *result) {
+                           double *restrict coarse_sums, const double *weights, Rows *result) {
   for (int64_t row = 0; row < rows; row++) {
     if (wanted && !wanted[row]) continue;
     index_t reached = 0;
@@ -52,7 +53,7 @@ EXPORT void product_values(const Rows *R, const Rows *A, const Rows *P, int64_t 
       const index_t i = R->columns[r];
       index_t at = P->starts[i];
       FOR_ROW(p, P, i) at += P->columns[p] < row;
-      const double weight = P->values[at];
+      const double weight = weights ? weights[r] : P->values[at];
       const bool in_seam = seam && seam[i];
       FOR_ROW(a, A, i) {
         const index_t j = A->columns[a];

@@ -1,7 +1,7 @@
 """Linear maps that join only coefficients of one node, and so need no messages between ranks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -109,11 +109,52 @@ class BlockDiagonal:
         return flags
 
 
+@dataclass(frozen=True, eq=False)
 class Projector(BlockDiagonal):
     """Π, the orthogonal projector onto the directions in which the coefficients are free.
 
     Its diagonal is a mask. A node that is free along no axes has a block instead.
+
+    What holds a node may also resist its free motion. The system for a step is then
+    Π(I + slant)(K + springs)Π, and no longer symmetric.
+
+    Attributes:
+        slant: That resistance, for a residual.
+        springs: Likewise for a move. They have the same rows, and are symmetric.
+        is_transposed: Whether it stands for the transpose of that system.
     """
+
+    slant: Blocks | None = None
+    springs: Blocks | None = None
+    is_transposed: bool = False
+
+    @property
+    def tests(self) -> BlockDiagonal:
+        """The left factor of the system, which gives what must vanish of a residual."""
+        return self if self.slant is None or self.is_transposed else self._slanted
+
+    @property
+    def trials(self) -> BlockDiagonal:
+        """Its right factor."""
+        return self._slanted.transposed() if self.slant is not None and self.is_transposed else self
+
+    @cached_property
+    def _slanted(self) -> BlockDiagonal:
+        assert self.slant is not None
+        rows, values = self.slant
+        return BlockDiagonal(self.diagonal, (*self.blocks, Blocks(rows, self.on(rows) @ values)))
+
+    @property
+    def stiffness(self) -> BlockDiagonal | None:
+        """The springs, as a map."""
+        return self.springs and BlockDiagonal(np.zeros(len(self.diagonal)), (self.springs,))
+
+    def unlike(self, other: BlockDiagonal) -> Array:
+        flags = super().unlike(other)
+        for own in self, other:
+            if isinstance(own, Projector) and own.slant is not None and self is not other:
+                flags[own.slant.rows] = True
+        return flags
 
     @classmethod
     def of(cls, diagonal: Array, blocks: Iterable[Blocks]) -> Self:
@@ -143,7 +184,7 @@ class Projector(BlockDiagonal):
         """That onto those of its directions which leave these coefficients alone."""
         mask = self.diagonal & ~held
         if not any((held & self.rows)[rows].any() for rows, _ in self.blocks):
-            return Projector(mask, self.blocks)
+            return replace(self, diagonal=mask)
         blocks = []
         for rows, values in self.blocks:
             for j in range(rows.shape[1]):
@@ -152,12 +193,18 @@ class Projector(BlockDiagonal):
                 values = values - np.einsum("k,ki,kj->kij", weight, column, column)
             free = ~held[rows]
             blocks.append(Blocks(rows, values * free[:, :, None] * free[:, None, :]))
-        return Projector.of(mask, blocks)
+        left = Projector.of(mask, blocks)
+        return replace(self, diagonal=left.diagonal, blocks=left.blocks)
 
     def around(self, other: BlockDiagonal) -> BlockDiagonal:
-        """Π times the other map times Π."""
+        """The other map between the two factors."""
         blocks = [Blocks(rows, own @ other.on(rows) @ own) for rows, own in self.blocks]
         for rows, values in other.blocks:
             free = self.diagonal[rows]
             blocks.append(Blocks(rows, values * free[:, :, None] * free[:, None, :]))
+        if self.slant is not None:
+            rows = self.slant.rows
+            own, between = self.on(rows), other.on(rows)
+            whole = self.tests.on(rows) @ between @ self.trials.on(rows)
+            blocks.append(Blocks(rows, whole - own @ between @ own))
         return BlockDiagonal(other.diagonal * self.diagonal, tuple(blocks))

@@ -1,4 +1,4 @@
-"""The product QᵀKQ for a block diagonal Q, which has the pattern of K."""
+"""The product LKQ for block diagonal L and Q, which has the pattern of K."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_qvi._native.routines import Rows
-from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Projector
+from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal
 from dolfinx_qvi._petsc.border import Border, border_of
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.operators import Local
@@ -14,23 +14,26 @@ from dolfinx_qvi._petsc.storage import Csr
 from dolfinx_qvi._runtime.parallel import Array, largest, offset
 
 
-def write_congruence(K: Matrix, Q: BlockDiagonal, target: Csr, wanted: Array) -> None:
+def write_product(
+    L: BlockDiagonal, K: Matrix, Q: BlockDiagonal, target: Csr, wanted: Array
+) -> None:
     """Write the ``wanted`` rows of the target's own block, and all of its border. Collective."""
     own, size = K.csr.own, len(wanted)
     if native := K.context.native:
         marks, reached = np.zeros(size, PETSc.IntType), np.empty(size + 1, PETSc.IntType)
-        flipped = Q.csr if isinstance(Q, Projector) else Q.csr.T.tocsr()
-        factors = _rows(flipped), own, _rows(Q.csr)
+        factors = _rows(L.csr), own, _rows(Q.csr)
         sums = np.zeros(size), np.zeros(size)
-        native.product_values(*factors, size, wanted, None, marks, reached, *sums, target.own)
+        native.product_values(
+            *factors, size, wanted, None, marks, reached, *sums, L.csr.data, target.own
+        )
     else:
         rows = np.arange(size).repeat(np.diff(own.starts))
         whole = Local.from_entries((size, size), [(rows, own.columns, own.values)]).csr
         chosen = wanted[rows]
-        product = Q.csr.T @ whole @ Q.csr
+        product = L.csr @ whole @ Q.csr
         target.own.values[chosen] = _sampled(product, rows[chosen], own.columns[chosen])
     if border := border_of(K.mat):
-        product = Q.csr.T @ _times_the_ghosts(K, border, Q)
+        product = L.csr @ _times_the_ghosts(K, border, Q)
         target.border.values[:] = _sampled(product, border.rows, K.csr.border.columns)
 
 
