@@ -74,6 +74,10 @@ class EquationFailure(StepFailure):
         self.equation = equation
 
 
+class NoEquilibrium(EquationFailure):
+    """For its present inputs the equation has no solution, so no tactic can find one."""
+
+
 STOPS = {"interrupted": "the process was asked to stop", "max_seconds": "the time ran out"}
 """The reasons for ending that are no fault of the problem, and that no remedy may outlast."""
 

@@ -75,9 +75,9 @@ def test_no_line_search_accepts_a_step_that_moves_nothing():
     x, r, side = np.ones(3), np.full(3, 1e-3), np.zeros(3, np.int8)
     matrix = SimpleNamespace(stiffness=np.ones(3), has_constraints=False)
     lcp = SimpleNamespace(comm=WORLD, d=-r, r0=r, r=0 * r, side=side, fixed=side > 0)
-    lcp.linear = SimpleNamespace(matrix=matrix)
-    assert line_search.on_residual(x, lcp, Box.everything(3), lambda _: r, x) is None
-    assert line_search.on_energy(x, lcp, lambda y: r if (y == x).all() else -r) is None
+    lcp.linear, lcp.law = SimpleNamespace(matrix=matrix), Box.everything(3)
+    assert line_search.on_residual(x, lcp, lcp.law, lambda _: r, x) is None
+    assert line_search.on_energy(x, lcp, lambda y: r if (y == x).all() else -r, None) is None
 
 
 @pytest.mark.parallel

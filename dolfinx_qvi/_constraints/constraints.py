@@ -9,32 +9,19 @@ from dolfinx_qvi._constraints import feasibility
 from dolfinx_qvi._constraints.bounds import Bounds
 from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.clauses import Bound
+from dolfinx_qvi._constraints.friction.rough_tangent import tangent_of
 from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Site, stated
 from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._constraints.layout import Layout
 from dolfinx_qvi._constraints.piece import Piece
+from dolfinx_qvi._constraints.sensitivity import Sensitivity, at_nodes
 from dolfinx_qvi._constraints.sources import Source
 from dolfinx_qvi._constraints.tangent import Tangent
 from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.regions import Region
-from dolfinx_qvi._fem.spaces import owned_size
 from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Blocks
-from dolfinx_qvi._petsc.operators import Local, Operator
+from dolfinx_qvi._petsc.operators import Operator
 from dolfinx_qvi._runtime.parallel import Array
-
-
-class Sensitivity(NamedTuple):
-    """What a change of one source does to a solution, as maps from the space of its nodes.
-
-    Attributes:
-        source: The source.
-        lift: Gives a move that keeps the active conditions on their limits.
-        force: Gives the change of their forces, as they turn.
-    """
-
-    source: Source
-    lift: Operator
-    force: Operator
 
 
 class Load(NamedTuple):
@@ -46,6 +33,8 @@ class Load(NamedTuple):
         pressures: The force on each of them.
         forces: The whole force on each component.
         held: Flags for the components that it holds back.
+        friction: The part of that force which is due to friction.
+        sticks: Flags for the nodes that friction holds.
     """
 
     imposed: Imposed
@@ -53,6 +42,8 @@ class Load(NamedTuple):
     pressures: Array
     forces: Array
     held: Array
+    friction: Array
+    sticks: Array
 
 
 class Constraints:
@@ -134,7 +125,7 @@ class Constraints:
                 else own.absent(x[own.rows])
                 for own, moves in zip(self.imposed, self._moves, strict=True)
             ]
-            return Tangent(self._layout, box, planes, self._equation.fixed, self._context.native)
+            return tangent_of(self._layout, box, planes, self._equation.fixed, self._context.native)
 
     def absent(self, x: Array) -> Law:
         """A law with the same conditions, but with no limits, which evaluates no bound."""
@@ -173,7 +164,8 @@ class Constraints:
             kept = _keeping_the_planes(law, side) @ Operator.of(~self.held_by_others(law, side))
             lifts, others = [kept @ lift for lift in lifts], [*_of_planes(law, solution, side)]
         pairs = zip(self.bounds.pieces, lifts, strict=True)
-        return [Sensitivity(piece.source, lift, Operator()) for piece, lift in pairs] + others
+        found = [Sensitivity(piece.source, lift, Operator()) for piece, lift in pairs] + others
+        return law.sensitivities(solution, side, found) if isinstance(law, Tangent) else found
 
     def held_by_others(self, law: Law, side: Array) -> Array:
         """Flags for the coefficients that are on a limit which is not that of a plain bound."""
@@ -183,16 +175,17 @@ class Constraints:
                 flags[own.rows] |= held
         return flags
 
-    def loads(self, law: Law, side: Array, forces: Array) -> list[Load]:
+    def loads(self, solution: Solution, side: Array, forces: Array) -> list[Load]:
         """That of each of the other constraints, from the forces on all conditions."""
-        if not isinstance(law, Tangent):
+        if not isinstance(law := solution.law, Tangent):
             return []
-        found = []
-        for (own, place, planes), held in zip(law.members(), law.owners(side), strict=True):
+        found, each = [], (law.members(), law.owners(side), law.frictions(side, solution.residual))
+        for (own, place, planes), held, (friction, sticks) in zip(*each, strict=True):
             pressures, is_active = forces[place.conditions], side[place.conditions] != 0
             whole = np.einsum("kp,kpi->ki", pressures, planes.normals) + held * forces[own.rows]
             held = held | is_active.any(axis=1, keepdims=True)
-            found.append(Load(own, place.conditions, pressures, -whole, held))
+            borne = -(whole + friction), held, -friction, sticks
+            found.append(Load(own, place.conditions, pressures, *borne))
         return found
 
     def _follows_an_input(self, source: Source) -> bool:
@@ -221,13 +214,10 @@ def _of_planes(law: Tangent, solution: Solution, side: Array) -> Iterator[Sensit
         group, active = law.groups[place.group], actives[place.group]
         moves = np.zeros(group.normals.shape)
         moves[active.nodes] = active.moves
-        shape = len(law.fixed), owned_size(own.nodes.V)
-        columns = np.arange(shape[1])[own.nodes.rows, None]
         for source, plane, rise, turn in planes.terms(solution.x[own.rows]):
             move = moves[place.nodes, place.planes.start + plane] * np.reshape(rise, (-1, 1))
-            lift = Local.from_entries(shape, [(group.rows[place.nodes], columns, move)])
-            force = Operator()
+            lift, force = at_nodes(own, group.rows[place.nodes], move, len(law.fixed)), Operator()
             if turn is not None:
                 turned = forces[place.conditions[:, plane], None] * turn
-                force = Operator.of(Local.from_entries(shape, [(own.rows, columns, turned)]))
-            yield Sensitivity(source, Operator.of(lift), force)
+                force = at_nodes(own, own.rows, turned, len(law.fixed))
+            yield Sensitivity(source, lift, force)

@@ -1,7 +1,7 @@
 """Contact as users state it, and contact along directions that belong to the undeformed mesh."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_type
 from ufl.constantvalue import Zero
+from ufl.geometry import GeometricFacetQuantity
 
 from dolfinx_qvi._constraints.clauses import (
     On,
@@ -48,8 +50,9 @@ from dolfinx_qvi._fem.boundary import boundary_facets
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.regions import Region
-from dolfinx_qvi._fem.spaces import load, owned
+from dolfinx_qvi._fem.spaces import load, owned, storage_of
 from dolfinx_qvi._fem.types import Expr, Scalar
+from dolfinx_qvi._fem.versions import unwrapped
 from dolfinx_qvi._runtime.parallel import Array, count
 
 # A share of a direction that is only the rounding of a mesh, and of the normals of small facets.
@@ -58,7 +61,7 @@ _NONE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Contact(Constraint):
-    """Contact without friction, at the nodes of some boundary facets or of a sheet.
+    """Contact with a rigid obstacle, at the nodes of some boundary facets or of a sheet.
 
     With an :class:`Obstacle`, x + u stays outside that. Otherwise u·direction ≤ gap. In a mixed
     space it acts on the first vector field that has an entry for each coordinate. On a flat mesh,
@@ -71,11 +74,18 @@ class Contact(Constraint):
         direction: A list of numbers, or a vector in UFL that holds no unknown. By default the
             outward unit normal, averaged to the nodes, for which ``ufl.FacetNormal`` stands here
             and in the gap. An :class:`Obstacle` takes none.
+        friction: Coulomb's coefficient: a number, ``Constant`` or UFL expression, which may hold x
+            and the state. With ``math.inf``, a node sticks wherever there is pressure.
+        previous: The ``Function`` that the slip is measured from, in the space of u or of its
+            displacement. By default it is zero. :func:`evolve` keeps it up to date in either case.
     """
 
     gap: Scalar | ObstacleMap | Obstacle | On
     facets: Array | None = None
     direction: Sequence[Scalar] | Array | Expr | None = None
+    _: KW_ONLY
+    friction: Scalar = 0.0
+    previous: fem.Function | None = None
 
     def _check(self, unknowns: Sequence[fem.Function]) -> None:
         V = unknowns[0].function_space
@@ -84,8 +94,11 @@ class Contact(Constraint):
             raise ValueError(
                 f"Contact needs a displacement: u, or a part of it, must be a vector of "
                 f"{mesh.geometry.dim} continuous Lagrange components of degree 1 or 2. For a "
-                "scalar, use On."
+                f"scalar, use On{': it has no direction for friction' * has_friction(self)}."
             )
+        _check_friction(self.friction, mesh)
+        if self.previous is not None:
+            whole_previous(self.previous, unknowns[0])
         gap, region = unwrapped_bound(self.gap)[0], self._region(body)
         if isinstance(gap, Obstacle):
             if self.direction is not None:
@@ -132,10 +145,54 @@ class Contact(Constraint):
         return Region(mesh, mesh.topology.dim - 1, boundary_facets(mesh))
 
 
+def has_friction(contact: Contact) -> bool:
+    """A ``Constant`` that is zero counts, since it may change."""
+    return not (isinstance(contact.friction, Real) and contact.friction == 0)
+
+
+def shift_of(contact: Contact) -> Any:
+    """That of its obstacle, if it has one."""
+    gap = unwrapped_bound(contact.gap)[0]
+    return gap.shift if isinstance(gap, Obstacle) else None
+
+
+def whole_previous(previous: object, u: fem.Function) -> fem.Function:
+    """A contact's ``previous``, or the function that it is a part of. Collective."""
+    name, V, body = "the previous of Contact", u.function_space, displacement(u.function_space)
+    assert body is not None
+    if not isinstance(previous, fem.Function):
+        raise TypeError(f"{name} must be a Function, not {type(previous).__name__}")
+    if storage_of(previous) == storage_of(u):
+        raise ValueError(f"{name} is u itself, which never slips from there: give it u.copy()")
+    W = previous.function_space
+    if W.mesh is not V.mesh:
+        raise ValueError(f"{name} lies in another space than u: it is on another mesh")
+    if not len(W.component()):
+        if W.ufl_element() in (V.ufl_element(), body.element):
+            return previous
+    elif tuple(W.component()) == body.path and unwrapped(V).contains(unwrapped(W)):
+        return fem.Function(V, previous.x, previous.name)
+    raise ValueError(
+        f"{name} lies in another space than u: it has the element {W.ufl_element()}, and the "
+        f"displacement has {body.element}. Interpolate it into a whole Function of that element."
+    )
+
+
 def has_walls(contact: Contact) -> bool:
     """Whether it keeps track of the way by which its nodes have come."""
     gap = unwrapped_bound(contact.gap)[0]
     return isinstance(gap, Obstacle) and isinstance(gap.distance, Solid)
+
+
+def _check_friction(friction: Any, mesh: Mesh) -> None:
+    name = "the friction of Contact"
+    if isinstance(friction, bool):
+        raise TypeError(f"{name} must be a coefficient, not {friction}")
+    check_scalar(name, friction, mesh)
+    if isinstance(friction, Real | fem.Constant) and float(friction) < 0:
+        raise ValueError(f"{name} is negative: {float(friction):g}")
+    if symbolic.is_ufl(friction) and extract_type(friction, GeometricFacetQuantity):
+        raise ValueError(f"{name} holds a quantity of facets, which has no value at a node")
 
 
 def _on_the_boundary(mesh: Mesh, facets: object) -> Region:
@@ -147,7 +204,7 @@ def _on_the_boundary(mesh: Mesh, facets: object) -> Region:
 
 def _holds_a_normal(data: list[object]) -> bool:
     expressions = filter(symbolic.is_ufl, data)
-    return any(ufl.algorithms.extract_type(own, ufl.FacetNormal) for own in expressions)
+    return any(extract_type(own, ufl.FacetNormal) for own in expressions)
 
 
 def _check_direction(direction: Any, body: Part, unknowns: Sequence[fem.Function]) -> None:

@@ -34,6 +34,24 @@ class Term(NamedTuple):
     turn: Array | None = None
 
 
+class Friction(NamedTuple):
+    """That on all the planes of a constraint. Each array has a row for each node.
+
+    Attributes:
+        coefficients: Coulomb's.
+        origins: The values from which a node's slip is measured.
+        noise: A slip that is only rounding.
+        coefficient: The source of the first.
+        origin: For each component, that of the second.
+    """
+
+    coefficients: Array
+    origins: Array
+    noise: Array
+    coefficient: Source
+    origin: Sequence[Source]
+
+
 @dataclass(frozen=True, eq=False)
 class Planes:
     """A constraint near a point, as normals·y ≤ levels. Each array has a row for each node.
@@ -50,6 +68,7 @@ class Planes:
         renewed: If the constraint is curved, gives the planes for the same data at other values
             of the nodes, with their residuals. Every rank calls it.
         reach: Then a distance, the same on all ranks, over which they may change altogether.
+        friction: If they have any.
     """
 
     normals: Array
@@ -62,6 +81,7 @@ class Planes:
     secants: Callable[[Array], Array] | None = None
     renewed: Callable[[Array, Array], "Planes"] | None = None
     reach: float = 0.0
+    friction: Friction | None = None
 
 
 class Geometry(NamedTuple):

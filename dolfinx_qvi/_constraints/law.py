@@ -52,10 +52,15 @@ class Law(ABC):
 
     A law is flat. That of a curved constraint is its tangent at one point, and :meth:`at` gives
     the next. No method communicates, but for that one.
+
+    A law may also resist motion along its limits, as friction does. An active condition may then
+    have other positive sides too, and that resistance is linearised by :meth:`facing` a point.
     """
 
     reach = 0.0
     """For a curved law, a distance over which it may change altogether."""
+    is_a_set = True
+    """Whether its limits bear only forces along their normals."""
 
     @property
     @abstractmethod
@@ -180,6 +185,56 @@ class Law(ABC):
         """That which a step should allow for, over creases too. It may be only the convex part."""
         return None
 
+    def arrested(self, x: Array, y: Array) -> Array:
+        """Where each node comes to rest, if a spring draws it from x towards y."""
+        return self.clip(y)
+
+    def arresting(self, x: Array, y: Array) -> Array:
+        """The active set that holds it there."""
+        return self.side(y)
+
+    def following(self, side: Array, wanted: Array, *, leaps: bool) -> Array:
+        """The active set to try after one, for another. Without ``leaps`` it goes half the way."""
+        return wanted
+
+    def graded(self, side: Array, x: Array, r: Array, stiffness: Array) -> Array:
+        """The same active conditions, each with the side that suits this point and residual."""
+        return side
+
+    def facing(self, side: Array, x: Array, r: Array, stiffness: Array) -> "Law":
+        """The same law, with its resistance on an active set linearised for such a point."""
+        return self
+
+    def resistance(self, side: Array, r: Array) -> Array | None:
+        """What it bears of a residual beside the :meth:`forces`."""
+        return None
+
+    def drag(self, side: Array, x: Array) -> Array | None:
+        """The part of its linearised resistance at x that follows x, and not the residual."""
+        return None
+
+    def kinks(self, side: Array, x: Array, r: Array, stiffness: Array, margin: Array) -> Array:
+        """Flags for the active conditions that are within a margin of another nonzero side."""
+        return np.zeros(len(side), bool)
+
+    def borne(self, side: Array, r: Array) -> Array:
+        """All that the active conditions bear of a residual, by coefficient."""
+        return plus(self.spread(self.forces(side, r)), self.resistance(side, r))
+
+    def unbalanced(self, side: Array, x: Array, r: Array, held: Array) -> Array:
+        """What is left of a residual in the :meth:`free` directions."""
+        return self.free(side, held).tests @ plus(r, self.drag(side, x))
+
+    def ahead(self, side: Array, x: Array, motion: Array, still: float) -> tuple[Array, Array]:
+        """The multiple of a motion at which each condition gets a new side, and that side.
+
+        One that it moves by no more than ``still`` never does.
+        """
+        rates, values = self.values(motion), self.values(x)
+        way = (np.sign(rates) * (np.abs(rates) > still)).astype(np.int8)
+        room = self.limits.snap(values, way) - values
+        return np.divide(room, rates, out=np.full(len(room), np.inf), where=way != 0), way
+
     def inactive(self) -> Array:
         """The empty active set."""
         return np.zeros(len(self.limits.lower), np.int8)
@@ -206,6 +261,11 @@ class Law(ABC):
         own[shut] = 1
         own[shut & (self.forces(side, r)[: len(shut)] < 0)] = -1
         return side
+
+
+def plus(r: Array, force: Array | None) -> Array:
+    """A residual with a force, if there is one."""
+    return r if force is None else r + force
 
 
 def sides_of(interpolated: Array) -> Array:

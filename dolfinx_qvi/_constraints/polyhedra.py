@@ -19,6 +19,14 @@ from dolfinx_qvi._runtime.precision import ROUNDING
 _PLAIN, _ELSEWHERE = -1, -2  # As in polytopes.c.
 
 
+class Grip(NamedTuple):
+    """The friction of a group, as :class:`Cones` has it."""
+
+    coefficients: Array
+    anchors: Array
+    noise: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """The planes of all constraints that share components. Each array has a row for each node.
@@ -29,6 +37,7 @@ class Group:
         normals: As for :class:`Polytopes`.
         levels: Likewise.
         equal: For each plane, whether it is an equation.
+        grip: Their friction, which only a :class:`Rough` law heeds.
     """
 
     rows: Array
@@ -36,6 +45,7 @@ class Group:
     normals: Array
     levels: Array
     equal: Array
+    grip: Grip | None = None
 
     def of(self, by_condition: Array) -> Array:
         """A view of the entries for its planes."""
@@ -67,7 +77,8 @@ class Polyhedra(Law):
         self._free: Projector | None = None  # Likewise.
 
     @cached_property
-    def _polytopes(self) -> list[Polytopes]:
+    def polytopes(self) -> list[Polytopes]:
+        """Those of each group."""
         found = []
         for group in self.groups:
             fixed, normals = self.fixed[group.rows], group.normals
@@ -79,14 +90,14 @@ class Polyhedra(Law):
         return found
 
     def _each(self) -> Iterator[tuple[Group, Polytopes]]:
-        return zip(self.groups, self._polytopes, strict=True)
+        return zip(self.groups, self.polytopes, strict=True)
 
     def _joined(self, nodal: Array, by_group: Iterator[Array]) -> Array:
         return np.concatenate([nodal, *(own.ravel() for own in by_group)])
 
     @cached_property
     def limits(self) -> Box:
-        levels = (np.where(own.equal, np.inf, own.levels) for own in self._polytopes)
+        levels = (np.where(own.equal, np.inf, own.levels) for own in self.polytopes)
         upper = self._joined(self._box.upper, levels)
         return Box(np.append(self._box.lower, np.full(len(upper) - self._size, -np.inf)), upper)
 
@@ -153,12 +164,15 @@ class Polyhedra(Law):
 
     def relaxed(self, x: Array, r: Array, stiffness: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            return self.clip(x - np.where((r == 0) | self.fixed, 0.0, r / self.alike(stiffness)))
+            y = x - np.where((r == 0) | self.fixed, 0.0, r / self.alike(stiffness))
+            return self.arrested(x, y)
 
     def sweep(self, native: Routines, sweeps: Sweeps, d: Array) -> None:
         for numbers, (group, own) in zip(self._numbers, self._each(), strict=True):
             alone = self._box.lower, self._box.upper
-            native.relax_nodes(*sweeps, *alone, numbers, group.rows, *own.arrays, ROUNDING, d)
+            grip = group.grip[:2] if group.grip else (None, None)
+            nodes = numbers, group.rows, *own.arrays, *grip
+            native.relax_nodes(*sweeps, *alone, *nodes, ROUNDING, d)
 
     @cached_property
     def _numbers(self) -> list[Array]:
@@ -215,7 +229,7 @@ class Polyhedra(Law):
 
     def snap(self, x: Array, side: Array | None) -> Array:
         x = x.copy() if side is None else self._box.snap(x, side[: self._size])
-        return self._raised(x, side, [own.levels for own in self._polytopes])
+        return self._raised(x, side, [own.levels for own in self.polytopes])
 
     def lifted(self, side: Array, changes: Array) -> Array:
         x = self._box.lifted(side[: self._size], changes[: self._size])
@@ -249,14 +263,15 @@ class Polyhedra(Law):
         return Springs(BlockDiagonal.of(weights[: self._size], blocks), loose)
 
     def around(self, x: Array, fixed: Array) -> "Polyhedra":
-        return Polyhedra(self._box.around(x, fixed), self._from(x), fixed, self.reach, self._native)
+        return self._from(x, self._box.around(x, fixed), fixed)
 
     def shifted(self, motion: Array) -> "Polyhedra":
-        box = self._box.shifted(motion)
-        return Polyhedra(box, self._from(motion), self.fixed, self.reach, self._native)
+        return self._from(motion, self._box.shifted(motion), self.fixed)
 
-    def _from(self, x: Array) -> list[Group]:
-        return [replace(g, levels=own.levels - own.heights(x[g.rows])) for g, own in self._each()]
+    def _from(self, x: Array, box: Box, fixed: Array) -> "Polyhedra":
+        """The law of a move from x."""
+        groups = [replace(g, levels=own.levels - own.heights(x[g.rows])) for g, own in self._each()]
+        return Polyhedra(box, groups, fixed, self.reach, self._native)
 
     def as_box(self, bounded: Array | None = None) -> Coordinates | None:
         return None if self.has_equations else sheared(self._box, self.groups, self.fixed, bounded)

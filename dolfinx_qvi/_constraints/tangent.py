@@ -6,8 +6,10 @@ import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.imposed import Imposed, Planes
+from dolfinx_qvi._constraints.law import Solution
 from dolfinx_qvi._constraints.layout import Layout, Place
-from dolfinx_qvi._constraints.polyhedra import Polyhedra
+from dolfinx_qvi._constraints.polyhedra import Group, Polyhedra
+from dolfinx_qvi._constraints.sensitivity import Sensitivity
 from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.block_diagonal import DEPENDENT, BlockDiagonal, Blocks
 from dolfinx_qvi._runtime.parallel import Array
@@ -37,7 +39,10 @@ class Tangent(Polyhedra):
                 upper[own.rows] = np.minimum(upper[own.rows], cuts.upper)
         self.joint, box = Box(lower, upper), Box(np.minimum(lower, upper), upper)
         reach = max(own.reach for own in planes)
-        super().__init__(box, layout.groups(planes), fixed, reach, native)
+        super().__init__(box, self._groups(fixed), fixed, reach, native)
+
+    def _groups(self, fixed: Array) -> list[Group]:
+        return self._layout.groups(self._planes)
 
     def members(self) -> Iterator[tuple[Imposed, Place, Planes]]:
         """Each constraint, with its place and its planes."""
@@ -50,7 +55,7 @@ class Tangent(Polyhedra):
             cuts.renewed(x[own.rows], r[own.rows]) if cuts.renewed else cuts
             for own, _, cuts in self.members()
         ]
-        return Tangent(self._layout, self.given, planes, self.fixed, self._native)
+        return type(self)(self._layout, self.given, planes, self.fixed, self._native)
 
     def curvature(self, side: Array, r: Array) -> BlockDiagonal | None:
         return self._stiffness(side, r, [cuts.hessians for cuts in self._planes], convex=False)
@@ -75,6 +80,17 @@ class Tangent(Polyhedra):
                 values *= (np.einsum("kii->k", values) >= (1 - DEPENDENT) * sizes)[:, None, None]
             blocks.append(Blocks(own.rows[nodes], values))
         return BlockDiagonal(np.zeros(len(r)), tuple(blocks))
+
+    def sensitivities(
+        self, solution: Solution, side: Array, smooth: list[Sensitivity]
+    ) -> list[Sensitivity]:
+        """All that a solution has, from those that it would have without friction."""
+        return smooth
+
+    def frictions(self, side: Array, r: Array) -> Iterator[tuple[Array, Array]]:
+        """For each constraint, what its friction bears at each node, and where that sticks."""
+        for own, _, _ in self.members():
+            yield np.zeros(own.rows.shape), np.zeros(len(own.rows), bool)
 
     def breaks(self, x: Array) -> Array:
         return super().breaks(x) | self.joint.breaks(x)

@@ -96,7 +96,7 @@ def _of_one(inner: SolutionMap) -> list[Array]:
         law, is_defined = constraints.absent(x), False
     coordinates = None if law.is_curved else law.as_box(constraints.bounds.bounded())
     if count(equation.comm, coordinates is None) or coordinates is None:
-        return [residual, boundary, law.box.lower, law.box.upper, law.clip(x)]
+        return [residual, boundary, law.box.lower, law.box.upper, law.arrested(x, x)]
     box, into, back = coordinates
     limits = [box.lower, box.upper] if is_defined else [undefined, undefined]
     return [back.operator.transposed()(residual), into.operator(boundary), *limits]

@@ -31,6 +31,7 @@ _PATHS = 2  # The second assumes the worst, so a third could do no better.
 # far fewer, if they can at all.
 _LONG_SEARCH = 50
 _SPARE_STEPS = 200  # For a front that winds, or a strong nonlinearity, on a coarse mesh.
+_LONG_WAY = 1e3  # In sizes of the mesh or of u. A reaction that could stop a fall shows by then.
 
 
 def step_limit(equation: Equation) -> int:
@@ -48,8 +49,23 @@ class Falling(StepFailure):
     """A body has fallen so ``far``, and nothing stops it from going on in this ``direction``."""
 
     def __init__(self, direction: Array, far: Array) -> None:
-        super().__init__("singular", "no boundary condition or bound resists the force")
+        super().__init__(
+            "singular",
+            "there is no equilibrium: no boundary condition or bound resists the force, and no "
+            "friction holds it",
+        )
         self.direction, self.far = direction, far
+
+    def never_ends(self, equation: Equation, x: Array) -> bool:
+        """Whether the equation itself, and not only its linearisation, is the same all the way."""
+        if equation.linear:
+            return True
+        comm, mesh = equation.comm, equation.unknown.function_space.mesh
+        way = _LONG_WAY * max(largest(comm, np.abs(x)), largest(comm, np.abs(mesh.geometry.x)))
+        before, after = (equation.unchecked_residual(x + t * self.direction) for t in (0, way))
+        noise = STILL * way * equation.jacobian.matrix.stiffness
+        equation.load(x)
+        return not count(comm, ~(np.abs(after - before) <= noise))
 
 
 @dataclass
@@ -112,12 +128,17 @@ class ActiveSet:
         search = _Search(MARGIN * reduction if guessed and reduction > _AT_ONCE else _LOOSE)
         for _ in range(step_limit(self._equation)):
             before = lcp.d, lcp.r
-            self._step(lcp, search.rtol, MARGIN * search.target)
+            is_falling = self._step(lcp, search.rtol, MARGIN * search.target)
             target, wanted = max(reduction * lcp.size(), floor), lcp.wanted()
             # What a tangent leaves does not add up, since the next one goes on from there.
             negligible = target if lcp.law.is_curved else max(_NEGLIGIBLE * target, floor)
             changes = count(lcp.comm, wanted != lcp.side)
-            if lcp.linear.error <= target and (not changes or _moved(lcp, *before) <= negligible):
+            misfit = 0.0 if changes else lcp.misfit()
+            if max(lcp.linear.error, misfit) <= target and (
+                not changes or _moved(lcp, *before) <= negligible
+            ):
+                if is_falling and self._falls_on(lcp):
+                    continue
                 lcp.make_feasible()
                 return
             if search.stall.steps >= self._long_search or search.unguided > self._patience:
@@ -127,7 +148,9 @@ class ActiveSet:
                 self._change_sides(lcp, search, wanted, changes)
                 search.rtol, search.target = _LOOSE, negligible
             elif search.refinements < REFINEMENTS:
-                search.rtol, search.target, search.changes = 0.0, target, 0
+                # However well a step is solved, it leaves about the square of the misfit.
+                useful = misfit and misfit * min(misfit / lcp.size(), _LOOSE)
+                search.rtol, search.target, search.changes = 0.0, max(target, useful), 0
                 search.refinements += 1
             else:
                 raise stuck(lcp.linear)
@@ -149,10 +172,31 @@ class ActiveSet:
         else:
             lcp.side = lcp.wanted()
 
-    def _step(self, lcp: Complementarity, rtol: float, atol: float) -> None:
+    def _step(self, lcp: Complementarity, rtol: float, atol: float) -> bool:
+        """Says whether the body seems to fall for ever.
+
+        That is certain only for a law that is a set. What another resists depends on the solution.
+        """
+        is_falling = False
+        try:
+            _anchor(lcp, self._resting)
+        except Falling:
+            if lcp.law.is_a_set:
+                raise
+            is_falling = True
+        lcp.solve_on_free_nodes(self._equation.floating, rtol, atol, falling=is_falling)
+        return is_falling
+
+    def _falls_on(self, lcp: Complementarity) -> bool:
+        """Whether such a body, once solved for, has come to another rest. Or this raises."""
+        side = lcp.side
+        _anchor(lcp, self._resting)
+        return lcp.side is not side
+
+    @property
+    def _resting(self) -> Floating:
         floating = self._equation.floating
-        _anchor(lcp, floating if floating.undeformed is None else floating.undeformed)
-        lcp.solve_on_free_nodes(floating, rtol, atol)
+        return floating if floating.undeformed is None else floating.undeformed
 
     def _change_sides(
         self, lcp: Complementarity, search: _Search, wanted: Array, changes: int
@@ -187,7 +231,7 @@ def _moved(lcp: Complementarity, d: Array, r: Array) -> float:
 
     Within a tangent only the next counts, since a last one that was long need not be confirmed.
     """
-    following = lcp.linear.rough_norm(lcp.law.clip(lcp.relaxed()) - lcp.d)
+    following = lcp.linear.rough_norm(lcp.law.arrested(lcp.d, lcp.relaxed()) - lcp.d)
     if lcp.law.is_curved:
         return following
     return max(following, lcp.linear.norm(lcp.d - d, lcp.r - r))
@@ -222,15 +266,15 @@ def _after_a_cycle(
 
 def _anchor(lcp: Complementarity, floating: Floating) -> None:
     """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
-    comm, matrix, law = lcp.comm, lcp.linear.matrix, lcp.law
-    while floating and (motions := floating.unheld(matrix, lcp.free())).shape[1]:
+    comm, matrix = lcp.comm, lcp.linear.matrix
+    while floating:
+        lcp.face()
+        if not (motions := floating.unheld(matrix, lcp.free())).shape[1]:
+            return
         if (fall := floating.load(motions, matrix, lcp.x, lcp.drive)) is None:
             return
         fall /= largest(comm, np.abs(fall))
-        rates, values = law.values(fall), law.values(lcp.d)
-        way = (np.sign(rates) * (np.abs(rates) > 2 * STILL)).astype(np.int8)
-        room = lcp.law.limits.snap(values, way) - values
-        gap = np.divide(room, rates, out=np.full(len(room), np.inf), where=way != 0)
+        gap, way = lcp.law.ahead(lcp.side, lcp.d, fall, 2 * STILL)
         nearest = smallest(comm, gap)
         if nearest == math.inf:
             raise Falling(fall, 0 * fall if lcp.offset is None else lcp.offset)

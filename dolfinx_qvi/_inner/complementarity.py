@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_qvi._constraints.law import Law
+from dolfinx_qvi._constraints.law import Law, plus
 from dolfinx_qvi._inner.floating import STILL, Floating, along
 from dolfinx_qvi._linear.restricted import RestrictedSolver
 from dolfinx_qvi._petsc.block_diagonal import Projector
-from dolfinx_qvi._runtime.parallel import Array, count, largest
+from dolfinx_qvi._runtime.parallel import Array, count, largest, smallest
 from dolfinx_qvi._runtime.precision import EPSILON
 
 _UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it could overflow.
@@ -31,6 +31,7 @@ class Complementarity:
         d: The current step.
         r: Its residual.
         side: Its active set.
+        drag: That of the law at d, as the last linear system has it.
         offset: A move from x that comes before d, and that ``r0`` and the law allow for.
     """
 
@@ -47,6 +48,7 @@ class Complementarity:
         self.meter = self.linear.matrix.context.meter
         self.d, self.r = np.zeros(len(self.r0)), self.r0
         self._relaxed: Array | None = None
+        self.drag: Array | None = None
 
     def move_to(self, d: Array) -> None:
         """Set the step and its residual."""
@@ -56,7 +58,22 @@ class Complementarity:
     @property
     def drive(self) -> Array:
         """What may drive a free rigid motion. A symmetric K adds only its rounding to that."""
-        return self.r0 if self.linear.matrix.symmetric else self.r
+        r = self.r0 if self.linear.matrix.symmetric else self.r
+        return plus(r, self.law.resistance(self.side, self.r))
+
+    def face(self) -> None:
+        """Linearise the law for the present step."""
+        self.law = self.law.facing(self.side, self.d, self.r, self.linear.matrix.stiffness)
+
+    def misfit(self) -> float:
+        """About the norm of the error that this linearisation has left."""
+        law = self.law.facing(self.side, self.d, self.r, self.linear.matrix.stiffness)
+        if law is self.law:
+            return 0.0
+        new, old = (
+            own.unbalanced(self.side, self.d, self.r, self.fixed) for own in (law, self.law)
+        )
+        return self.linear.rough_norm(self.compliance * (new - old))
 
     def fall(self, motion: Array) -> None:
         """Count d from the end of a motion that no stiffness resists.
@@ -71,11 +88,16 @@ class Complementarity:
         if (offset := self.offset) is not None:
             self.law = self.law.shifted(-offset)
             self.d, self.r0, self.offset, self._relaxed = self.d + offset, r0, None, None
+        self.face()
 
     def drop_drift(self, floating: Floating) -> None:
         """Take out of the finished step what it has of free rigid motions, if the law allows."""
         motions = floating.unheld(self.linear.matrix, self.free())
         drift = along(self.comm, motions, self.d)
+        if not self.law.is_a_set and motions.shape[1]:
+            drift *= np.clip(
+                smallest(self.comm, self.law.ahead(self.side, self.d, -drift, 0.0)[0]), 0, 1
+            )
         inside = self.law.clip(self.d - drift)
         cut = np.abs(inside - (self.d - drift)) * (drift != 0)
         if largest(self.comm, cut) <= STILL * largest(self.comm, np.abs(drift)):
@@ -101,7 +123,8 @@ class Complementarity:
         The diagonal of a mixed system says little about how far a node would go. So there, as
         without ``leaps``, a node comes free before it may go over to its other bound.
         """
-        wanted = self.law.side(self.relaxed())
+        wanted = self.law.arresting(self.d, self.relaxed())
+        wanted = self.law.following(self.side, wanted, leaps=leaps)
         if leaps and not self.linear.strategy.mixed:
             return wanted
         return wanted * (wanted * self.side >= 0)
@@ -113,20 +136,30 @@ class Complementarity:
         next_to_none = EPSILON**2 * (self.linear.matrix.extremes[1] or 1.0)
         return ~self.fixed / np.where(stiffness > _UNDERFLOW, stiffness, next_to_none)
 
-    def solve_on_free_nodes(self, floating: Floating, rtol: float, atol: float) -> None:
-        """One primal-dual active-set step."""
+    def solve_on_free_nodes(
+        self, floating: Floating, rtol: float, atol: float, *, falling: bool = False
+    ) -> None:
+        """One primal-dual active-set step. The inertia of a ``falling`` body loads it too."""
         self.meter.step(self.linear.name)
-        snapped = self.law.snap(self.d, self.side)
+        self.face()
+        snapped, matrix = self.law.snap(self.d, self.side), self.linear.matrix
         if count(self.comm, snapped != self.d):
             self.move_to(snapped)
-        idle = (self.law.alike(self.linear.matrix.stiffness) == 0) & (self.r == 0)
+        idle = (self.law.alike(matrix.stiffness) == 0) & (self.r == 0)
         free = self.law.free(self.side, self.fixed | idle)
-        self.linear.restrict(floating.pinned(self.linear.matrix, free, self.x, self.drive))
-        self.move_to(self.d - self.linear.solve(self.r, rtol, atol))
+        r = plus(self.r, self.law.drag(self.side, self.d))
+        if falling:
+            motions = floating.unheld(matrix, free)
+            free, r = floating.pin(motions, free), r - along(self.comm, motions, self.drive)
+        elif floating:
+            free = floating.pinned(matrix, free, self.x, self.drive)
+        self.linear.restrict(free)
+        self.move_to(self.d - self.linear.solve(r, rtol, atol))
+        self.drag = self.law.drag(self.side, self.d)
 
     def make_feasible(self) -> None:
         """Clip what little still breaks the law."""
         outside = self.law.side(self.d)
         if count(self.comm, outside):
-            self.side = np.where(outside != 0, outside, self.side)
+            self.side = np.where((outside != 0) & (outside * self.side <= 0), outside, self.side)
             self.move_to(self.law.clip(self.d))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_qvi._constraints.constraints import Constraints, Sensitivity
-from dolfinx_qvi._constraints.law import Solution
+from dolfinx_qvi._constraints.law import Solution, plus
 from dolfinx_qvi._constraints.sources import Pointwise
 from dolfinx_qvi._inner.huber import Huber
 from dolfinx_qvi._linear.restricted import RestrictedSolver
@@ -55,8 +55,10 @@ def derivative_at(
     for name, f in constraints.site.inputs.items():
         lift[name] = turning[name] = Operator()
         with equation.assembler.context.meter.phase("bounds"):
-            slopes = [own.source.derivative(f) for own in sensitivities]
-        for own, slope in zip(sensitivities, slopes, strict=True):
+            sources = dict.fromkeys(own.source for own in sensitivities)
+            slopes = {source: source.derivative(f) for source in sources}
+        for own in sensitivities:
+            slope = slopes[own.source]
             lift[name], turning[name] = (
                 lift[name] + own.lift @ slope,
                 turning[name] + own.force @ slope,
@@ -73,14 +75,16 @@ def derivative_at(
             lift[name] = free.complement.operator @ lift[name]
     equation.curve(law.curvature(solution.side, solution.residual))
     update_jacobian()
-    springs, defect = None, solution.residual
+    springs, defect = None, plus(solution.residual, law.drag(solution.side, x))
     if penalty:
         springs, defect = penalty.springs(x), defect + penalty.force(x)
     if constraints:
-        free = equation.floating.pinned(linear.matrix, free, x, defect, springs)
+        load = plus(defect, law.resistance(solution.side, solution.residual))
+        free = equation.floating.pinned(linear.matrix, free, x, load, springs)
     linear.restrict(free, springs.stiffness if springs else None)
     coupling = {name: equation.coupling(name) + own for name, own in turning.items()}
-    return Derivative(linear, lift, coupling, sensitivities, -(free @ defect), constraints.is_thin)
+    defect = -(free.tests @ defect)
+    return Derivative(linear, lift, coupling, sensitivities, defect, constraints.is_thin)
 
 
 def _in_circles(lift: Operator, solution: Solution, longest: int) -> Array:

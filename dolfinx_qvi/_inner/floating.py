@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_qvi._constraints.law import Springs
-from dolfinx_qvi._petsc.block_diagonal import Projector
+from dolfinx_qvi._petsc.block_diagonal import Blocks, Projector
 from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._runtime.parallel import Array, count, largest, length
 from dolfinx_qvi._runtime.precision import ROUNDING
@@ -19,6 +19,9 @@ STILL = 1e-9
 _UNRESISTED = 1e-13  # Forces this small beside the diagonal are rounding, on bad cells too.
 # Turning a stressed body turns its residual too. Once that is this small, so is the stiffness.
 _NEAR_BALANCE = 1e-8
+# Springs against a turning slip that have this share of their stiffness along a motion see it
+# parallel to the slip. A Newton step along it would have no digit left.
+_ALIGNED = 1e-8
 _BALANCED = 1e-9  # A load whose resultant is this share of it was meant to have none.
 
 
@@ -48,6 +51,11 @@ class Floating:
     def __bool__(self) -> bool:
         return any(motions.shape[1] for motions in self._by_field)
 
+    @property
+    def motions(self) -> Array:
+        """All of them, as columns."""
+        return self._joined(self._by_field)
+
     def or_deformed(self, deformed: "Floating", matrix: Matrix) -> "Floating":
         """Those of the deformed body instead, if more of them are free, as at finite strain."""
         nearly, free = copy(self), Projector(np.ones(self._size, bool))
@@ -64,7 +72,17 @@ class Floating:
         loose, resisted = zip(*sorted_out, strict=True)
         if sum(bool(motions.shape[1]) for motions in resisted) > 1:  # They may be free together.
             loose += self._sorted(matrix, self._joined(resisted))[:1]
-        return self._joined(loose)
+        return self._joined(loose) if free.springs is None else self._unsprung(loose, free.springs)
+
+    def _unsprung(self, by_field: Iterable[Array], springs: Blocks) -> Array:
+        """The combinations that these hardly resist."""
+        if not (motions := self._joined(by_field)).shape[1]:
+            return motions
+        there, sizes = motions[springs.rows], np.einsum("kii->k", springs.values)
+        work = self._comm.allreduce(np.einsum("kia,kij,kjb->ab", there, springs.values, there))
+        most = self._comm.allreduce(np.einsum("kia,k,kib->ab", there, sizes, there))
+        values, axes = self._comm.bcast(np.linalg.eigh(work))
+        return motions @ axes[:, values <= _ALIGNED * np.einsum("ai,ab,bi->i", axes, most, axes)]
 
     def _sorted(self, matrix: Matrix, motions: Array) -> tuple[Array, Array]:
         """The combinations that meet no stiffness, and the others."""

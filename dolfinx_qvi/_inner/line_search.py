@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_qvi._constraints.law import Law
+from dolfinx_qvi._constraints.law import Law, plus
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
@@ -19,16 +19,19 @@ _FLAT = 0.3  # A slope that has fallen to this share is near enough to the minim
 _FAR_OUT = 0.2  # A step that overshoots even at this length may do so by decades: quarter it.
 
 
-def on_energy(x: Array, lcp: Complementarity, residual: Residual) -> Found:
-    """Look for the zero of the energy's slope. A symmetric Jacobian shows that there is one."""
-    slope = dot(lcp.comm, lcp.r0, lcp.d)
+def on_energy(x: Array, lcp: Complementarity, residual: Residual, load: Array | None) -> Found:
+    """Look for the zero of the energy's slope. A symmetric Jacobian shows that there is one.
+
+    The law's resistance at the end of the step has no energy, and counts as a further ``load``.
+    """
+    slope = dot(lcp.comm, plus(lcp.r0, load), lcp.d)
     t, low, high, descended = 1.0, 0.0, 1.0, None
     for _ in range(_TRIALS):
         if t < 1 and _is_lost(x, t, lcp):
             break
         trial = _unless_undefined(residual, x + t * lcp.d)
         with np.errstate(over="ignore", invalid="ignore"):
-            now = np.inf if trial is None else dot(lcp.comm, trial, lcp.d)
+            now = np.inf if trial is None else dot(lcp.comm, plus(trial, load), lcp.d)
         if trial is None or not now <= -_FLAT * slope:
             high = t
         elif t == 1 or now >= _FLAT * slope:
@@ -61,7 +64,7 @@ def on_residual(
             return np.array([length(lcp.comm, weights * r / unit) for unit in (1.0, units)])
 
     contact_before = lcp.r0 - law.reduced(x, lcp.r0)
-    contact_after = -law.spread(law.forces(lcp.side, lcp.r))
+    contact_after = -lcp.law.borne(lcp.side, lcp.r)
     before = merits(lcp.r0 - contact_before)
     for t in (0.5**k for k in range(_TRIALS)):
         if t < 1 and _is_lost(x, t, lcp):

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.law import Law, Solution
+from dolfinx_qvi._constraints.law import Law, Solution, plus
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner import line_search
 from dolfinx_qvi._inner.huber import Huber
@@ -41,6 +41,7 @@ class _Iterate:
         size: The norm of that step.
         full: Whether it was taken in full.
         on_noise: Whether it began from a residual that was only rounding.
+        drag: That of the law, as the linear solver has it.
     """
 
     x: Array
@@ -49,6 +50,7 @@ class _Iterate:
     size: float = math.inf
     full: bool = False
     on_noise: bool = False
+    drag: Array | None = None
 
 
 class InnerNewton:
@@ -154,7 +156,8 @@ class InnerNewton:
             if now.side is not None and now.full and watch.rounding(x, r):
                 return replace(now, on_noise=True)
             raise
-        full = _Iterate(steps.inside(x + lcp.d, law, lcp.side), r, lcp.side, lcp.size(), True)
+        end = steps.inside(x + lcp.d, law, lcp.side)
+        full = _Iterate(end, r, lcp.side, lcp.size(), True, drag=lcp.drag)
 
         def residual(y: Array) -> Array:
             return self._residual(steps.inside(y, law), penalty)
@@ -173,8 +176,10 @@ class InnerNewton:
             return new
         if self._is_noise(x, r):
             return replace(full, r=residual(full.x), on_noise=True)
-        if self._lags and self._linear.matrix.symmetric and dot(self._comm, r, lcp.d) < 0:
-            found = line_search.on_energy(x, lcp, residual)
+        resistance = lcp.law.resistance(lcp.side, lcp.r)
+        has_energy = self._lags and self._linear.matrix.symmetric
+        if has_energy and dot(self._comm, plus(r, resistance), lcp.d) < 0:
+            found = line_search.on_energy(x, lcp, residual, resistance)
         else:
             found = line_search.on_residual(x, lcp, law, residual, self._units(x, full.x))
         if found is None:
@@ -193,7 +198,7 @@ class InnerNewton:
         """About the norm of the next step, or 0 if that would only be more noise."""
         if new.on_noise and (new.size <= rounding or new.size > _STAGNANT * before.size):
             return 0.0
-        return self._linear.estimate(new.r)
+        return self._linear.estimate(plus(new.r, new.drag))
 
     def _is_solved(self, new: _Iterate, law: Law, error: float, target: float) -> bool:
         """A small step shows it, or else a small error with no node pulled off its bound."""
@@ -208,7 +213,7 @@ class InnerNewton:
         """Whether the residual is within its own rounding, which would mislead a line search."""
         stiffness = self._linear.matrix.stiffness
         with np.errstate(over="ignore"):
-            left = self._linear.free @ r
+            left = self._linear.free.tests @ r
             correction = np.divide(left, stiffness, out=np.zeros(len(r)), where=stiffness > 0)
         return length(self._comm, correction) <= ROUNDING * length(self._comm, x)
 

@@ -61,7 +61,7 @@ class Sequential:
                 continue
             size, x, r = linear.norm(found.x - x), found.x, found.residual
             law = self._tangent(law, x, r)
-            side, active = law.possible(found.side), 1.0 * found.side
+            side, active = law.possible(found.side), 1.0 * np.sign(found.side)
             turn = largest(equation.comm, np.abs(law.spread(active) - found.law.spread(active)))
             self._trusts = self._hurries and turn < _TRUSTED_TURN
             target = max(accuracy * linear.norm(x - start), ROUNDING * linear.rough_norm(x))
@@ -111,7 +111,8 @@ class Sequential:
         alone = np.where(fixed, 0.0, law.relaxed(x, r, linear.matrix.stiffness) - x)
         if (rough := linear.rough_norm(alone)) > target:
             return rough
-        return max(rough, linear.estimate(law.free(side, fixed) @ r))
+        law = law.facing(side, x, r, linear.matrix.stiffness)
+        return max(rough, linear.estimate(law.unbalanced(side, x, r, fixed)))
 
     def _noise(self, x: Array, law: Law) -> float:
         """A step that may come of rounding, in x or in the positions on an obstacle."""

@@ -1,13 +1,15 @@
 """The map from an equation's inputs to its solution. Both S and Φ are such maps."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dolfinx_qvi._constraints.constraints import Constraints
 from dolfinx_qvi._constraints.law import Law, Solution
-from dolfinx_qvi._errors import EquationFailure, StepFailure
+from dolfinx_qvi._errors import EquationFailure, NoEquilibrium, StepFailure
 from dolfinx_qvi._fem.spaces import owned
+from dolfinx_qvi._inner.active_set import Falling
 from dolfinx_qvi._inner.derivative import Derivative, derivative_at
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._inner.huber import Huber
@@ -109,22 +111,30 @@ class SolutionMap:
             except StepFailure as failure:
                 if failure.reason == "infeasible":
                     raise
-                raise EquationFailure(failure.reason, str(failure), equation.name) from None
+                is_final = isinstance(failure, Falling) and failure.never_ends(equation, x)
+                kind = NoEquilibrium if is_final else EquationFailure
+                raise kind(failure.reason, str(failure), equation.name) from None
             sizes = equation.sizes(solution.x)
             constraints.admissible(given, x, sizes)
             pressed = equation.sizes(self._pressed(solution))
             self._peaks = list(map(max, self._peaks, equation.sizes(x), sizes, pressed))
-            return self._exactly_zero(solution, sizes) or solution
+            solution = self._exactly_zero(solution, sizes) or solution
+            return self.faced(solution) if self.linear.matrix.version else solution
+
+    def faced(self, solution: Solution) -> Solution:
+        """With its law linearised there, for the Jacobian that the equation holds."""
+        at = solution.x, solution.residual, self.linear.matrix.stiffness
+        return replace(solution, law=solution.law.facing(solution.side, *at))
 
     def _require_support(self, law: Law) -> None:
         backend, rho = self.setting.backend, self.setting.rho
         if (rho is not None or backend == "path_following") and (
-            law.is_curved or law.has_equations
+            law.is_curved or law.has_equations or not law.is_a_set
         ):
             choice = "MoreauYosida" if rho is not None else "obstacle_solver='path_following'"
             raise ValueError(
-                f"{choice} penalises only bounds and contact along a direction, and so cannot take "
-                f"{' or '.join(self.constraints.others)}: use the default"
+                f"{choice} penalises only bounds and contact along a direction without friction, "
+                f"and so cannot take {' or '.join(self.constraints.others)}: use the default"
             )
         if backend == "snes" and not is_a_box(self._context.comm, law):
             raise ValueError(
@@ -180,7 +190,8 @@ class SolutionMap:
         stiffness = equation.update_jacobian(x).stiffness
         law = law.at(x, r := equation.residual(x))
         side = law.with_shut(law.touching(law.relaxed(x, r, stiffness)), r, law.box.shut)
-        return Solution(x, r, law.possible(side) * ~law.by_condition(equation.fixed), law)
+        side = law.graded(law.possible(side) * ~law.by_condition(equation.fixed), x, r, stiffness)
+        return self.faced(Solution(x, r, side, law))
 
     def linearize(self, solution: Solution) -> Derivative:
         """The derivative at a solution, whose inputs must be the present ones."""

@@ -68,7 +68,7 @@ class Stagnation:
             probe = reach * random.choice([-1.0, 1.0], len(x))
             probe = self._linear.free @ probe
             try:
-                samples.append(self._residual(x + probe) - r - self._linear.operator @ probe)
+                samples.append(self._residual(x + probe) - r - self._linear.product(probe))
             except StepFailure:
                 return []
             noise = length(self._comm, self._alone(x, samples[0]) / units)
@@ -103,5 +103,5 @@ class Stagnation:
             self._stiffness = matrix.version, stiffness
         free, rows = self._linear.free, self._stiffness[1] > 0
         with np.errstate(over="ignore"):
-            moves = np.divide(free @ r, self._stiffness[1], out=np.zeros(len(r)), where=rows)
+            moves = np.divide(free.tests @ r, self._stiffness[1], out=np.zeros(len(r)), where=rows)
         return free @ moves if free.blocks else moves

@@ -30,7 +30,7 @@ def sweep(lcp: Complementarity, wrong: Array | None = None) -> None:
             lcp.move_to(before[0])
             d = None
     for _ in range(_JACOBI_SWEEPS if d is None and not lcp.linear.strategy.mixed else 0):
-        lcp.move_to(lcp.law.clip((1 - _DAMPING) * lcp.d + _DAMPING * lcp.relaxed()))
+        lcp.move_to(lcp.law.arrested(lcp.d, (1 - _DAMPING) * lcp.d + _DAMPING * lcp.relaxed()))
     lcp.side = lcp.wanted()
 
 

@@ -106,17 +106,45 @@ EXPORT void project(int64_t planes, int64_t width, const double *lower, const do
                          plane_sides + k * planes);
 }
 
+/* Takes a point z, which one plane of node k has pushed back from y, towards that plane's anchor,
+   as far as its friction goes. Any slip that other limits force on the node is overlooked. */
+static void rub(Polytopes P, int64_t k, const double *friction, const double *anchors,
+                const int8_t *sides, const int8_t *plane_sides, const double *y, double *z) {
+  for (int64_t p = 0; p < P.planes; p++) {
+    const int64_t at = k * P.planes + p;
+    if (!plane_sides[p] || !(friction[at] > 0)) continue;
+    const double *normal = P.normals + at * P.width, *anchor = anchors + at * P.width;
+    double slip[P.width], square = 0, pushed = 0, height = 0, length = 0;
+    bool moves[P.width];
+    for (int64_t i = 0; i < P.width; i++) {
+      moves[i] = !P.fixed[k * P.width + i] && !sides[i];
+      slip[i] = moves[i] * (z[i] - anchor[i]);
+      square += moves[i] * normal[i] * normal[i];
+      pushed += moves[i] * normal[i] * (y[i] - z[i]);
+      height += normal[i] * slip[i];
+    }
+    if (!(pushed > 0)) continue;
+    for (int64_t i = 0; i < P.width; i++) {
+      slip[i] -= moves[i] * normal[i] * height / square;
+      length += slip[i] * slip[i];
+    }
+    const double back = friction[at] * pushed / square / sqrt(length);
+    for (int64_t i = 0; i < P.width; i++) z[i] -= (back < 1 ? back : 1) * slip[i];
+  }
+}
+
 /* As `relax` does, but the `members` of a node move together, once its first comes up. `node` gives
    its number k there, and ELSEWHERE - k at the others. A PLAIN row moves alone, within `least` and
-   `most`, and any other stays. So does a node that would rest on several planes. */
+   `most`, and any other stays. So does a node that would rest on several planes. The
+   `friction` and the `anchors` may be NULL. */
 EXPORT void relax_nodes(const Rows *K, const double *r0, const double *compliance,
                         const int64_t *rows, int64_t count, int64_t sweeps, double weight,
                         const double *least, const double *most, const int64_t *node,
                         const int64_t *members, int64_t planes, int64_t width, const double *lower,
                         const double *upper, const bool *fixed, const double *normals,
-                        const double *levels, const bool *equal, double rounding,
-                        double *restrict d) {
-  double z[width], r[width];
+                        const double *levels, const bool *equal, const double *friction,
+                        const double *anchors, double rounding, double *restrict d) {
+  double y[width], z[width], r[width];
   int8_t sides[width], plane_sides[planes];
   for (int64_t sweep = 0; sweep < sweeps; sweep++)
     for (int64_t n = 0; n < count; n++) {
@@ -148,8 +176,9 @@ EXPORT void relax_nodes(const Rows *K, const double *r0, const double *complianc
       }
       if (!(stiffness > 0)) continue;
       for (int64_t a = 0; a < width; a++)
-        z[a] = d[own[a]] - (compliance[own[a]] > 0) * weight * r[a] / stiffness;
+        y[a] = z[a] = d[own[a]] - (compliance[own[a]] > 0) * weight * r[a] / stiffness;
       if (!projected(POLYTOPES, node[i], rounding, z, sides, plane_sides)) continue;
+      if (friction) rub(POLYTOPES, node[i], friction, anchors, sides, plane_sides, y, z);
       for (int64_t a = 0; a < width; a++) d[own[a]] = z[a];
     }
 }

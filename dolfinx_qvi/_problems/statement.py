@@ -8,8 +8,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._constraints.clauses import leaves
-from dolfinx_qvi._constraints.contact import Contact, has_walls
+from dolfinx_qvi._constraints.contact import Contact, has_friction, has_walls
 from dolfinx_qvi._constraints.expressions import check_scalar
+from dolfinx_qvi._constraints.friction.history import History
+from dolfinx_qvi._constraints.friction.rubbing import Rubbing
 from dolfinx_qvi._constraints.imposed import Constraint, stated
 from dolfinx_qvi._errors import UndefinedError
 from dolfinx_qvi._fem import symbolic
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Notes:
-    """What a problem keeps from its users. All but the compiler and the last two come from a model.
+    """What a problem keeps from its users. A model sets all but the first and the last three.
 
     Attributes:
         compiler: With the user's options.
@@ -41,6 +43,7 @@ class Notes:
         check: Raises unless the problem's present data suit the model.
         solved_to: The residual that the last solve reached, for a gradient.
         whence: As for a :class:`Site`. The next solver takes it.
+        histories: Those of the contacts, once they are asked for.
     """
 
     compiler: Compiler
@@ -51,6 +54,7 @@ class Notes:
     check: Callable[[Any], None] = lambda problem: None
     solved_to: float = 0.0
     whence: Array | None = None
+    histories: dict[Contact, History] = field(default_factory=dict)
 
 
 class Statement:
@@ -85,8 +89,22 @@ class Statement:
         ):
             for i, own in enumerate(given):
                 which = f" {keyword}[{i}]" if len(given) > 1 else ""
-                named[f"the {type(own).__name__}{which}"] = own
+                name = f"the {type(own).__name__}{which}"
+                named[name] = own
+                if isinstance(own, Contact) and has_friction(own):
+                    named[name] = Rubbing(own, self._history(own))
         return named
+
+    def histories(self) -> list[History]:
+        """What its contacts keep of the step before."""
+        kept = (own for own in self.contacts if has_friction(own) or own.previous is not None)
+        return [*map(self._history, kept)]
+
+    def _history(self, contact: Contact) -> History:
+        known, u = self.notes.histories, self._problem.u
+        if contact not in known or known[contact].u is not u:
+            known[contact] = History(contact, u, self.notes.compiler)
+        return known[contact]
 
     def leaves(self) -> list[Any]:
         """Each form, expression, number and map in it, and those that a model interpolates."""
@@ -143,6 +161,8 @@ class Statement:
             interpolant.refresh()
         for name, expression in self.expressions().items():
             self._check_data(name, expression)
+        for history in self.histories():
+            history.refresh()
         for bc in self.bcs:
             message = "the Dirichlet boundary values contain NaN or infinity"
             self._refuse(~np.isfinite(boundary_values_of(bc)), message)

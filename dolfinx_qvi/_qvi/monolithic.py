@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_qvi._constraints.law import Solution
+from dolfinx_qvi._constraints.law import Solution, plus
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._outer.loop import Outcome
@@ -110,11 +110,13 @@ class Monolithic:
 
     def _of(self, solutions: Sequence[Solution]) -> Trial:
         lifts, left = [], []
+        solutions = [inner.faced(own) for inner, own in zip(self._maps, solutions, strict=True)]
         for inner, own in zip(self._maps, solutions, strict=True):
-            equation, law = inner.equation, own.law
+            equation, law, side, r = inner.equation, own.law, own.side, own.residual
             x = equation.with_boundary_values(own.x)
-            lifts.append(np.where(equation.fixed, x, law.snap(x, own.side)) - own.x)
-            left.append(own.residual + law.spread(law.forces(own.side, own.residual)))
+            x = np.where(equation.fixed, x, law.snap(x, side))
+            lifts.append(x - own.x)
+            left.append(plus(r + law.spread(law.forces(side, r)), law.drag(side, x)))
         return Trial(solutions, lifts, left)
 
     def margins(self, trial: Trial) -> list[Array]:
@@ -124,10 +126,12 @@ class Monolithic:
         """
         found = []
         for inner, own in zip(self._maps, trial.solutions, strict=True):
-            equation, law, side = inner.equation, own.law, own.side
+            equation, law, side = inner.equation, own.law, np.sign(own.side)
             values, limits = law.values(own.x), law.limits
             stiffness = law.by_condition(law.alike(inner.linear.matrix.stiffness))
-            borne = side * law.forces(side, own.residual) / np.where(stiffness > 0, stiffness, 1.0)
+            borne = (
+                side * law.forces(own.side, own.residual) / np.where(stiffness > 0, stiffness, 1.0)
+            )
             margins = np.where(side == 0, [values - limits.lower, limits.upper - values], np.inf)
             margins = np.where(side == np.array([[-1], [1]]), borne, margins)
             margins[:, : len(own.x)][
@@ -140,9 +144,10 @@ class Monolithic:
     def switched(self, trial: Trial, flags: Arrays) -> Trial:
         """The same values, with the conditions switched whose margins are flagged."""
         solutions = []
-        for own, (low, high) in zip(trial.solutions, flags, strict=True):
+        for inner, own, (low, high) in zip(self._maps, trial.solutions, flags, strict=True):
             side = np.where(low | high, (own.side == 0) * np.where(high, 1, -1), own.side)
-            solutions.append(replace(own, side=side.astype(np.int8)))
+            at = own.x, own.residual, inner.linear.matrix.stiffness
+            solutions.append(replace(own, side=own.law.graded(side.astype(np.int8), *at)))
         return self._of(solutions)
 
     def differ(self, sides: Arrays, others: Arrays) -> bool:
@@ -258,7 +263,9 @@ class Monolithic:
         moves = []
         for inner, left in zip(self._maps, trial.left, strict=True):
             stiffness = inner.linear.matrix.stiffness
-            moves.append(inner.linear.free @ left / np.where(stiffness > 0, stiffness, np.inf))
+            moves.append(
+                inner.linear.free.tests @ left / np.where(stiffness > 0, stiffness, np.inf)
+            )
         return self._relative(moves, trial, trial) <= _NOISE
 
     def _relative(self, moves: Arrays, old: Trial, new: Trial) -> float:

@@ -68,11 +68,11 @@ class NewtonSystem:
         self._rows: dict[int, _Combination] = {}
         self._step = step
         for i, (name, d) in enumerate(derivatives.items(), start=1):
-            free, K = d.solver.free.operator, Operator.of(d.solver.matrix)
+            tests, K = d.solver.free.tests.operator, Operator.of(d.solver.matrix)
             lift = _combine(*((op, self._changes[key]) for key, op in d.lift.items()))
             coupling = _combine(*((op, self._changes[key]) for key, op in d.coupling.items()))
-            self._rows[i] = _combine((free @ K, lift), (free, coupling))
-            self._changes[name] = lift | {i: free}
+            self._rows[i] = _combine((tests @ K, lift), (tests, coupling))
+            self._changes[name] = lift | {i: d.solver.free.operator}
 
     @cached_property
     def is_lean(self) -> bool:
@@ -97,7 +97,7 @@ class NewtonSystem:
             fields = [h]
             for i, d in enumerate(self.derivatives.values(), start=1):
                 b = _value(self._rows[i], fields, self._sizes[i])
-                fields.append(-d.solver.solve(b - d.defect if corrected else b, BEST_RTOL))
+                fields.append(-d.solver.solve_tested(b - d.defect if corrected else b, BEST_RTOL))
             return _value(self._changes["obstacle"], fields, len(h))
 
     def solve(
@@ -113,7 +113,10 @@ class NewtonSystem:
 
     def response(self, rhs: Array, defects: Sequence[Array], rtol: float) -> list[Array]:
         """δu and the change of any state, for other defects of the maps than their own."""
-        free = [solver.free @ defect for solver, defect in zip(self._solvers, defects, strict=True)]
+        free = [
+            solver.free.tests @ defect
+            for solver, defect in zip(self._solvers, defects, strict=True)
+        ]
         return self._moves(self._solve([rhs, *free], rtol, 1.0))
 
     def correction(self, lifts: Sequence[Array], left: Sequence[Array], rtol: float) -> list[Array]:
@@ -181,7 +184,7 @@ class NewtonSystem:
                     solver.release()
         adjoint = {"u": fields[0]}
         for i, (name, d) in enumerate(self.derivatives.items(), start=1):
-            adjoint[name] = d.solver.free @ fields[order.index(i)]
+            adjoint[name] = d.solver.free.tests.transposed() @ fields[order.index(i)]
         return adjoint
 
     def _blocks(self, weight: float) -> dict[tuple[int, int], Operator]:
@@ -207,7 +210,7 @@ class NewtonSystem:
                 effect += length(comm, d.lift["state"](probe))
             if d.coupling.get("state"):
                 effect += length(
-                    comm, d.solver.precondition(d.solver.free @ d.coupling["state"](probe))
+                    comm, d.solver.precondition(d.solver.free.tests @ d.coupling["state"](probe))
                 )
             if effect > 0:
                 scales[1] = length(comm, probe) / effect

@@ -1,7 +1,8 @@
 """From the forces at some nodes to a density, such as a pressure."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,20 @@ class Spreading(NamedTuple):
         operator: The map, within their space.
         weights: Each node's positive share of the measure.
         enclosed: Flags for the vertices amid loaded nodes, which have no force of their own.
+        around: Sums values over the nodes that share a linear basis function, if there are such.
     """
 
     nodes: Nodes
     operator: Operator
     weights: Array
     enclosed: Array
+    around: Callable[[Array], Array] | None = None
+
+    def amid(self, flags: Array, loaded: Array) -> Array:
+        """The enclosed vertices without a load, whose loaded neighbours are all flagged."""
+        if self.around is None:
+            return np.zeros(len(flags), bool)
+        return self.enclosed & ~loaded & (self.around(loaded & ~flags) == 0)
 
     def density(self, forces: Array) -> Array:
         """Its coefficients in the whole space of the nodes."""
@@ -58,7 +67,7 @@ def spreading(
     try:
         enclosed = _enclosed(linear, nodes, loaded, fixed)
         patches = _over_patches(linear, nodes, loaded | enclosed, integrals, weights)
-        yield Spreading(nodes, patches, weights, enclosed)
+        yield Spreading(nodes, patches, weights, enclosed, partial(_around, linear, nodes))
     finally:
         linear.release()
 
@@ -73,12 +82,13 @@ def _measures(equation: Equation, nodes: Nodes, region: Region | None) -> tuple[
     return weights if is_plain and cells.lumps(nodes.part) else cells.integrals(nodes), weights
 
 
+def _around(linear: Matrix, nodes: Nodes, flags: Array) -> Array:
+    return (linear @ linear.transposed_times(nodes.spread(flags.astype(float))))[nodes.rows]
+
+
 def _enclosed(linear: Matrix, nodes: Nodes, pressed: Array, fixed: Array) -> Array:
     """The vertices amid nodes in contact. An even pressure puts no force on them, or pulls."""
-
-    def around(flags: Array) -> Array:
-        return (linear @ linear.transposed_times(nodes.spread(flags.astype(float))))[nodes.rows]
-
+    around = partial(_around, linear, nodes)
     vertex = nodes.places()[1] < nodes.corners
     return vertex & ~fixed & (around(~vertex & ~pressed & ~fixed) == 0) & (around(pressed) > 0)
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._constraints.constraints import Load
 from dolfinx_qvi._constraints.imposed import Imposed, rows_of
-from dolfinx_qvi._constraints.law import Solution
+from dolfinx_qvi._constraints.law import Solution, plus
 from dolfinx_qvi._constraints.piece import SIDES
 from dolfinx_qvi._fem.components import components
 from dolfinx_qvi._fem.spaces import function_like, owned, owned_size
@@ -27,10 +27,10 @@ class ContactResult:
     """What one :class:`Contact` does to the body. Its fields have the displacement's degree.
 
     Attributes:
-        pressure: The force of contact per unit of the undeformed surface.
+        pressure: The normal force of contact per unit of the undeformed surface.
         active: 1 at the nodes in contact, and 0 at the others.
-        sticking: Likewise for those that do not slide. Without friction it is 0.
-        shear: The tangential force on the body per unit of surface, a vector. Likewise.
+        sticking: Likewise for those that friction holds. Without friction it is 0.
+        shear: The force of friction on the body per unit of that surface, a vector.
         area: That of the undeformed surface which is in contact: in 2D, a length.
         force: The total force of the obstacle on the body, the same on all ranks.
     """
@@ -73,7 +73,7 @@ class Readings:
                 u, getattr(self._constraints.given(solution.law), name), name
             )
         side, forces = self._forces(solution)
-        loads = self._constraints.loads(solution.law, side, forces)
+        loads = self._constraints.loads(solution, side, forces)
         contacts = [self._contact(solution, side, load) for load in loads[: self._contacts]]
         multipliers = [self._multiplier(load) for load in loads[self._contacts :]]
         if contacts:
@@ -96,7 +96,8 @@ class Readings:
         """The residual less what the constraints bear, which the Dirichlet nodes then have to."""
         if not self._constraints.imposed:
             return solution.residual
-        return solution.residual + solution.law.spread(self._forces(solution)[1])
+        (side, forces), law, r = self._forces(solution), solution.law, solution.residual
+        return plus(r + law.spread(forces), law.resistance(side, r))
 
     def tests(self, solution: Solution, slopes: Mapping[int | None, Array]) -> Array:
         """The test function for which the residual changes as a functional of pressures does.
@@ -107,7 +108,7 @@ class Readings:
                 and under ``None`` by those of the multiplier.
         """
         side, forces = self._forces(solution)
-        weights, loads = np.zeros(len(side)), self._constraints.loads(solution.law, side, forces)
+        weights, loads = np.zeros(len(side)), self._constraints.loads(solution, side, forces)
         for i, load in enumerate(loads[: self._contacts]):
             with self._pressing(solution, load.imposed, load.conditions, side) as own:
                 for slope in (slopes[key] for key in (None, i) if key in slopes):
@@ -162,13 +163,19 @@ class Readings:
 
     def _contact(self, solution: Solution, side: Array, load: Load) -> ContactResult:
         comm, nodes = self._equation.comm, load.imposed.nodes
+        like, rows = self._blank(load.imposed)
+        shear, sticks = np.zeros(owned_size(like.function_space)), load.sticks
         with self._pressing(solution, load.imposed, load.conditions, side) as own:
             pressure = own.spreading.density(load.pressures.sum(axis=1))
+            if count(comm, load.friction.any() or sticks.any()):
+                for column, forces in zip(rows.T, load.friction.T, strict=True):
+                    shear[column] = own.spreading.density(forces)[nodes.rows]
+                sticks = sticks | own.spreading.amid(sticks, own.pressed) & own.active
         return ContactResult(
             pressure=function_like(nodes.like, pressure, "pressure"),
             active=function_like(nodes.like, nodes.spread(own.active), "active"),
-            sticking=function_like(nodes.like, 0.0, "sticking"),
-            shear=function_like(self._blank(load.imposed)[0], 0.0, "shear"),
+            sticking=function_like(nodes.like, nodes.spread(sticks), "sticking"),
+            shear=function_like(like, shear, "shear"),
             area=reduced(comm, own.spreading.weights[own.active].sum()),
             force=comm.allreduce(load.forces.sum(axis=0)),
         )

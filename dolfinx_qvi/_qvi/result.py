@@ -180,9 +180,8 @@ def functions_of(fields: dict[str, Any]) -> dict[str, fem.Function | None]:
     named = {name: f for name, f in fields.items() if not isinstance(f, list)}
     named |= {f"multipliers[{i}]": f for i, f in enumerate(fields["multipliers"])}
     for i, contact in enumerate(fields["contacts"]):
-        named |= {
-            f"contacts[{i}].{name}": getattr(contact, name) for name in ("pressure", "active")
-        }
+        for name in ("pressure", "active", "sticking", "shear"):
+            named[f"contacts[{i}].{name}"] = getattr(contact, name)
     return named
 
 

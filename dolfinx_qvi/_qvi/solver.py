@@ -164,6 +164,8 @@ class Solver:
             if outcome.point or not earlier:
                 save(outcome.history, outcome.reason)
             result, fault = self._result(outcome, local), wrong_sign(H, outcome)
+            for history in H.statement.histories():
+                history.note_solution()
         self._context.meter.take()
         if self._raises and not outcome.converged:
             is_bare = not (isinstance(chosen, Watchdog) or H.is_constant or outcome.reason in STOPS)

@@ -88,9 +88,9 @@ def gradient(
         biactive = sum(_biactive(inner, solution) for inner, solution in maps if inner)
     if biactive:
         warnings.warn(
-            f"{biactive} nodes are biactive: they touch a bound without pressure, or have a "
-            "norm bound of zero. The solution "
-            "may have a kink there, and the gradient is only a generalised derivative.",
+            f"{biactive} nodes are biactive: they touch a bound without pressure, are about to "
+            "slip, or have a norm bound of zero. The solution may have a kink there, and the "
+            "gradient is only a generalised derivative.",
             stacklevel=4,
         )
     return gradients if isinstance(control, list | tuple) else gradients[0]
@@ -204,4 +204,5 @@ def _biactive(inner: SolutionMap, solution: Solution) -> int:
     # A ball without a radius may grow in any direction.
     shut = inner.constraints.held_by_others(law, solution.side) & law.box.shut
     kinks = touching & unloaded & ~law.by_condition(equation.fixed)
+    kinks |= law.kinks(solution.side, x, solution.residual, inner.linear.matrix.stiffness, margin)
     return count(equation.comm, kinks) + count(equation.comm, shut)

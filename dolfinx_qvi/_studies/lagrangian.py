@@ -60,8 +60,10 @@ class Lagrangian:
         self.forms.append(
             ufl.action(equation.form, function_like(equation.unknown, tests, "tests"))
         )
-        if curvature := solution.law.curvature(solution.side, solution.residual):
-            self._by_u = self._by_u + curvature @ tests
+        law, side = solution.law, solution.side
+        for own in law.curvature(side, solution.residual), law.free(side, equation.fixed).stiffness:
+            if own is not None:
+                self._by_u = self._by_u + own.transposed() @ tests
         for source, lift, force in inner.constraints.sensitivities(
             solution, inner.loaded(solution)
         ):

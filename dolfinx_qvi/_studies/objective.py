@@ -30,9 +30,9 @@ def objective(H: QVIMap, J: ufl.Form, solution: Solution, controls: list[Datum])
     if not following:
         return Lagrangian(H, J)
     for name in list(following):
-        if name.startswith(("error_shares", "multipliers")):
+        if name.startswith(("error_shares", "multipliers")) or name.endswith("shear"):
             raise ValueError(f"J holds result.{name}, which has no derivative. {_FIXED}.")
-        if name.endswith("active"):
+        if name.endswith(("active", "sticking")):
             del following[name]
             warnings.warn(
                 f"J holds result.{name}, which changes only in jumps and counts as fixed. "

@@ -21,7 +21,7 @@ def careful_look(iterate: Iterate, rtol: float, *, measure: bool) -> Finding:
     equation = iterate.equation
     matrix = equation.update_jacobian(iterate.x)
     side = iterate.resting(matrix.stiffness, equation.spread(equation.sizes(iterate.x)), rtol)
-    unheld = Unheld(iterate, iterate.law.free(side, equation.fixed))
+    unheld = Unheld(iterate.facing(side, matrix.stiffness), side, equation.fixed)
     rigid = unheld.null_space()[1]
     sizes = sizes_without(equation, iterate.x, along(equation.comm, rigid, iterate.x))
     units = equation.spread(with_cancellation(iterate, sizes))

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
+from dolfinx_qvi._constraints.law import plus
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner.active_set import ActiveSet
 from dolfinx_qvi._inner.floating import along
@@ -107,10 +109,11 @@ class Correction:
         x, law = iterate.prescribed, iterate.law
         r = iterate.r + linear.matrix @ (x - iterate.x)
         for side, d, is_proposed in self._active_sets(r):
-            free = law.free(side, equation.fixed | ~(law.alike(self._stiffness) > 0))
-            free, self._rigid = Unheld(iterate, free).null_space()
+            left, held = r + linear.matrix @ d, equation.fixed | ~(law.alike(self._stiffness) > 0)
+            faced = law.facing(side, x + d, left, linear.matrix.stiffness)
+            free, self._rigid = Unheld(replace(iterate, law=faced), side, held).null_space()
             iterate.restrict(free)
-            y = x + d - self._solve(r + linear.matrix @ d)
+            y = x + d - self._solve(plus(left, faced.drag(side, x + d)))
             step = np.where(equation.fixed, x, inside := law.clip(y)) - iterate.x
             beyond = self._reach(free @ (y - inside))
             self._is_settled = is_proposed and beyond <= _INSIDE * max(self._reach(step), ROUNDING)
@@ -128,6 +131,7 @@ class Correction:
             way = _SPREAD * self._units * self._reach(iterate.alone(self._stiffness))
             way, held = law.by_condition(way), law.by_condition(equation.fixed)
             close = Box(law.limits.lower + way, law.limits.upper - way).side(law.values(x)) * ~held
+            close = law.graded(close, x, r, self._stiffness)
             steps = Linearized(equation, self._linear, ActiveSet(equation, patience=_PATIENCE))
             for side in near, close, iterate.resting(self._stiffness, self._units, _LIFTED):
                 try:

@@ -1,6 +1,6 @@
 """An equation at the point that is being judged, and what is found there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,7 +106,12 @@ class Iterate:
             pushed = law.pressed(x, self.r, np.minimum(within * law.by_condition(units), reached))
         low, high = low | (pushed < 0), high | (pushed > 0)
         high &= ~low | (r < 0)
-        return ((high.view(np.int8) - (low & ~high)) * ~law.by_condition(fixed)).astype(np.int8)
+        side = ((high.view(np.int8) - (low & ~high)) * ~law.by_condition(fixed)).astype(np.int8)
+        return law.graded(side, x, self.r, stiffness)
+
+    def facing(self, side: Array, stiffness: Array) -> "Iterate":
+        """The same, with the law linearised on an active set."""
+        return replace(self, law=self.law.facing(side, self.x, self.r, stiffness))
 
     def test_load(self, stiffness: Array, units: Array) -> Array:
         """One that would move each node alone by about its field's size, and excites every mode."""

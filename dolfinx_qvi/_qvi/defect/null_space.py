@@ -6,6 +6,7 @@ cancels first and is then squared, which shows a stiffness that is smaller by ma
 
 import numpy as np
 
+from dolfinx_qvi._constraints.law import plus
 from dolfinx_qvi._inner.floating import STILL, along
 from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._qvi.defect.iterate import Iterate
@@ -32,9 +33,13 @@ def is_null(iterate: Iterate, motion: Array, stiffness: Array) -> bool:
 
 
 class Unheld:
-    """The rigid motions that go only in the free directions. Creating it is collective."""
+    """The rigid motions that neither an active set nor the ``held`` coefficients stop.
 
-    def __init__(self, iterate: Iterate, free: Projector) -> None:
+    Creating it is collective. The iterate must be facing that set.
+    """
+
+    def __init__(self, iterate: Iterate, side: Array, held: Array) -> None:
+        free, self._side = iterate.law.free(side, held), side
         self._iterate, self._free, self._matrix = iterate, free, iterate.inner.linear.matrix
         floating, self._motions = iterate.equation.floating, np.empty((len(iterate.x), 0))
         if floating:
@@ -44,7 +49,9 @@ class Unheld:
         """The free directions less one for each motion that meets no force at all, and those."""
         iterate, free, matrix, motions = self._iterate, self._free, self._matrix, self._motions
         floating = iterate.equation.floating
-        if not motions.shape[1] or floating.load(motions, matrix, iterate.x, iterate.r) is not None:
+        if not motions.shape[1]:
+            return free, motions
+        if floating.load(motions, matrix, iterate.x, self._resisted(iterate.r)) is not None:
             return free, motions[:, :0]
         mixture = motions @ np.random.default_rng(0).uniform(0.5, 1, size=motions.shape[1:])
         if not is_null(iterate, mixture, matrix.stiffness):
@@ -62,14 +69,13 @@ class Unheld:
         if not (equation.linear and motions.shape[1]):
             return np.zeros(len(units))
         x = iterate.x - along(equation.comm, motions, iterate.x)
-        way = equation.floating.load(motions, matrix, x, iterate.residual(x))
+        way = equation.floating.load(motions, matrix, x, self._resisted(iterate.residual(x)))
         equation.load(iterate.x)
         if way is None or not is_null(iterate, way, matrix.stiffness):
             return np.zeros(len(units))
         way /= largest(equation.comm, np.abs(way))
-        law, limits = iterate.law, iterate.law.limits
-        rates = law.values(way)
-        moves = np.abs(rates) > STILL
-        gaps = np.where(rates > 0, limits.upper, limits.lower) - law.values(iterate.x)
-        room = gaps[moves] / rates[moves]
+        room = iterate.law.ahead(self._side, iterate.x, way, STILL)[0]
         return way * np.clip(smallest(equation.comm, room), 0, largest(equation.comm, units))
+
+    def _resisted(self, r: Array) -> Array:
+        return plus(r, self._iterate.law.resistance(self._side, r))

@@ -5,6 +5,7 @@ It may pass an equation, but never refuse it. And it passes only where it can tr
 
 import numpy as np
 
+from dolfinx_qvi._constraints.law import plus
 from dolfinx_qvi._inner.floating import along
 from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate, reach, relative
 from dolfinx_qvi._qvi.defect.null_space import Unheld
@@ -30,7 +31,8 @@ def quick_look(iterate: Iterate, units: Array, rtol: float) -> Finding | None:
     stiffness = np.abs(linear.matrix.diagonal)
     # On a fine mesh some free node lies very near its bound by chance, and its gap is no error.
     side = iterate.resting(stiffness, units, within=0.0)
-    unheld = Unheld(iterate, law.free(side, equation.fixed | ~(law.alike(stiffness) > 0)))
+    iterate = iterate.facing(side, stiffness)
+    unheld = Unheld(iterate, side, equation.fixed | ~(law.alike(stiffness) > 0))
     free, rigid = unheld.null_space()
     if rigid.shape[1]:
         if count(equation.comm, unheld.fall(units)):
@@ -42,7 +44,8 @@ def quick_look(iterate: Iterate, units: Array, rtol: float) -> Finding | None:
     if largest(equation.comm, rough) > rtol:
         return None
     iterate.restrict(free)
-    goal = law.snap(law.clip(iterate.x - linear.solve_roughly(iterate.r)), side)
+    r = plus(iterate.r, iterate.law.drag(side, iterate.x))
+    goal = law.snap(law.clip(iterate.x - linear.solve_roughly(r)), side)
     smooth = relative(goal - iterate.x, units)
     if (found := largest(equation.comm, smooth)) > rtol:
         return None

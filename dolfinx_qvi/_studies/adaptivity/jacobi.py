@@ -56,7 +56,7 @@ class Jacobi:
         noise, any_limp = ROUNDING * self._sizes(x, stiffness), count(comm, len(limp))
 
         def projected(x: Array, r: Array) -> Array:
-            return (x - law.clip(x - compliance * r)) * stiffness
+            return (x - law.arrested(x, x - compliance * r)) * stiffness
 
         def is_below(share: float, sizes: Array) -> bool:
             return bool((sizes <= np.maximum(share * self._first, noise)).all())
@@ -72,7 +72,7 @@ class Jacobi:
             self.done = is_below(self._reduction, sizes)
             if i == steps or is_below(closer * self._reduction, sizes):
                 break
-            move = law.clip(x - step * compliance * r) - x
+            move = law.arrested(x, x - step * compliance * r) - x
             change = self.richer.jacobian_times(move)
             x, r = law.clip(x + move), r + change
             change = law.free(None, move == 0) @ change

@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from dolfinx_qvi._errors import require_number
 from dolfinx_qvi._fem.assembly import values_of
-from dolfinx_qvi._fem.spaces import owned, same_layout
+from dolfinx_qvi._fem.spaces import owned, same_layout, storage_of
+from dolfinx_qvi._fem.types import Datum
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.parallel import dot
@@ -34,7 +35,7 @@ class Plan:
         until: The end.
         step: The constant for the length of a step, if the user has given one.
         first_value: That of the step when the run has begun, or 0 without one.
-        histories: Those of ``previous``.
+        histories: Those of ``previous``, and then the problem's own.
         holds_the_step: Whether the forms hold the length of the step.
         tolerance: For the error of a step.
         fixed_step: Watches for one that the run cannot set.
@@ -63,7 +64,11 @@ class Plan:
         if step is not None and self.first_value == 0:
             raise ValueError("step must be positive, not 0")
         self._problem = problem
-        self.histories = Assignments("previous", _rules(previous, problem.u), problem, taken)
+        self._given = Assignments("previous", _rules(previous, problem.u), problem, taken)
+        own = _own_rules(Statement(problem), [*taken.values(), *self._given.rules])
+        self.histories = (
+            Assignments("previous", self._given.rules | own, problem, taken) if own else self._given
+        )
         self.holds_the_step = self.step is not None and self.time.reaches(
             self.step, self.histories.rules
         )
@@ -87,7 +92,12 @@ class Plan:
             self.first_value = float(self.step)
         if self.step is not None or self.first_value:
             length_of(self.first_value, self.until - finite("time", self.time.value))
-        histories = [] if self.holds_the_step else [*self.stored().values()]
+        if own := Statement(self._problem).histories():
+            self.time.set(self.time.value)
+        for history in own:
+            history.begin()
+        given = [f for f in self._given.rules if isinstance(f, fem.Function)]
+        histories = [] if self.holds_the_step else given
         moving = [*self.time.taken.values(), *self.constants()]
         self.fixed_step = FixedStep(Statement(self._problem), histories, moving, self.first)
 
@@ -122,7 +132,7 @@ class Plan:
         """The histories that have errors of their own, since they are not just copies."""
         return [
             (self.histories.label(f), f)
-            for f, source in self.histories.rules.items()
+            for f, source in self._given.rules.items()
             if isinstance(f, fem.Function) and not isinstance(source, fem.Function)
         ]
 
@@ -174,6 +184,16 @@ class Plan:
         done = (now - start) / (self.until - start)
         attempt = f"trying {step.length:.3g} more{' by the ladder' * step.is_thorough}"
         return f"{done:4.0%}: time {now:.6g} of {self.until:.6g}, {attempt}"
+
+
+def _own_rules(statement: Statement, taken: list[Datum]) -> dict[Datum, Any]:
+    """Those of the problem's histories, for the functions that the user does not set."""
+    known = {storage_of(f) for f in taken if isinstance(f, fem.Function)}
+    rules: dict[Datum, Any] = {}
+    for history in statement.histories():
+        rules |= {f: source for f, source in history.rules().items() if storage_of(f) not in known}
+        known |= {*map(storage_of, rules)}
+    return rules
 
 
 def _rules(previous: Any, u: fem.Function) -> Any:
