@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from dolfinx_qvi._errors import STOPS, EquationFailure
+from dolfinx_qvi._errors import STOPS, EquationFailure, NoEquilibrium
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.tactics import ByAlternation, BySnes, Factorizing, InPseudoTime, Tactic
 from dolfinx_qvi._outer.loop import Loop, Outcome, Start
@@ -78,13 +78,19 @@ def _remedies(
     failure = outcome.failure
     if failure is None or failure.reason in ("max_it", *STOPS):
         return
+    if isinstance(failure, NoEquilibrium) and H.is_constant:
+        return
     name = failure.equation if isinstance(failure, EquationFailure) else None
     failed = next((inner for inner in H.maps() if inner.equation.name == name), None)
     if outcome.point is None and not failed:
         return  # The bounds for the guess admit nothing, or are NaN.
     for rung in LADDER:
         if rung.tactic:
-            if failed and rung.tactic.suits(failed.setting):
+            if (
+                failed
+                and not isinstance(failure, NoEquilibrium)
+                and rung.tactic.suits(failed.setting)
+            ):
                 yield rung, failed
         elif rung.start == "free":
             if (failed or H.obstacle.constraints.moving) and isinstance(chosen, Watchdog | Repeat):
