@@ -18,6 +18,7 @@ from dolfinx_qvi._fem.spaces import owned, position
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._outer.verdict import USUAL_FEEDBACK, Certificate
+from dolfinx_qvi._qvi.defect.balance import imbalance
 from dolfinx_qvi._qvi.defect.careful import careful_look
 from dolfinx_qvi._qvi.defect.feedback import STRONGEST, with_feedback
 from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate
@@ -44,7 +45,7 @@ def certify(
     and raises the two alike. In a ball, ``at`` is the projection that u depends on.
     """
     with H.context.meter.phase("judge", whole=True):
-        found = _each_alone(H, at, lambda iterate, units: _decided(iterate, units, rtol))
+        found = _each_alone(H, at, rtol, lambda iterate, units: _decided(iterate, units, rtol))
         alone = _without_feedback(H, found)
         is_near = rtol / feedback < alone.defect <= rtol
         if is_near and (together := _together(H, at, found, TWO_DIGITS)):
@@ -55,14 +56,16 @@ def certify(
 def each_equation(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
     """The same decision, with a defect that leaves out any feedback."""
     with H.context.meter.phase("judge", whole=True):
-        found = _each_alone(H, at, lambda iterate, units: _decided(iterate, units, rtol))
+        found = _each_alone(H, at, rtol, lambda iterate, units: _decided(iterate, units, rtol))
         return _certificate(_without_feedback(H, found), rtol)
 
 
 def examine(H: QVIMap, rtol: float, at: Array | None = None) -> Certificate:
     """Measure its defect, with no shortcut. That costs about as much as a Newton step."""
     with H.context.meter.phase("judge", whole=True):
-        found = _each_alone(H, at, lambda iterate, _: careful_look(iterate, rtol, measure=True))
+        found = _each_alone(
+            H, at, rtol, lambda iterate, _: careful_look(iterate, rtol, measure=True)
+        )
         worst = _without_feedback(H, found)
         if rtol / STRONGEST < worst.defect <= _NEAR:
             together = _together(H, at, found, _SIX_DIGITS)
@@ -92,17 +95,17 @@ def _decided(iterate: Iterate, units: Array, rtol: float) -> Finding:
     return careful_look(iterate, rtol, measure=False)
 
 
-def _each_alone(H: QVIMap, at: Array | None, look: _Look) -> list[Finding]:
+def _each_alone(H: QVIMap, at: Array | None, rtol: float, look: _Look) -> list[Finding]:
     x, found = owned(H.problem.u).copy(), []
     for inner in H.maps():
         H.hold(x if at is None else at)
         values = x if inner is H.obstacle else owned(inner.equation.unknown).copy()
-        found.append(_finding(inner, values, look))
+        found.append(_finding(inner, values, rtol, look))
     H.hold(x)
     return found
 
 
-def _finding(inner: SolutionMap, x: Array, look: _Look) -> Finding:
+def _finding(inner: SolutionMap, x: Array, rtol: float, look: _Look) -> Finding:
     equation, undefined = inner.equation, ~np.isfinite(x)
     if not count(equation.comm, undefined):
         try:
@@ -125,9 +128,11 @@ def _finding(inner: SolutionMap, x: Array, look: _Look) -> Finding:
     if penalty := inner.penalty(law):
         r, law = r + penalty.force(x), Box.everything(len(x))
     loaded = law.pressed(x, r, _CLOSE * law.by_condition(units)) if law.is_curved else None
+    iterate = Iterate(inner, x, r, law, prescribed, penalty)
     try:
         with equation.bent(None if loaded is None else law.curvature(loaded, r), x):
-            return look(Iterate(inner, x, r, law, prescribed, penalty), units)
+            found = look(iterate, units)
+            return (found.defect <= rtol and imbalance(iterate, units, rtol)) or found
     except StepFailure:
         return Finding(equation, np.full(len(x), math.inf), units)
     finally:
