@@ -27,8 +27,9 @@ _GENTLE = 0.5  # A normal that turns by less than this angle in a move has passe
 _GRAZING, _DOUBLINGS = 1e-2, 18
 _RECEDING = 0.02, 0.5  # The shares of a slide by which a face falls away: gently, and steeply.
 # A point lies further behind one face of a groove than behind the others, if it is pushed in by so
-# many times the node's own depth, and by this share of a touch. The normal there is that near.
-_DEEPER, _JUST_INSIDE, _NEIGHBOURS = 10, 1e-5, 0.1
+# many times the node's own depth, and by this share of a touch, which is more than a curved face
+# recedes from the tangent that a probe has found. The normal there is that near.
+_DEEPER, _JUST_INSIDE, _NEIGHBOURS = 10, 1e-3, 0.1
 _ALIKE = 1e-3  # The angle below which a face that is seen from afar adds nothing.
 
 
