@@ -167,6 +167,9 @@ class _Line:
         """From those points, and the projectors onto their free directions."""
         slips = np.where(rough[:, :, None], points[:, None] - cones.anchors, 0.0)
         own = np.einsum("kij,kpj->kpi", free, slips)
+        normals = cones.polytopes.normals
+        # Each anchor is on its plane, but for the rounding of their level.
+        slips -= np.einsum("kpi,kpi->kp", slips, normals)[:, :, None] * normals
         noise = (cones.noise + ROUNDING * np.abs(points).max(axis=1))[:, None]
         has_room = np.einsum("kii->k", free) > 0.5  # The trace counts the directions.
         lengths = _lengths(own) * has_room[:, None]

@@ -96,7 +96,9 @@ class Rough(Polyhedra):
 
     def _from(self, x: Array, box: Box, fixed: Array) -> "Rough":
         groups, cones = [*super()._from(x, box, fixed).groups], self._cones
-        grip = Grip(cones.coefficients, cones.anchors - x[self.group.rows][:, None], cones.noise)
+        own = x[self.group.rows]
+        noise = cones.noise + ROUNDING * np.abs(own).max(axis=1)
+        grip = Grip(cones.coefficients, cones.anchors - own[:, None], noise)
         groups[self._number] = replace(groups[self._number], grip=grip)
         return Rough(box, groups, fixed, self.reach, self._native)
 
