@@ -39,7 +39,8 @@ class Friction(NamedTuple):
 
     Attributes:
         coefficients: Coulomb's.
-        origins: The values from which a node's slip is measured.
+        origins: For each plane, the values from which a node's slip is measured.
+        on_edges: Flags for the planes on which those are its landing on an edge.
         noise: A slip that is only rounding.
         coefficient: The source of the first.
         origin: For each component, that of the second.
@@ -47,6 +48,7 @@ class Friction(NamedTuple):
 
     coefficients: Array
     origins: Array
+    on_edges: Array
     noise: Array
     coefficient: Source
     origin: Sequence[Source]
@@ -195,6 +197,10 @@ class Imposed(ABC):
         """Planes that hold nothing, and for which no datum is evaluated."""
         normals = np.zeros((len(y), self.planes_each, y.shape[1]))
         return Planes(normals, np.full(normals.shape[:2], np.inf), lambda _: [])
+
+    def landings(self, y: Array) -> Array:
+        """These values, or the nearest ones on the limit if those lie on an edge. Collective."""
+        return y
 
     def scale(self) -> Array | float:
         """The level of each node per unit of the ``limit``."""

@@ -61,8 +61,7 @@ class RoughTangent(Rough, Tangent):
                     "a displacement that has friction must not share a constraint with other fields"
                 )
             mu[place.nodes, place.planes] = friction.coefficients[:, None]
-            by_component = friction.origins[:, np.argsort(place.components)]
-            origins[place.nodes, place.planes] = by_component[:, None]
+            origins[place.nodes, place.planes] = friction.origins[..., np.argsort(place.components)]
             noise[place.nodes] = np.maximum(noise[place.nodes], friction.noise)
         below = group.levels - np.einsum("kpi,kpi->kp", group.normals, origins)
         ways = _ways(group, fixed) * np.where(np.isfinite(below), below, 0.0)[:, :, None]
@@ -95,7 +94,7 @@ class RoughTangent(Rough, Tangent):
         return found
 
     def kinks(self, side: Array, x: Array, r: Array, stiffness: Array, margin: Array) -> Array:
-        """The nodes on the point of slipping, and those that rest on several planes."""
+        """The nodes on the point of slipping, and those that stick in a groove or met an edge."""
         flags, own = np.zeros(len(side), bool), self.resting(side)
         nodes, _, _, rest = self._at_rest(side, x, r, stiffness)
         left = (
@@ -108,6 +107,9 @@ class RoughTangent(Rough, Tangent):
         is_near = is_free[:, None] & (room <= self.group.of(margin)[nodes])
         several = np.count_nonzero(self.group.of(side)[nodes], axis=1, keepdims=True) > 1
         self.group.of(flags)[nodes] = is_rough & (is_near | (several & rest.sticks))
+        for _, place, cuts in self.members():
+            if cuts.friction is not None:
+                flags[place.conditions] |= cuts.friction.on_edges & (side[place.conditions] != 0)
         return flags
 
     def frictions(self, side: Array, r: Array) -> Iterator[tuple[Array, Array]]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -31,6 +32,15 @@ class Rubbing(Constraint):
 
     def _imposed(self, site: Site) -> Imposed:
         return _WithFriction(stated(self.contact).imposed(site), site, self)
+
+
+class _Start(NamedTuple):
+    """What is known of the nodes' friction before their planes are, as in :class:`Friction`."""
+
+    coefficients: Array
+    origins: Array
+    landings: Array
+    noise: Array
 
 
 class _WithFriction(Imposed):
@@ -62,19 +72,29 @@ class _WithFriction(Imposed):
         ):
             if where := self.nodes.where(flags):
                 raise StepFailure("not_finite", f"{fault} {where}")
-        noise = ROUNDING * (np.abs(y) + np.abs(origins)).max(axis=1)
         planes = self._smooth.planes(y, afresh=afresh)
-        noise += ROUNDING * planes.reach
-        return _with(
-            Friction(coefficients, origins, noise, self._coefficient, self._origin), planes
-        )
+        noise = ROUNDING * ((np.abs(y) + np.abs(origins)).max(axis=1) + planes.reach)
+        start = _Start(coefficients, origins, self._smooth.landings(origins), noise)
+        return self._with(start, planes, y)
 
+    def _with(self, start: _Start, planes: Planes, y: Array) -> Planes:
+        """The faces at an edge share the origin there. Each would draw a node on to the other."""
+        origins, landings = start.origins[:, None], start.landings[:, None]
+        gaps = np.abs(planes.levels - np.einsum("kpi,ki->kp", planes.normals, start.landings))
+        slack = planes.slack + start.noise[:, None]
+        if planes.hessians is not None:
+            bends = np.linalg.norm(planes.hessians(np.arange(len(y))), axis=(2, 3))
+            slack = slack + bends * np.square(y - start.landings).sum(axis=1, keepdims=True)
+        ways = landings - origins
+        ways = ways - planes.normals * (planes.normals * ways).sum(axis=2, keepdims=True)
+        aside = np.linalg.norm(ways, axis=2)
+        on_edges = (gaps <= slack) & (aside > start.noise[:, None])
+        origins = np.where(on_edges[:, :, None], landings, origins)
+        sources = self._coefficient, self._origin
+        friction = Friction(start.coefficients, origins, on_edges, start.noise, *sources)
+        renewed = planes.renewed and partial(self._renewed, start, planes)
+        return replace(planes, friction=friction, renewed=renewed)
 
-def _with(friction: Friction, planes: Planes) -> Planes:
-    renewed = planes.renewed and partial(_renewed, friction, planes)
-    return replace(planes, friction=friction, renewed=renewed)
-
-
-def _renewed(friction: Friction, planes: Planes, y: Array, r: Array) -> Planes:
-    assert planes.renewed is not None
-    return _with(friction, planes.renewed(y, r))
+    def _renewed(self, start: _Start, planes: Planes, y: Array, r: Array) -> Planes:
+        assert planes.renewed is not None
+        return self._with(start, planes.renewed(y, r), y)

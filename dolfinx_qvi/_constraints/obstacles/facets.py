@@ -122,6 +122,11 @@ class Facets(Shape):
                 self._dig_out(y[buried], found, buried, points.shape[1])
         return _among(points, wanted, found)
 
+    def landings(self, points: Array) -> Array:
+        met = self.nearest(points, np.ones(len(points), bool), 0 * points)
+        is_before_an_edge = (met.gaps(points) > self.slack) & (met.smooth <= self.slack)
+        return np.where(is_before_an_edge[:, None], met.feet, points)
+
     def _buried(self, found: Patches, rows: Array) -> Array:
         """Those of these rows from which one nearest face after another leads to no outside."""
         feet, normals = found.feet[rows], found.normals[rows]

@@ -12,6 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.map_dag import map_expr_dag
 
 from dolfinx_qvi._constraints.imposed import Geometry, Site, Term, across
+from dolfinx_qvi._constraints.obstacles.edges import by_cutting
 from dolfinx_qvi._constraints.obstacles.shape import ASKEW, Patches, Shape
 from dolfinx_qvi._constraints.sources import Source, without_views
 from dolfinx_qvi._errors import StepFailure
@@ -29,6 +30,7 @@ NO_GRADIENT = (
 _UNDER_A_ROOT = 1e-200  # Added there, it gives the length of a zero vector the slope 0, not NaN.
 # Of the body's size. On the surface itself, a formula with a maximum may have no derivatives.
 _OFF = 1e-7
+_ON_IT = 1e-12  # Likewise a gap that is only rounding.
 _STEPS = 60  # Newton's method may only halve the way to the surface, from afar or without a slope.
 _LINEAR = 0.4  # At the surface, its steps shrink by more than this, unless there is no slope.
 # A step has gone over to another face if the normal turns beyond this cosine, or if the point is
@@ -87,6 +89,9 @@ class LevelSet(Shape):
             new, _ = self._newton_step(found.feet)
             lengths = np.linalg.norm(new.feet - found.feet, axis=1)
             going &= (np.einsum("ki,ki->k", new.normals, first) > _SAME_FACE) & (lengths < steps)
+            if self.has_creases:  # No face turns so far in so short a step.
+                turns = np.linalg.norm(new.normals - found.normals, axis=1)
+                going &= turns <= _SHARPEST / self._size * steps
             with np.errstate(invalid="ignore", divide="ignore"):
                 going &= new.gaps(points) / gaps > _SAME_GAP
             creeps = going & (lengths > _LINEAR * steps) & (off / _SHARPEST < steps) & (steps < off)
@@ -96,6 +101,12 @@ class LevelSet(Shape):
             steps = lengths
         found.normals[~wanted] = 0.0
         return found
+
+    def landings(self, points: Array) -> Array:
+        if not self.has_creases:
+            return points
+        comm, least = self._nodes.mesh.comm, _ON_IT * self._size
+        return by_cutting(comm, lambda y: self._newton_step(y)[0], points, least)
 
     def hessians(self, patches: Patches) -> Array | None:
         return self._geometry(patches).hessians if self.is_curved else None

@@ -129,12 +129,23 @@ class Outside(Imposed):
         self._is_starting = True
 
     def planes(self, y: Array, *, afresh: bool) -> Planes:
-        origins, tracker = self._x.copy(), self._tracker
-        for axis, entry in enumerate(self._shift):
-            origins[:, axis] -= entry.values()
+        origins, tracker = self._origins(), self._tracker
         before = None if afresh else self._recalled(y, origins - self._x)
         track = tracker.track(origins + y, tracker.inwards, before, recalls=False)
         return self._planes(origins, y, track, afresh)
+
+    def landings(self, y: Array) -> Array:
+        points = self._origins() + y
+        ways = self._shape.landings(points) - points
+        is_held = self._fixed & (np.abs(ways) > self._tracker.near)
+        return y + ways * ~(self._fixed | is_held.any(axis=1, keepdims=True))
+
+    def _origins(self) -> Array:
+        """Where the nodes are without a displacement, as the shape sees them."""
+        origins = self._x.copy()
+        for axis, entry in enumerate(self._shift):
+            origins[:, axis] -= entry.values()
+        return origins
 
     def _recalled(self, y: Array, offsets: Array) -> Track | None:
         """If the nodes are where they were last, or when a solve began, no wall may have passed."""

@@ -65,6 +65,10 @@ class Shape(ABC):
         Where two would do, it is the one for a point just beside, in the direction ``leaning``.
         """
 
+    @abstractmethod
+    def landings(self, points: Array) -> Array:
+        """For each point in front of an edge the nearest one on that. The others stay."""
+
     def first_met(self, starts: Array, ends: Array, wanted: Array) -> Patches | None:
         """The first patch on each straight way, or ``None`` if the shape cannot tell."""
         return None
