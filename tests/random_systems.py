@@ -39,7 +39,7 @@ class System(Draw):
 
     def hold(self, W, facets, values=0.0):
         whole = not len(W.component())
-        g = fem.Function(W if whole else W.collapse()[0])
+        g = self.values = fem.Function(W if whole else W.collapse()[0])
         g.x.array.reshape(-1, W.value_size)[:] = values
         dofs = fem.locate_dofs_topological(
             W if whole else (W, g.function_space), self.dimension - 1, facets

@@ -15,6 +15,9 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 import dolfinx_qvi as qvi
 
 MARGIN = 1e-9  # Of the solution. A node this near to a limit may bear a force.
+# The corners of a polygon that is within 1e-5 of the unit circle, and of its like on a line.
+CIRCLE = np.exp(2j * np.pi * np.arange(720) / 720).view(float).reshape(-1, 2) / np.cos(np.pi / 720)
+SEGMENT = np.array([[1.0], [-1.0]])
 
 
 def norm_bound(radius):
@@ -78,6 +81,15 @@ class Polytope:
             gaps[0] = ufl.max_value(gaps[0], gap)
         return gaps[0]
 
+    def nearest(self, y):
+        """Its point that is nearest to y, by Lawson and Hanson's least distance programming."""
+        gaps = self.normals @ y - self.levels
+        if (size := gaps.max()) <= 0:
+            return y
+        E, f = np.vstack([-self.normals.T, gaps / size]), np.eye(len(y) + 1)[-1]
+        left = E @ nnls(E, f)[0] - f
+        return y - size * left[:-1] / left[-1]
+
     def triangles(self, inside, size):
         """Those of its part within a cube around a point inside. One in the plane is a prism."""
         normals, inside = (
@@ -121,6 +133,7 @@ def outside(*solids, where=lambda x: True):
                 ways += [n for n, gap in zip(normals, gaps, strict=True) if gap >= -margin]
         return depth, ways
 
+    rule.solids = solids
     return rule
 
 
@@ -143,3 +156,42 @@ def unbalanced(rules, x, u, T, moves, lower, upper, held, size):
         )
         errors[k] = max(depth, left)
     return errors
+
+
+def short_of(gap, direction, where):
+    """The rule u·direction ≤ gap(x, T), for a unit vector."""
+
+    def rule(x, u, T, margin):
+        depth = u @ direction - gap(x, T) if where(x) else -np.inf
+        return depth, [-direction] * bool(depth >= -margin)
+
+    return rule
+
+
+def with_friction(smooth, coefficient, origin, shift=lambda: 0.0):
+    """Each direction of a rule's force becomes the edges of Coulomb's cone that the slip allows.
+
+    The slip is u − shift() − origin(x), to within the margin. If the origin's nearest point on a
+    polytope lies on the node's face, it counts from there.
+    """
+    ridges = [own for own in getattr(smooth, "solids", ()) if len(getattr(own, "levels", ())) > 1]
+
+    def rule(x, u, T, margin):
+        depth, normals = smooth(x, u := u - shift(), T, margin)
+        mu, ways = coefficient(x, T) if normals else 0, []
+        for n in normals:
+            plane = np.linalg.svd([n])[2][1:]
+            start = origin(x)
+            for solid in ridges:
+                foot = solid.nearest(x[: len(u)] + origin(x)) - x[: len(u)]
+                start = foot if abs(n @ (u - foot)) <= 10 * margin else start
+            slip, around = plane @ (u - start), CIRCLE if len(plane) == 2 else SEGMENT
+            if np.linalg.norm(slip) > margin:
+                around = -slip + margin * around[:: max(len(around) // 4, 1)]
+                around /= np.linalg.norm(around, axis=1)[:, None]
+            else:
+                ways.append(n)
+            ways += [*(n / np.hypot(1, mu) + np.sin(np.arctan(mu)) * around @ plane)]
+        return depth, ways
+
+    return rule

@@ -20,14 +20,18 @@ SECONDS = 300  # For one problem. A solve that takes longer counts as a crash.
 # Each family's share of the count. The first two are scalar, in degrees 1 and 2.
 SHARES = {"linear": 1, "quadratic": 0.2, "vector": 0.2, "mixed": 0.2, "bodies": 0.2}
 SHARES |= {"nodal": 0.2, "obstacles": 0.2, "adaptive": 0.3}
+# The largest coefficient of friction in each of three more. In the last two it is the only one.
+FRICTION = {"friction": 1, "rough": 2, "sticking": math.inf}
+SHARES |= {"friction": 0.3, "rough": 0.1, "sticking": 0.1}
 FAULTS = "wrong", "crashed", "lost", "misjudged"
-LEAST_SOLVED = {"adaptive": 0.95}  # Of the other families, 98%.
+LEAST_SOLVED = {"adaptive": 0.95, "rough": 0.9, "sticking": 0.9}  # Of the other families, 98%.
 PLANTED = 1e-5  # The relative size of the errors that are put into each answer.
 
 
 def draw(family, seed):
     from random_bodies import random_body
     from random_constraints import random_constraints
+    from random_friction import random_friction
     from random_problems import random_problem
     from random_systems import FAMILIES, random_system
 
@@ -35,6 +39,8 @@ def draw(family, seed):
         return random_body(seed)
     if family in ("nodal", "obstacles"):
         return random_constraints(family, seed)
+    if family in FRICTION:
+        return random_friction(seed, FRICTION[family])
     if family in FAMILIES:
         return random_system(family, seed)
     return random_problem(seed, degree=1 + (family == "quadratic"))
@@ -49,10 +55,12 @@ def trial(seed, monitor=False, family="linear"):
     from peer import defect, snes_vi
     from support import gathered
 
-    import dolfinx_qvi as qvi
-
     ours, theirs, started = draw(family, seed), draw(family, seed), time.perf_counter()
-    result = qvi.solve(ours, raise_on_failure=False, monitor=monitor)
+    for result in solutions(ours, monitor):
+        if not result.converged or (worst := defect(ours)) > SOLVED:
+            break
+        if result.parameter == getattr(ours, "until", None):
+            break  # The history has then not yet followed the step.
     seconds = time.perf_counter() - started
     peer, apart = math.inf, False
     if not hasattr(theirs, "rules"):  # SNES VI knows only bounds.
@@ -65,7 +73,7 @@ def trial(seed, monitor=False, family="linear"):
     if not result.converged:
         verdict = "lost" if peer <= SOLVED else "unsolved"
     else:
-        verdict = "wrong" if defect(ours) > SOLVED or apart else "solved"
+        verdict = "wrong" if worst > SOLVED or apart else "solved"
     ratios, remark = {}, result.reason
     if verdict == "solved":
         ratios, mistake = judgements(ours, seed)
@@ -82,6 +90,16 @@ def trial(seed, monitor=False, family="linear"):
         "steps": result.work.obstacle_steps,
         "ratios": ratios,
     }
+
+
+def solutions(problem, monitor):
+    """The one result, or that of each step of a history."""
+    import dolfinx_qvi as qvi
+
+    options = {"raise_on_failure": False, "monitor": monitor}
+    if not hasattr(problem, "until"):
+        return [qvi.solve(problem, **options)]
+    return qvi.evolve(problem, problem.time, problem.until, **problem.steps, **options)
 
 
 def judgements(problem, seed):

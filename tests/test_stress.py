@@ -19,7 +19,9 @@ def test_a_random_problem(seed):
 @pytest.mark.parallel
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("family", ["quadratic", "vector", "mixed", "nodal", "obstacles"])
+@pytest.mark.parametrize(
+    "family", ["quadratic", "vector", "mixed", "nodal", "obstacles", "friction"]
+)
 def test_a_random_problem_of_another_family(family, seed):
     report = stress.trial(seed, family=family)
     assert report["verdict"] == "solved", report
@@ -39,6 +41,7 @@ def test_switching_without_a_maximum_principle_takes_few_steps():
 def test_a_solver_that_does_nothing_is_found_out(monkeypatch, converged, verdict):
     class Claim:
         history, reason, work = (), "tolerance", qvi.Work()
+        parameter = None
 
     Claim.converged = converged
     monkeypatch.setattr("dolfinx_qvi.solve", lambda *_, **__: Claim)
