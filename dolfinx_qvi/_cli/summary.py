@@ -87,6 +87,7 @@ def _contact(contact: ContactResult) -> dict[str, Any]:
         "area": contact.area,
         "max_pressure": largest(comm, owned(contact.pressure)),
         "active_nodes": count(comm, owned(contact.active)),
+        "sticking_nodes": count(comm, owned(contact.sticking)),
     }
 
 

@@ -41,6 +41,9 @@ class Friction(NamedTuple):
         coefficients: Coulomb's.
         origins: For each plane, the values from which a node's slip is measured.
         on_edges: Flags for the planes on which those are its landing on an edge.
+        points: The values for which the planes are taken.
+        rates: For each plane, how fast the slip grows as a node moves along it from there. That is
+            not 1 where the plane would turn with the node.
         noise: A slip that is only rounding.
         coefficient: The source of the first.
         origin: For each component, that of the second.
@@ -49,6 +52,8 @@ class Friction(NamedTuple):
     coefficients: Array
     origins: Array
     on_edges: Array
+    points: Array
+    rates: Array
     noise: Array
     coefficient: Source
     origin: Sequence[Source]
@@ -199,7 +204,7 @@ class Imposed(ABC):
         return Planes(normals, np.full(normals.shape[:2], np.inf), lambda _: [])
 
     def landings(self, y: Array) -> Array:
-        """These values, or the nearest ones on the limit if those lie on an edge. Collective."""
+        """The nearest values on its limit. Those that face no edge may stay. Collective."""
         return y
 
     def scale(self) -> Array | float:

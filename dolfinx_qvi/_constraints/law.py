@@ -235,6 +235,16 @@ class Law(ABC):
         room = self.limits.snap(values, way) - values
         return np.divide(room, rates, out=np.full(len(room), np.inf), where=way != 0), way
 
+    def opposing(self, motion: Array) -> Array:
+        """Of the unit forces that it could bear at one node, that which most opposes a motion."""
+        rates, limits = self.values(motion), self.limits
+        rates = rates * np.isfinite(np.where(rates > 0, limits.upper, limits.lower))
+        forces = np.zeros(len(rates))
+        if len(rates):
+            most = np.abs(rates).argmax()
+            forces[most] = np.sign(rates[most])
+        return self.spread(forces)
+
     def inactive(self) -> Array:
         """The empty active set."""
         return np.zeros(len(self.limits.lower), np.int8)

@@ -38,6 +38,9 @@ def _named(result: Result) -> Iterator[tuple[str, fem.Function]]:
     fields |= {"contact_set": result.active, "contact_pressure": result.multiplier}
     if len(result.contacts) > 1:
         fields |= {f"contact_pressure_{i}": own.pressure for i, own in enumerate(result.contacts)}
+    for i in background_of(result).rough:
+        own, number = result.contacts[i], f"_{i}" * (len(result.contacts) > 1)
+        fields |= {f"contact_shear{number}": own.shear, f"sticking{number}": own.sticking}
     fields |= {f"multiplier_{i}": f for i, f in enumerate(result.multipliers)}
     fields |= {"error_shares": result.error_shares}
     body = displacement(result.u.function_space) if background_of(result).is_body else None

@@ -9,9 +9,11 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner import penalty_path
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._inner.equation import Equation
+from dolfinx_qvi._inner.escape import escape
 from dolfinx_qvi._inner.floating import STILL, Floating
 from dolfinx_qvi._inner.sweeps import sweep
 from dolfinx_qvi._linear.restricted import RestrictedSolver
+from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, length, seeded, smallest
 from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
@@ -125,6 +127,8 @@ class ActiveSet:
         """
         if not guessed:
             self._first_guess(lcp)
+        if not lcp.law.is_a_set:
+            _require_balance(lcp, self._resting)
         search = _Search(MARGIN * reduction if guessed and reduction > _AT_ONCE else _LOOSE)
         for _ in range(step_limit(self._equation)):
             before = lcp.d, lcp.r
@@ -204,12 +208,14 @@ class ActiveSet:
         """Choose the next active set."""
         search.crawling = search.crawling + 1 if changes > _CRAWLING_SHARE * search.changes else 0
         search.changes, crawls = changes, search.crawling >= _CRAWLING_STEPS
+        # A penalty resists no motion along its limits, so where the law does it is a last resort.
+        paths = _PATHS if crawls else int(lcp.law.is_a_set)
         if random := _after_a_cycle(lcp, search, wanted, _crossing(self._equation)):
             search.stall.note(changes)
             lcp.side = np.where(random.random(len(wanted)) < 0.5, lcp.wanted(leaps=False), lcp.side)
         elif not self._accelerated:
             lcp.side = wanted
-        elif search.paths < (_PATHS if crawls else 1) and self._take_path(lcp, wanted, not crawls):
+        elif search.paths < paths and self._take_path(lcp, wanted, not crawls):
             search.paths, search.crawling, search.changes = search.paths + 1, 0, math.inf
             search.seen.clear()  # A path may lead back, which is no cycle.
         else:
@@ -262,6 +268,18 @@ def _after_a_cycle(
         search.random = search.random or seeded(comm)
     search.seen.append(mark)
     return search.random
+
+
+def _require_balance(lcp: Complementarity, floating: Floating) -> None:
+    """Raise if no friction could hold the body. Newton's method would only run away with it."""
+    matrix = lcp.linear.matrix
+    if not floating or not matrix.symmetric or lcp.law.has_equations:
+        return
+    for own in filter(None, (floating.translations, floating)):
+        motions = own.unheld(matrix, Projector(~lcp.fixed))
+        is_driven = motions.shape[1] and own.load(motions, matrix, lcp.x, lcp.r0) is not None
+        if is_driven and (way := escape(lcp.comm, lcp.law, motions, lcp.r0)) is not None:
+            raise Falling(way, 0 * way)
 
 
 def _anchor(lcp: Complementarity, floating: Floating) -> None:

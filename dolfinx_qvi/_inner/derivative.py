@@ -73,6 +73,8 @@ def derivative_at(
                 side[: len(x)][_in_circles(held, solution, value_size)] = 0
                 free = law.free(side, equation.fixed)
             lift[name] = free.complement.operator @ lift[name]
+        if free.stiffness is not None:
+            turning[name] = turning[name] + free.stiffness.operator @ lift[name]
     equation.curve(law.curvature(solution.side, solution.residual))
     update_jacobian()
     springs, defect = None, plus(solution.residual, law.drag(solution.side, x))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import ufl
@@ -128,7 +129,11 @@ class Equation:
     def _free_motions(self, *, deformed: bool) -> Floating:
         fields = Part.whole(self.unknown.function_space).fields()
         motions = (self.rigid_motions(field, deformed=deformed) for field in fields)
-        return Floating(self.comm, motions, self.fixed)
+        floating = Floating(self.comm, motions, self.fixed)
+        if floating and self.displacement is not None and not (deformed or self.linear):
+            shifts = islice(self.rigid_motions(self.displacement), len(self.displacement.parts))
+            floating.translations = Floating(self.comm, [shifts], self.fixed)
+        return floating
 
     def curve(self, curvature: BlockDiagonal | None) -> None:
         """From now on add this stiffness of curved constraints to the Jacobian. Collective."""

@@ -40,12 +40,14 @@ class Floating:
 
     Attributes:
         unresisted: The force, beside the diagonal, below which a motion meets no stiffness.
+        translations: For those of a nonlinear body, the ones that turn nothing, and so never end.
         undeformed: For those of a deformed body, which are only nearly free, the others.
     """
 
     def __init__(self, comm: MPI.Comm, motions: Iterable[Iterable[Array]], fixed: Array) -> None:
         self._comm, self._size, self.unresisted = comm, len(fixed), _UNRESISTED
         self.undeformed: Floating | None = None
+        self.translations: Floating | None = None
         self._by_field = [self._within(self._joined(own), Projector(~fixed)) for own in motions]
 
     def __bool__(self) -> bool:

@@ -29,7 +29,8 @@ _LINEAR_STEPS = 50  # After the penalty path, more steps than this mean a cycle.
 _ON_THE_BOUND = 1e-10  # Relative to the solution: the gap that SNES VI takes for contact.
 _NEARLY = 1e-6  # However SNES VI ends, with rows this near to balance it has met rounding.
 ONLY_BOXES = (
-    "SNES VI takes only bounds, and at each node one more condition on a component without bounds"
+    "SNES VI takes only bounds, and at each node one more condition on a component without "
+    "bounds, and no friction"
 )
 _REASONS = PETSc.SNES.ConvergedReason
 

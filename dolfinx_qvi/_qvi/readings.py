@@ -135,7 +135,7 @@ class Readings:
                 rows, pressed = piece.rows, own[piece.rows] == piece.side
                 at = piece.source.nodes, piece.region, pressed, self._equation.fixed[rows]
                 spread = stack.enter_context(spreading(self._equation, *at))
-                active = pressed | self._touching(solution, spread, rows, piece.side)
+                active = pressed | self._touching(solution, spread, rows, rows, piece.side)
                 found.append(_Pressing(rows, pressed, spread, active))
             yield found
 
@@ -147,17 +147,22 @@ class Readings:
         fixed = np.isinf(solution.law.limits.upper[conditions]).all(axis=1)
         fixed &= self._equation.fixed[imposed.rows].any(axis=1)
         with spreading(self._equation, imposed.nodes, imposed.region, pressed, fixed) as spread:
-            active = pressed | self._touching(solution, spread, conditions, 1)
+            active = pressed | self._touching(solution, spread, conditions, imposed.rows, 1)
             yield _Pressing(conditions, pressed, spread, active)
 
     def _touching(
-        self, solution: Solution, spread: Spreading, conditions: Array | slice, side: int
+        self,
+        solution: Solution,
+        spread: Spreading,
+        conditions: Array | slice,
+        rows: Array | slice,
+        side: int,
     ) -> Array:
-        """Flags for the enclosed vertices that lie on their limits."""
+        """Flags for the enclosed vertices that lie on their limits, which hold these rows."""
         if not count(self._equation.comm, spread.enclosed):
             return spread.enclosed
-        law, x = solution.law, solution.x
-        margin = _TOUCHING * largest(self._equation.comm, np.abs(law.values(x)[conditions]))
+        law, x, equation = solution.law, solution.x, self._equation
+        margin = _TOUCHING * largest(equation.comm, equation.spread(equation.sizes(x))[rows])
         near = law.near(x, margin)[side > 0][conditions]
         return spread.enclosed & (near if near.ndim == 1 else near.any(axis=1))
 
@@ -170,7 +175,9 @@ class Readings:
             if count(comm, load.friction.any() or sticks.any()):
                 for column, forces in zip(rows.T, load.friction.T, strict=True):
                     shear[column] = own.spreading.density(forces)[nodes.rows]
-                sticks = sticks | own.spreading.amid(sticks, own.pressed) & own.active
+                loads = load.pressures.sum(axis=1)
+                is_loaded = loads > _TOUCHING * largest(comm, loads)
+                sticks = sticks | own.spreading.amid(sticks, is_loaded) & own.active
         return ContactResult(
             pressure=function_like(nodes.like, pressure, "pressure"),
             active=function_like(nodes.like, nodes.spread(own.active), "active"),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from dolfinx_qvi._constraints.contact import has_friction
 from dolfinx_qvi._fem.compiler import Compiler
 from dolfinx_qvi._fem.spaces import function_like, owned
 from dolfinx_qvi._outer.loop import Outcome
@@ -93,6 +94,7 @@ class Result:
     stable: bool | None = field(default=None, repr=False)
     fold: bool = field(default=False, repr=False)
     _moment: "Moment | None" = field(default=None, repr=False, compare=False)
+    _rough: tuple[int, ...] = field(default=(), repr=False, compare=False)
 
     def reaction(self, bc: fem.DirichletBC) -> Array:
         """The total force that a Dirichlet condition of the problem puts on the body.
@@ -143,17 +145,20 @@ class Background(NamedTuple):
         is_body: Whether u holds a displacement.
         reactions: For each Dirichlet condition its force, if it has one. Those of u come first.
         moment: That of a step of a run.
+        rough: The numbers of the contacts that have friction.
     """
 
     compiler: Compiler
     is_body: bool
     reactions: dict[fem.DirichletBC, Array | None]
     moment: Moment | None
+    rough: tuple[int, ...]
 
 
 def background_of(result: Result) -> Background:
     """The background of a result."""
-    return Background(result._compiler, result._is_body, result._reactions or {}, result._moment)  # noqa: SLF001
+    of_the_problem = result._compiler, result._is_body, result._reactions or {}  # noqa: SLF001
+    return Background(*of_the_problem, result._moment, result._rough)  # noqa: SLF001
 
 
 def with_own_fields(result: Result) -> Result:
@@ -208,4 +213,5 @@ def result_of(
         _compiler=H.notes.compiler,
         _is_body=H.obstacle.equation.body is not None,
         _reactions=H.reactions(outcome.point.data) if outcome.point else None,
+        _rough=tuple(i for i, own in enumerate(H.statement.contacts) if has_friction(own)),
     )

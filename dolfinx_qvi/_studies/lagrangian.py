@@ -61,9 +61,11 @@ class Lagrangian:
             ufl.action(equation.form, function_like(equation.unknown, tests, "tests"))
         )
         law, side = solution.law, solution.side
-        for own in law.curvature(side, solution.residual), law.free(side, equation.fixed).stiffness:
-            if own is not None:
-                self._by_u = self._by_u + own.transposed() @ tests
+        if curvature := law.curvature(side, solution.residual):
+            self._by_u = self._by_u + curvature.transposed() @ tests
+        if springs := law.free(side, equation.fixed).stiffness:
+            self._by_u = self._by_u + springs @ tests
+            by_lift = None if by_lift is None else by_lift + springs @ tests
         for source, lift, force in inner.constraints.sensitivities(
             solution, inner.loaded(solution)
         ):

@@ -15,6 +15,7 @@ from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi.plot._fields import Fields
 from dolfinx_qvi.plot._support import (
     CONTACT,
+    STATUS,
     Gathered,
     Names,
     Target,
@@ -27,6 +28,7 @@ from dolfinx_qvi.plot._support import (
 )
 
 _STYLES = {"u": "-", "lower": "--", "upper": "--", "state": ":"}
+_ON_THE_CONTACT = "active", "multiplier", "status", "shear"
 
 
 def history(results: Any, path: Target = None) -> Any:
@@ -58,7 +60,7 @@ def cross_section(
     ``names`` relabels "u", "lower", "upper" and "state". ``extra`` adds scalar functions by label.
     """
     own = Fields.of(result)
-    shown = [name for name in own.usual if name not in ("active", "multiplier")]
+    shown = [name for name in own.usual if name not in _ON_THE_CONTACT]
     fields, mesh = {name: own.function(name) for name in shown} | dict(extra or {}), own.nodes.mesh
     low, high = bounding_box(mesh)
     ends = np.array([(low + high) / 2] * 2)
@@ -81,7 +83,7 @@ def cross_section(
 
 
 def contact_set(result: Result, path: Target = None) -> Any:
-    """Where u touches a bound. In 3D, the nodes in contact."""
+    """Where u touches a bound. In 3D, the nodes in contact. Friction adds those that stick."""
 
     def draw(whole: Gathered) -> Any:
         x, active = whole.points, whole.fields["active"].round()
@@ -102,9 +104,17 @@ def contact_set(result: Result, path: Target = None) -> Any:
         else:
             axes.scatter(*x[active > 0].T, s=4, color=CONTACT)
             axes.auto_scale_xyz(*x.T)
+        if "status" in whole.fields and whole.dimension > 1:
+            _add_status(axes, x[:, : whole.dimension], whole.fields["status"])
         return finished(axes, path)
 
     return draw_gathered(result, draw)
+
+
+def _add_status(axes: Any, x: Array, status: Array) -> None:
+    for number, (label, colour) in enumerate(STATUS.items()):
+        nodes = x[(status == number) & (number > 0)]  # The body itself has the colour of a gap.
+        axes.plot(*nodes.T, ".", markersize=4, color=colour, label=label, zorder=3)
 
 
 def _sample(mesh: Mesh, fields: list[dolfinx.fem.Function], points: Array) -> Array:

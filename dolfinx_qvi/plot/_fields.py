@@ -15,6 +15,7 @@ from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._mesh.subdivision import children
 from dolfinx_qvi._problems.checks import check_body
 from dolfinx_qvi._qvi.extra import Extra, checked_extra
+from dolfinx_qvi._qvi.readings import ContactResult
 from dolfinx_qvi._qvi.result import Result, background_of, require_result
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -67,6 +68,8 @@ class Fields:
             own[name] = entries[np.abs(entries).argmax(axis=0), np.arange(self.nodes.size)]
             self.scalars.update(own)
             self.usual.append(name)
+        if rough := [result.contacts[i] for i in background_of(result).rough]:
+            self._add_friction(rough)
         for i, f in enumerate(result.multipliers):
             self._add_entries(f"multipliers_{i}", f)
         if result.multipliers and result.lower is result.upper is None and not result.contacts:
@@ -74,6 +77,14 @@ class Fields:
         for name, expression in checked_extra(extra, result, self.scalars).items():
             self._add_entries(name, expression)
             self.usual.append(name)
+
+    def _add_friction(self, contacts: list[ContactResult]) -> None:
+        """A node's status is 0 at a gap, 1 where it slips and 2 where it sticks."""
+        sticks = np.max([self._values(own.sticking) for own in contacts], axis=0)
+        self.scalars["status"] = (self.scalars["active"] > 0.5) + 1.0 * (sticks > 0.5)
+        self._add_entries("shear", sum(own.shear for own in contacts))
+        self.usual[self.usual.index("active")] = "status"
+        self.usual.append("shear")
 
     def _values(self, expression: Expr) -> Array:
         return NodalExpression(expression, self.nodes, self.compiler).values()

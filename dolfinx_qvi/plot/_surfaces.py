@@ -10,6 +10,7 @@ from dolfinx_qvi._qvi.result import Result, background_of, require_result
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi.plot._curves import cross_section
 from dolfinx_qvi.plot._support import (
+    STATUS,
     Gathered,
     Names,
     Target,
@@ -29,7 +30,9 @@ _VTK_CELLS = {
 }
 _SOLIDS = "tetrahedron", "prism", "hexahedron"
 _COLOURS = {"state": "inferno", "active": ["#d9d9d9", "#d95f02"], "multiplier": "magma_r"}
+_COLOURS |= {"status": [*STATUS.values()], "shear": "magma_r"}
 _LABELS = {"active": "contact set", "multiplier": "contact pressure"}
+_LABELS |= {"status": "stick and slip", "shear": "shear"}
 _PANEL = 440, 400
 _VISIBLE = 0.02  # A displacement below this share of the body's size is magnified to about that.
 
@@ -58,7 +61,8 @@ def surfaces(
         fields: Any of "u", "lower", "upper", "state", "active" and "multiplier". By default all
             that the result has. The last three colour the surface of u. Parts and entries are
             "u_0" and so on, and a vector's own name gives its length. The multipliers of the
-            problem's constraints are "multipliers_0" and so on.
+            problem's constraints are "multipliers_0" and so on. With friction there are also
+            "status", for stick, slip and gap, and "shear".
         names: Other labels for them.
         extra: Further fields by name, as UFL expressions, such as a stress.
         body: Whether to take u for a displacement. By default as the problem does.
@@ -156,6 +160,8 @@ def _add_body(plotter: Any, pyvista: Any, whole: Gathered, name: str, label: str
 def _limits(shape: Any, name: str, *, body: bool) -> list[float] | None:
     if _kind(name) == "active":
         return [0, 1]
+    if name == "status":
+        return [-0.5, len(STATUS) - 0.5]
     # The pressure on a ridge grows without bound, and would take up the whole scale.
     clipped = _kind(name) == "multiplier" and not body
     limits = np.nanquantile(shape["values"], [0.02, 0.98] if clipped else [0, 1])
@@ -177,13 +183,15 @@ def _add_panel(
     # PyVista shares a colour bar between panels that give it the same title.
     bar = {"title": " " * (1 + len(plotter.scalar_bars)), "n_labels": 3, "fmt": "%.4g"}
     bar |= {"position_x": 0.2, "position_y": 0.02, "label_font_size": 14, "color": "black"}
+    marks = dict(enumerate(STATUS)) if name == "status" else None
     plotter.add_mesh(
         shape,
         scalars="values",
+        annotations=marks,
         cmap=_COLOURS.get(_kind(name), "viridis"),
         clim=_limits(shape, name, body=body),
         show_scalar_bar=_kind(name) != "active",
-        scalar_bar_args=bar,
+        scalar_bar_args=bar | {"n_labels": 0} if marks else bar,
         ambient=0.15,
         specular=0.2,
         lighting=lit,

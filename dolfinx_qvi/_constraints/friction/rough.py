@@ -23,6 +23,7 @@ from dolfinx_qvi._runtime.precision import ROUNDING
 
 _AGREES = 0.9  # A force that is this share of its new friction has settled, and needs no spring.
 _STIFFEST = 1e8  # Of a node's own stiffness. A stiffer spring would only drown that in rounding.
+_SOFTEST = 1e-6  # Likewise that of a slip which is too long for any strain to reverse.
 _FAR = 1e8  # A slip that is this many times a node's move keeps its direction to half the digits.
 _TINY = np.finfo(float).tiny
 
@@ -157,6 +158,7 @@ class Rough(Polyhedra):
             rest.sticks | (scale == 0)[:, None], 1, np.clip(agreement, 0, 1)[:, None]
         )
         secants = rest.bounds / np.maximum(rest.slips, rest.bounds / _STIFFEST + _TINY)
+        settled = np.where(secants < _SOFTEST, 1.0, settled)
         secants = c[:, None] * np.where(rest.sticks, 1.0, secants) * q.any(axis=2)
         sliding = Sliding(np.zeros(shape), np.zeros((*shape, width)), x[self.group.rows], x)
         sliding.directions[nodes], sliding.points[nodes] = q, rest.points
@@ -254,6 +256,20 @@ class Rough(Polyhedra):
         self.group.of(room)[own.nodes[node], plane] = slips[returns] / rates[returns]
         self.group.of(sides)[own.nodes[node], plane] = STICKS
         return room, sides
+
+    def opposing(self, motion: Array) -> Array:
+        smooth, cones, moves = super().opposing(motion), self._cones, motion[self.group.rows]
+        normals, angles = cones.polytopes.normals, np.arctan(cones.coefficients)[:, :, None]
+        slips = moves[:, None] - normals * cones.polytopes.heights(moves)[:, :, None]
+        lengths = np.linalg.norm(slips, axis=2, keepdims=True)
+        slips /= np.where(lengths > ROUNDING * np.abs(motion).max(initial=0.0), lengths, np.inf)
+        edges = np.cos(angles) * normals + np.sin(angles) * slips
+        powers = np.einsum("kpi,ki->kp", edges, moves) * (cones.polytopes.levels < np.inf)
+        if powers.max(initial=0.0) <= smooth @ motion:
+            return smooth
+        force, most = np.zeros(len(motion)), np.unravel_index(powers.argmax(), powers.shape)
+        force[self.group.rows[most[0]]] = edges[most]
+        return force
 
     def reduced(self, x: Array, r: Array) -> Array:
         left, rows, cones = super().reduced(x, r), self.group.rows, self._cones

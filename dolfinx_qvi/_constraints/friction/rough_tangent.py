@@ -53,20 +53,25 @@ class RoughTangent(Rough, Tangent):
         groups = super()._groups(fixed)
         rough = [(place, cuts.friction) for _, place, cuts in self.members() if cuts.friction]
         group = groups[number := rough[0][0].group]
-        mu, origins = np.zeros(group.levels.shape), np.zeros(group.normals.shape)
-        noise = np.zeros(len(mu))
+        mu, rates = np.zeros(group.levels.shape), np.ones(group.levels.shape)
+        (origins, points), noise = np.zeros((2, *group.normals.shape)), np.zeros(len(mu))
         for place, friction in rough:
             if len(place.components) < group.rows.shape[1]:
                 raise ValueError(
                     "a displacement that has friction must not share a constraint with other fields"
                 )
-            mu[place.nodes, place.planes] = friction.coefficients[:, None]
-            origins[place.nodes, place.planes] = friction.origins[..., np.argsort(place.components)]
+            own, order = (place.nodes, place.planes), np.argsort(place.components)
+            mu[own], rates[own] = friction.coefficients[:, None], friction.rates
+            origins[own], points[own] = (
+                friction.origins[..., order],
+                friction.points[:, None, order],
+            )
             noise[place.nodes] = np.maximum(noise[place.nodes], friction.noise)
-        below = group.levels - np.einsum("kpi,kpi->kp", group.normals, origins)
-        ways = _ways(group, fixed) * np.where(np.isfinite(below), below, 0.0)[:, :, None]
-        groups[number] = replace(group, grip=Grip(mu, origins + ways, noise))
-        self._origins = origins
+        anchors, feet = (_onto(group, fixed, own) for own in (origins, points))
+        # Where the slip would run out at its present rate. Its direction stays what it is.
+        anchors += (1 - 1 / rates[:, :, None]) * (feet - anchors)
+        groups[number] = replace(group, grip=Grip(mu, anchors, noise))
+        self._origins, self._rates = origins, rates[:, :, None, None]
         return groups
 
     def curvature(self, side: Array, r: Array) -> BlockDiagonal | None:
@@ -74,7 +79,7 @@ class RoughTangent(Rough, Tangent):
             return smooth
         slopes = self._slopes(side, self.sliding.faced, r)
         turned = slopes.held - slopes.springs @ slopes.by_turn
-        values = (turned @ self._hessians()).sum(axis=1)
+        values = (turned @ self._hessians() + (1 - self._rates) * slopes.springs).sum(axis=1)
         nodes = np.flatnonzero(values.any(axis=(1, 2)))
         blocks = *smooth.blocks, Blocks(self.group.rows[nodes], values[nodes])
         return BlockDiagonal(smooth.diagonal, blocks)
@@ -87,11 +92,8 @@ class RoughTangent(Rough, Tangent):
         unit = np.eye(rows.shape[1])
         ones = np.ones(len(solution.x))
         along = BlockDiagonal(ones, (Blocks(rows, np.linalg.inv(unit - onwards) - unit),)).operator
-        springs = BlockDiagonal(0 * ones, (Blocks(rows, slopes.springs.sum(axis=1)),)).operator
-        found, rough = [], (self._of_anchors(*own, solution.x, slopes) for own in self.members())
-        for source, lift, force in chain(smooth, *rough):
-            found.append(Sensitivity(source, along @ lift, force + springs @ lift))
-        return found
+        rough = (self._of_anchors(*own, solution.x, slopes) for own in self.members())
+        return [own._replace(lift=along @ own.lift) for own in chain(smooth, *rough)]
 
     def kinks(self, side: Array, x: Array, r: Array, stiffness: Array, margin: Array) -> Array:
         """The nodes on the point of slipping, and those that stick in a groove or met an edge."""
@@ -154,6 +156,7 @@ class RoughTangent(Rough, Tangent):
         follows, springs, held = np.zeros((3, *ways.shape, len(unit)))
         first = own.sticks & (own.sticks.cumsum(axis=1) == 1)
         follows[nodes], springs[nodes] = first[:, :, None, None] * own.free[:, None], own.springs
+        springs /= self._rates
         shear = np.einsum("kp,kpi->ki", 1.0 * own.sticks, self.shears(side, r)[nodes])
         held[nodes] = -own.moves[:, :, :, None] * shear[:, None, None]
         movable, squares = ~self.fixed[group.rows], np.einsum("kpi,kpi->kp", ways, ways)
@@ -183,6 +186,12 @@ def tangent_of(
     """The law of these planes, with any friction that they have."""
     kind = RoughTangent if any(own.friction for own in planes) else Tangent
     return kind(layout, given, planes, fixed, native)
+
+
+def _onto(group: Group, fixed: Array, points: Array) -> Array:
+    """For each plane, a point moved onto it by its free components."""
+    below = group.levels - np.einsum("kpi,kpi->kp", group.normals, points)
+    return points + _ways(group, fixed) * np.where(np.isfinite(below), below, 0.0)[:, :, None]
 
 
 def _ways(group: Group, fixed: Array) -> Array:

@@ -16,6 +16,8 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import ROUNDING
 
+_SLOWEST = 0.3  # From the centre of a hollow the slip does not grow at all, and Newton would leap.
+
 
 @dataclass(frozen=True, eq=False)
 class Rubbing(Constraint):
@@ -79,22 +81,40 @@ class _WithFriction(Imposed):
 
     def _with(self, start: _Start, planes: Planes, y: Array) -> Planes:
         """The faces at an edge share the origin there. Each would draw a node on to the other."""
-        origins, landings = start.origins[:, None], start.landings[:, None]
-        gaps = np.abs(planes.levels - np.einsum("kpi,ki->kp", planes.normals, start.landings))
+        normals, landings = planes.normals, start.landings[:, None]
+        hessians = planes.hessians and planes.hessians(np.arange(len(y)))
+        gone = np.linalg.norm(y[:, None] - landings, axis=2)
         slack = planes.slack + start.noise[:, None]
-        if planes.hessians is not None:
-            bends = np.linalg.norm(planes.hessians(np.arange(len(y))), axis=(2, 3))
-            slack = slack + bends * np.square(y - start.landings).sum(axis=1, keepdims=True)
-        ways = landings - origins
-        ways = ways - planes.normals * (planes.normals * ways).sum(axis=2, keepdims=True)
-        aside = np.linalg.norm(ways, axis=2)
-        on_edges = (gaps <= slack) & (aside > start.noise[:, None])
-        origins = np.where(on_edges[:, :, None], landings, origins)
-        sources = self._coefficient, self._origin
-        friction = Friction(start.coefficients, origins, on_edges, start.noise, *sources)
+        bulge = 0.0 if hessians is None else np.linalg.norm(hessians, axis=(2, 3)) * gone**2
+        has_the_landing = np.abs(_below(planes, landings)) <= slack + bulge
+        aside = np.linalg.norm(_along(normals, landings - start.origins[:, None]), axis=2)
+        origins = np.where(has_the_landing[:, :, None], landings, start.origins[:, None])
+        rates = _rates(planes, hessians, _along(normals, y[:, None] - origins), origins, gone)
+        of_the_slip = origins, has_the_landing & (aside > slack), y, rates, start.noise
+        friction = Friction(start.coefficients, *of_the_slip, self._coefficient, self._origin)
         renewed = planes.renewed and partial(self._renewed, start, planes)
         return replace(planes, friction=friction, renewed=renewed)
 
     def _renewed(self, start: _Start, planes: Planes, y: Array, r: Array) -> Planes:
         assert planes.renewed is not None
         return self._with(start, planes.renewed(y, r), y)
+
+
+def _rates(
+    planes: Planes, hessians: Array | None, slips: Array, origins: Array, gone: Array
+) -> Array:
+    """By the curvature, or else by how far each node has ``gone`` from its landing."""
+    lengths, rates = np.linalg.norm(slips, axis=2), np.ones(planes.levels.shape)
+    if hessians is not None:
+        ways = slips / np.where(lengths > 0, lengths, 1.0)[:, :, None]
+        below = np.nan_to_num(_below(planes, origins), posinf=0.0)
+        rates -= below * np.einsum("kpi,kpij,kpj->kp", ways, hessians, ways)
+    return np.maximum(np.maximum(rates, _SLOWEST), lengths / np.where(gone > 0, gone, np.inf))
+
+
+def _below(planes: Planes, points: Array) -> Array:
+    return planes.levels - (planes.normals * points).sum(axis=2)
+
+
+def _along(normals: Array, moves: Array) -> Array:
+    return moves - normals * (normals * moves).sum(axis=2, keepdims=True)

@@ -124,8 +124,7 @@ class Facets(Shape):
 
     def landings(self, points: Array) -> Array:
         met = self.nearest(points, np.ones(len(points), bool), 0 * points)
-        is_before_an_edge = (met.gaps(points) > self.slack) & (met.smooth <= self.slack)
-        return np.where(is_before_an_edge[:, None], met.feet, points)
+        return np.where((met.gaps(points) > self.slack)[:, None], met.feet, points)
 
     def _buried(self, found: Patches, rows: Array) -> Array:
         """Those of these rows from which one nearest face after another leads to no outside."""

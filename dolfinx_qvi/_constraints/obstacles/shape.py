@@ -67,7 +67,7 @@ class Shape(ABC):
 
     @abstractmethod
     def landings(self, points: Array) -> Array:
-        """For each point in front of an edge the nearest one on that. The others stay."""
+        """For each point outside, the nearest one on it. One that faces no edge may stay."""
 
     def first_met(self, starts: Array, ends: Array, wanted: Array) -> Patches | None:
         """The first patch on each straight way, or ``None`` if the shape cannot tell."""
