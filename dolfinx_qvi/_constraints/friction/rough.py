@@ -36,12 +36,14 @@ class Sliding(NamedTuple):
         springs: Likewise the change of the friction as it moves.
         points: Where the friction has just those directions.
         faced: The values of all coefficients that this holds for.
+        before: The directions for the values before those.
     """
 
     directions: Array
     springs: Array
     points: Array
     faced: Array
+    before: Array
 
 
 class Resting(NamedTuple):
@@ -154,19 +156,27 @@ class Rough(Polyhedra):
         sizes = [np.linalg.norm(own, axis=1) for own in (old, new)]
         scale = _AGREES * np.maximum(*sizes) * sizes[1]
         agreement = np.einsum("ki,ki->k", old, new) / np.where(scale > 0, scale, np.inf)
-        settled = np.where(
-            rest.sticks | (scale == 0)[:, None], 1, np.clip(agreement, 0, 1)[:, None]
-        )
+        # A sweep brings a force into line with a slip that has reversed, which is no settling.
+        before = self._directions_before(x)
+        turns = np.einsum("kpi,kpi->kp", before[nodes], q) / _AGREES
+        turns[~before[nodes].any(axis=2)] = 1.0
+        settled = np.clip(np.minimum(agreement[:, None], turns), 0, 1)
+        settled[rest.sticks | (scale == 0)[:, None]] = 1.0
         secants = rest.bounds / np.maximum(rest.slips, rest.bounds / _STIFFEST + _TINY)
-        settled = np.where(secants < _SOFTEST, 1.0, settled)
+        settled[secants < _SOFTEST] = 1.0
         secants = c[:, None] * np.where(rest.sticks, 1.0, secants) * q.any(axis=2)
-        sliding = Sliding(np.zeros(shape), np.zeros((*shape, width)), x[self.group.rows], x)
+        sliding = Sliding(np.zeros(shape), np.zeros((*shape, width)), x[self.group.rows], x, before)
         sliding.directions[nodes], sliding.points[nodes] = q, rest.points
         along = np.einsum("kp,kpi,kpj->kpij", settled, q, q)
         sliding.springs[nodes] = secants[:, :, None, None] * (np.eye(width) - along)
         faced = copy(self)
         faced.sliding = sliding
         return faced
+
+    def _directions_before(self, x: Array) -> Array:
+        if self.sliding is None:
+            return np.zeros(self.group.normals.shape)
+        return self.sliding.before if self.sliding.faced is x else self.sliding.directions
 
     def resting(self, side: Array) -> Resting:
         """The nodes that are on planes of this active set."""
