@@ -114,7 +114,7 @@ def contact_set(result: Result, path: Target = None) -> Any:
 def _add_status(axes: Any, x: Array, status: Array) -> None:
     for number, (label, colour) in enumerate(STATUS.items()):
         nodes = x[(status == number) & (number > 0)]  # The body itself has the colour of a gap.
-        axes.plot(*nodes.T, ".", markersize=4, color=colour, label=label, zorder=3)
+        axes.plot(*nodes.T, ".", color=colour, label=label, zorder=3, clip_on=False)
 
 
 def _sample(mesh: Mesh, fields: list[dolfinx.fem.Function], points: Array) -> Array:

@@ -26,7 +26,7 @@ Target = str | os.PathLike[str] | None
 Names = Mapping[str, str] | None
 
 CONTACT = "#d95f02"
-STATUS = {"gap": "#d9d9d9", "slip": CONTACT, "stick": "#1f5fa8"}
+STATUS = {"gap": "#bdbdbd", "slip": CONTACT, "stick": "#1f5fa8"}
 _PROBE = "import pyvista as v; p = v.Plotter(off_screen=True, window_size=[8, 8]); p.screenshot()"
 
 

@@ -183,15 +183,15 @@ def _add_panel(
     # PyVista shares a colour bar between panels that give it the same title.
     bar = {"title": " " * (1 + len(plotter.scalar_bars)), "n_labels": 3, "fmt": "%.4g"}
     bar |= {"position_x": 0.2, "position_y": 0.02, "label_font_size": 14, "color": "black"}
-    marks = dict(enumerate(STATUS)) if name == "status" else None
+    for i, (word, colour) in enumerate(STATUS.items() if name == "status" else ()):
+        plotter.add_text(word, (0.2 + 0.23 * i, 0.03), font_size=11, color=colour, viewport=True)
     plotter.add_mesh(
         shape,
         scalars="values",
-        annotations=marks,
         cmap=_COLOURS.get(_kind(name), "viridis"),
         clim=_limits(shape, name, body=body),
-        show_scalar_bar=_kind(name) != "active",
-        scalar_bar_args=bar | {"n_labels": 0} if marks else bar,
+        show_scalar_bar=_kind(name) not in ("active", "status"),
+        scalar_bar_args=bar,
         ambient=0.15,
         specular=0.2,
         lighting=lit,
