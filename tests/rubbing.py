@@ -1,4 +1,4 @@
-"""Bodies with Coulomb friction whose solutions are known, and a check of that law by NumPy alone.
+"""Bodies with Coulomb friction whose solutions are known.
 
 The shear modulus is 1. A body lies below z = 0, where z is its last coordinate, and meets the
 obstacle on top. A set-up may be turned as a whole.
@@ -7,9 +7,11 @@ obstacle on top. A set-up may be turned as a whole.
 import basix.ufl
 import dolfinx
 import numpy as np
+import rules
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary
+from random_friction import slip_origin
 from support import WORLD, unit
 from ufl import div, dot, ds, dx, grad, inner, sym
 
@@ -105,7 +107,7 @@ class Body:
         facets = self.top if facets is None else facets
         contact = qvi.Contact(gap, facets, direction, friction=friction, previous=previous)
         problem = qvi.Problem(self.F, self.z, bcs=bcs, contact=contact, **more)
-        problem.model = self
+        problem.model, problem.constraint = self, -1
         return problem
 
     def nodes(self, f):
@@ -164,16 +166,37 @@ def incline(mesh, share, spring=0.0, degree=1, turn=None, gap=0.0):
     return body.problem(body.constant(gap), body.constant(0.5))
 
 
-def punch(mesh, mu, push=(0.01, 0.02), nu=0.3, degree=1, turn=None, obstacle=False):
-    """A block is pushed onto a round punch, and sideways."""
+def punch(mesh, mu, push=(0.01, 0.02), nu=0.3, degree=1, turn=None, ball=False, rubber=False):
+    """A block is pushed onto a round punch, and sideways. It has the ``rules`` that judge it."""
     body = Body(mesh, nu, degree, turn)
+    if rubber:
+        stretch = ufl.Identity(body.d) + grad(body.u)
+        volume = ufl.ln(ufl.det(stretch))
+        body.F = ufl.derivative(
+            (inner(stretch, stretch) / 2 - volume + volume**2) * dx(degree=3), body.z
+        )
     e = np.array([1.0] if body.d == 2 else [0.8, 0.6])
     base = body.moved(body.facets(lambda x: np.isclose(x[-1], -1)), [*(push[0] * e), push[1]])
-    gap = 0.2 * sum((body.x[i] - 0.5) ** 2 for i in range(body.d - 1))
-    if obstacle:
-        centre = body.vector([*[0.5] * len(e), 2.5])
-        gap = qvi.Obstacle(lambda y: dot(y - centre, y - centre) - 2.5**2)
-    return body.problem(gap, body.constant(mu), [base])
+    body.curvature, body.mu, body.previous = body.constant(0.2), body.constant(mu), body.z.copy()
+
+    def on_top(x):
+        return np.isclose(body.local(x)[-1], 0)
+
+    gap, body.shift = body.curvature * sum((body.x[i] - 0.5) ** 2 for i in range(len(e))), None
+    rule = rules.short_of(
+        lambda x, T: 0.2 * ((body.local(x)[:-1] - 0.5) ** 2).sum(), body.up, on_top
+    )
+    if ball:
+        solid, body.shift = (
+            rules.Ball(np.array([*[0.5] * len(e), 2.5]) @ body.turn, 2.5),
+            body.vector([0] * body.d),
+        )
+        gap = qvi.Obstacle(lambda y: solid.distance(y, body.constant), shift=body.shift)
+        rule = rules.outside(solid, where=on_top)
+    problem = body.problem(gap, body.mu, [base], previous=body.previous)
+    origin = slip_origin(problem, body.previous, body.shift)
+    problem.rules = [rules.with_friction(rule, lambda x, T: float(body.mu), *origin)]
+    return problem
 
 
 def _half_space(body, size, move, radius=1.25):
