@@ -197,6 +197,28 @@ def test_fold():
 
 
 @pytest.mark.slow
+def test_cattaneo():
+    d = demo("cattaneo")
+    assert d["stuck"] == pytest.approx(d["cattaneo"], abs=0.04)
+    shears = d["shears"] - d["shears"][0]
+    assert shears[4] - shears[4:13:2] == pytest.approx(2 * shears[:5], abs=0.01 * shears[4])
+    assert shears[20] == pytest.approx(shears[4], rel=1e-3) and shears[8] < -0.05 * shears[4]
+
+
+@pytest.mark.slow
+def test_brake_pad():
+    d = demo("brake_pad")
+    problem = d["make_problem"](Refinement(d["coarse_mesh"]()).mesh)
+    result = qvi.solve(problem)
+    floor = rules.short_of(lambda x, T: 0, np.array([0, -1]), lambda x: x[1] < 1e-9)
+    fading = lambda x, T: d["COLD_FRICTION"] / (1 + T**2 / 4)  # noqa: E731
+    problem.rules = [rules.with_friction(floor, fading, lambda x: np.array([1, 0]))]
+    assert peer.defect(problem) < 1e-8 and result.contacts[0].area < 0.5
+    power = 2000 * result.contacts[0].force[0]
+    assert -result.reaction(problem.state.bcs[0]) == pytest.approx(power, rel=0.02)
+
+
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_papers_tables_and_figures(tmp_path):
     pytest.importorskip("matplotlib")
