@@ -162,6 +162,16 @@ def punch(mesh: Mesh, degree: int = 1) -> qvi.Problem:
     return qvi.Problem(F, u, bcs=pushed_down(u.function_space), contact=contact)
 
 
+def rough_punch(mesh: Mesh, degree: int = 1, friction: float = 0.5) -> qvi.Problem:
+    """The block is also pushed along the punch, so that a part of it sticks and a part slides."""
+    u, v, gap = _block(mesh, degree)
+    V, last = u.function_space, len(u) - 1
+    top = fem.locate_dofs_topological(V, last, side(mesh, last, 1))
+    bcs = [fem.dirichletbc(np.array([*([0.025], [0.016, 0.012])[last - 1], -0.02]), top, V)]
+    contact = qvi.Contact(gap, side(mesh, last, 0), friction=friction)
+    return qvi.Problem(inner(stress(u), grad(v)) * dx, u, bcs=bcs, contact=contact)
+
+
 def resting(mesh: Mesh, degree: int = 1) -> qvi.Problem:
     """A block that only a bumpy, oblique floor holds up against its weight."""
     u, v, _ = _block(mesh, degree)
@@ -245,5 +255,5 @@ def phases(mesh: Mesh, degree: int = 1) -> qvi.Problem:
 
 WIDTHS = {"saturated": 2, "phases": 4}
 VECTORS = {f.__name__: f for f in (saturated, phases)}
-BODIES = {f.__name__: f for f in (punch, resting, hot_punch, on_a_ball, on_triangles)}
+BODIES = {f.__name__: f for f in (punch, rough_punch, resting, hot_punch, on_a_ball, on_triangles)}
 CASES = {f.__name__: f for f in (thermoforming, steep, wavy, rippled, drift, soap_film, ball)}

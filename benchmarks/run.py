@@ -107,6 +107,8 @@ def general() -> Rows:
         ("Resting block", "resting", 1, QUAD, 22, 5),
         ("Hot punch", "hot_punch", 1, QUAD, 22, 5),
         ("Punch, hexahedra", "punch", 1, "hexahedron", 9, 3),
+        ("Rough punch", "rough_punch", 1, QUAD, 22, 5),
+        ("Rough punch, hexahedra", "rough_punch", 1, "hexahedron", 12, 2),
         ("Pyramid, Q2", "thermoforming", 2, QUAD, 16, 5),
         ("Pyramid, P2 triangles", "thermoforming", 2, "triangle", 16, 5),
     ):
@@ -143,7 +145,7 @@ def constraints() -> Rows:
 def constraint_counts() -> Rows:
     """The linear systems, and in brackets all their Krylov iterations, from zero on one mesh."""
     yield ["Problem", *(f"{size(64) << k}²" for k in range(4))]
-    for label, case, cell, _, _ in _CONSTRAINED[:4]:
+    for label, case, cell, *_ in *_CONSTRAINED[:4], ("Rough punch", "rough_punch", QUAD):
         works = (measure("general", case, 1, cell, size(64) << k, 0, 0)["work"] for k in range(4))
         yield [label, *(f"{w['obstacle_steps']} ({w['inner_krylov_iterations']})" for w in works)]
 
