@@ -184,7 +184,8 @@ def _add_panel(
     bar = {"title": " " * (1 + len(plotter.scalar_bars)), "n_labels": 3, "fmt": "%.4g"}
     bar |= {"position_x": 0.2, "position_y": 0.02, "label_font_size": 14, "color": "black"}
     for i, (word, colour) in enumerate(STATUS.items() if name == "status" else ()):
-        plotter.add_text(word, (0.2 + 0.23 * i, 0.03), font_size=11, color=colour, viewport=True)
+        place = 0.2 + 0.23 * i, 0.03
+        plotter.add_text(word, position=place, font_size=11, color=colour, viewport=True)
     plotter.add_mesh(
         shape,
         scalars="values",
