@@ -75,7 +75,7 @@ class EquationFailure(StepFailure):
 
 
 class NoEquilibrium(EquationFailure):
-    """For its present inputs the equation has no solution, so no tactic can find one."""
+    """The equation has no solution for any inputs, so no remedy can find one."""
 
 
 STOPS = {"interrupted": "the process was asked to stop", "max_seconds": "the time ran out"}

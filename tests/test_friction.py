@@ -93,6 +93,25 @@ def test_so_has_a_block_of_rubber(cell, n):
     assert caught.value.result.work.obstacle_steps <= 40
 
 
+@pytest.mark.parametrize("floor", ["plane", "hump"])
+def test_only_an_obstacle_that_is_flat_all_over_is_said_to_give_none(floor):
+    body = incline(plate("quadrilateral", 4), 1.2).model
+    hump = (lambda y: 0) if floor == "plane" else (lambda y: 0.8 * ufl.exp(-((y[0] - 7) ** 2)))
+    problem = body.problem(qvi.Obstacle(lambda y: -y[1] - hump(y)), 0.5)
+    try:
+        said = qvi.solve(problem, max_seconds=1).reason
+    except qvi.ConvergenceError as error:
+        said = str(error)
+    assert ("no equilibrium" in said) == (floor == "plane")
+
+
+def test_a_reaction_may_stop_a_fall_however_far_on():
+    u = fem.Function(fem.functionspace(square(4), ("Lagrange", 1)))
+    v = ufl.TestFunction(u.function_space)
+    F = (inner(grad(u), grad(v)) + (0.01 * ufl.max_value(u - 2000, 0) - 1) * v) * dx
+    assert owned(qvi.solve(qvi.Problem(F, u, lower=0.0)).u) == pytest.approx(2100)
+
+
 def test_a_spring_lets_it_slide_so_far():
     problem, angle = incline(plate("quadrilateral", 12), 1.5, spring=0.01), np.arctan(0.75)
     mean = WORLD.allreduce(fem.assemble_scalar(fem.form(4 * qvi.solve(problem).u[0] * dx)))

@@ -54,13 +54,53 @@ def test_a_loop_of_hysteresis(moves, previous):
     assert [own.contacts[0].force[0] for own in results] == pytest.approx(exact, abs=1e-10)
 
 
-def test_the_same_loop_by_hand():
+@pytest.mark.parametrize("anew", [False, True])
+def test_the_same_loop_by_hand(anew):
     problem, t, _ = shear_cell(block("quadrilateral", 4), "obstacle", previous=True)
     times, forces = np.arange(1, 13) / 4, []
     for t.value in times:
+        if anew:
+            problem = qvi.Problem(problem.F, problem.u, bcs=problem.bcs, contact=problem.contact)
         forces.append(qvi.solve(problem).contacts[0].force[0])
-        problem.contact.previous.x.array[:] = problem.u.x.array
-    assert forces == pytest.approx(spring_and_slider(times), abs=1e-10)
+        problem.contact.previous.x.array[:] = problem.u.x.array.astype(np.float32)
+    assert forces == pytest.approx(spring_and_slider(times), abs=1e-8)
+
+
+def test_a_loop_may_try_other_shifts_and_is_warned_of_values_that_belong_to_none():
+    problem, t, _ = shear_cell(block("quadrilateral", 4), "obstacle", previous=True)
+    previous, t.value = problem.contact.previous.x.array, 1.0
+    kept = qvi.solve(problem).u.x.array.copy()
+    t.value = 3.0
+    qvi.solve(problem)
+    previous[:], t.value = kept, 1.25
+    assert qvi.solve(problem).contacts[0].force[0] == pytest.approx(-0.005)
+    previous *= 1.1
+    with pytest.warns(UserWarning, match="no copy of a recent solution"):
+        qvi.solve(problem)
+
+
+def test_a_solve_from_zero_forgets_a_run():
+    problem, t, _ = shear_cell(block("quadrilateral", 4), "obstacle")
+    assert list(qvi.evolve(problem, t, 1.0, step=0.5))
+    problem.u.x.array[:], t.value = 0.0, 0.25
+    assert qvi.solve(problem).contacts[0].force[0] == pytest.approx(-0.01)
+
+
+def test_a_run_keeps_the_way_of_a_solve_that_previous_has_not_followed():
+    problem, t, _ = shear_cell(block("quadrilateral", 4), "obstacle", previous=True)
+    t.value = 0.25
+    qvi.solve(problem)
+    (result,) = qvi.evolve(problem, t, 0.3, step=0.05)
+    assert result.contacts[0].force[0] == pytest.approx(-0.012)
+
+
+@pytest.mark.parametrize("moves", ["body", "obstacle"])
+def test_a_run_goes_on_from_a_single_solve(moves):
+    problem, t, data = shear_cell(block("quadrilateral", 4), moves)
+    t.value, problem.model.move.value = 1.0, [0.04 * bool(data), 0.01]
+    qvi.solve(problem)
+    forces = [own.contacts[0].force[0] for own in qvi.evolve(problem, t, 2.0, step=0.25, data=data)]
+    assert forces == pytest.approx(spring_and_slider(1 + np.arange(5) / 4)[1:], abs=1e-10)
 
 
 @pytest.mark.parallel
@@ -120,12 +160,11 @@ def test_adaptive():
         return punch(mesh, 0.4, (0.02, 0.02))
 
     result = qvi.solve_adaptive(make, block("triangle", 6), tolerance=2e-3)
-    finer = qvi.solve_nested(make, mesh := result.u.function_space.mesh, 2).u
+    finer = qvi.solve_nested(make, result.u.function_space.mesh, 2).u
     cells = np.arange(len(finer.function_space.dofmap.list), dtype=np.int32)
     found = fem.create_interpolation_data(finer.function_space, result.u.function_space, cells)
     (coarse := finer.copy()).interpolate_nonmatching(result.u, cells, found)
     coarse.x.scatter_forward()
-    assert mesh.comm.size == WORLD.size
     assert 0.5 < h1(finer - coarse) / result.discretization_error < 1.2
 
 
@@ -199,6 +238,15 @@ def test_a_coefficient_that_holds_the_state(cell, n):
     assert_gradients(problem, functionals(problem.model), [problem.model.fading])
 
 
+def test_the_gradient_by_a_coefficient_of_zero_is_that_from_above():
+    problem = punch(block("triangle", 6), 0.0)
+    J, mu = problem.u[0] * dx, problem.model.mu
+    qvi.solve(problem)
+    slope, before, mu.value = qvi.gradient(problem, J, mu), assemble(J), 1e-7
+    qvi.solve(problem, rtol=1e-13)
+    assert slope == pytest.approx((assemble(J) - before) / 1e-7, rel=1e-5)
+
+
 def test_a_gradient_of_the_shear_is_refused():
     problem = punch(block("triangle", 6), 0.3)
     shear = qvi.solve(problem).contacts[0].shear
@@ -211,6 +259,20 @@ def test_a_gradient_at_the_point_of_slipping_warns():
     qvi.solve(problem)
     with pytest.warns(UserWarning, match="about to slip"):
         qvi.gradient(problem, problem.u[0] * dx, problem.contact.friction)
+
+
+def test_a_gradient_that_would_tear_a_node_from_its_rollers_warns(recwarn):
+    problem = punch(block("quadrilateral", 6), 0.8, (0, 0.1), ball=True)
+    body = problem.model
+    rollers = body.held(body.facets(lambda x: np.isclose(x[0], 0)), 0)
+    problem = qvi.Problem(body.F, body.z, bcs=[*problem.bcs, rollers], contact=problem.contact)
+    body.shift.value, J = [-0.5, 0], body.u[1] * dx
+    body.previous.x.array[::2] = 0.5
+    qvi.solve(problem)
+    qvi.gradient(problem, J, body.mu)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="about to slip"):
+        qvi.gradient(problem, J, body.shift)
 
 
 @pytest.mark.serial

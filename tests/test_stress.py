@@ -32,6 +32,11 @@ def test_nodes_that_slide_off_their_facets_find_those_behind():
     assert stress.trial(81, family="obstacles")["verdict"] == "solved"
 
 
+@pytest.mark.slow
+def test_nodes_in_a_crease_find_the_tangent_of_a_tight_ball():
+    assert stress.trial(85, family="friction")["verdict"] == "solved"
+
+
 @pytest.mark.parallel
 def test_switching_without_a_maximum_principle_takes_few_steps():
     assert qvi.solve(stress.draw("vector", 70)).iterations <= 25

@@ -176,10 +176,11 @@ class Imposed(ABC):
         planes_each: The most planes that a node may have.
         equal: Whether the nodes must lie on them.
         can_be_passed: Whether a node could leap from one admissible place to another, through it.
+        is_straight: Whether its planes, though they are renewed, are the same everywhere.
         limit: If there is one, the source of which each level is a positive multiple.
     """
 
-    planes_each, equal, can_be_passed = 1, False, False
+    planes_each, equal, can_be_passed, is_straight = 1, False, False, False
     limit: Source | None = None
 
     def __init__(

@@ -1,6 +1,7 @@
 """What the algorithms know of the constraints: a law at each node, as arrays."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +13,7 @@ from dolfinx_qvi._runtime.parallel import Array
 
 if TYPE_CHECKING:
     from dolfinx_qvi._constraints.box import Box
+    from dolfinx_qvi._constraints.sources import Source
 
 _INSIDE = 0.9  # Where an interpolated contact set has this value, all around is in contact.
 
@@ -59,6 +61,8 @@ class Law(ABC):
 
     reach = 0.0
     """For a curved law, a distance over which it may change altogether."""
+    is_whole = True
+    """Whether its tangents at all points are the same."""
     is_a_set = True
     """Whether its limits bear only forces along their normals."""
 
@@ -215,6 +219,10 @@ class Law(ABC):
 
     def kinks(self, side: Array, x: Array, r: Array, stiffness: Array, margin: Array) -> Array:
         """Flags for the active conditions that are within a margin of another nonzero side."""
+        return np.zeros(len(side), bool)
+
+    def jumps(self, side: Array, moves: Callable[["Source"], bool]) -> Array:
+        """Flags for those that leave their side at the least change of a source that ``moves``."""
         return np.zeros(len(side), bool)
 
     def borne(self, side: Array, r: Array) -> Array:

@@ -40,6 +40,7 @@ class Tangent(Polyhedra):
         self.joint, box = Box(lower, upper), Box(np.minimum(lower, upper), upper)
         reach = max(own.reach for own in planes)
         super().__init__(box, self._groups(fixed), fixed, reach, native)
+        self.is_whole = all(own.is_straight or not cuts.reach for own, _, cuts in self.members())
 
     def _groups(self, fixed: Array) -> list[Group]:
         return self._layout.groups(self._planes)

@@ -65,6 +65,24 @@ def under(form: ufl.Form | Expr, kind: type, datum: Datum) -> bool:
     return any(contains(node, datum) for node in extract_type(form, kind))
 
 
+def holds_only_slopes(form: ufl.Form, f: fem.Function, part: Part) -> bool:
+    """Whether this part of a function is seen to occur only in derivatives."""
+    integrals = expand_derivatives(form).integrals()
+    waiting, seen = [integral.integrand() for integral in integrals], set()
+    while waiting:
+        node = waiting.pop()
+        if node is f:
+            return False
+        if isinstance(node, ufl.classes.Indexed) and node.ufl_operands[0] is f:
+            index = node.ufl_operands[1][0]
+            if not isinstance(index, ufl.classes.FixedIndex) or int(index) in part.entries:
+                return False
+        elif id(node) not in seen and not isinstance(node, ufl.classes.Grad):
+            seen.add(id(node))
+            waiting.extend(node.ufl_operands)
+    return True
+
+
 def derivative(form: ufl.Form, f: fem.Function) -> ufl.Form | None:
     """The derivative of a form with respect to a function, or ``None`` if it vanishes."""
     if not contains(form, f):

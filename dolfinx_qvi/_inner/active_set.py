@@ -9,14 +9,12 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._inner import penalty_path
 from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._inner.equation import Equation
-from dolfinx_qvi._inner.escape import escape
-from dolfinx_qvi._inner.floating import STILL, Floating
+from dolfinx_qvi._inner.free_body import FreeBody
 from dolfinx_qvi._inner.sweeps import sweep
 from dolfinx_qvi._linear.restricted import RestrictedSolver
-from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._runtime.pacing import Stall
-from dolfinx_qvi._runtime.parallel import Array, count, dot, largest, length, seeded, smallest
-from dolfinx_qvi._runtime.precision import EPSILON, ROUNDING
+from dolfinx_qvi._runtime.parallel import Array, count, dot, seeded
+from dolfinx_qvi._runtime.precision import ROUNDING
 
 MARGIN = 0.7
 """A linear solve aims this far below its target, since it can only estimate its error."""
@@ -33,7 +31,6 @@ _PATHS = 2  # The second assumes the worst, so a third could do no better.
 # far fewer, if they can at all.
 _LONG_SEARCH = 50
 _SPARE_STEPS = 200  # For a front that winds, or a strong nonlinearity, on a coarse mesh.
-_LONG_WAY = 1e3  # In sizes of the mesh or of u. A reaction that could stop a fall shows by then.
 
 
 def step_limit(equation: Equation) -> int:
@@ -45,29 +42,6 @@ def _crossing(equation: Equation) -> int:
     """About how many cells lie between two opposite sides of the mesh."""
     V = equation.unknown.function_space
     return int(V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim))
-
-
-class Falling(StepFailure):
-    """A body has fallen so ``far``, and nothing stops it from going on in this ``direction``."""
-
-    def __init__(self, direction: Array, far: Array) -> None:
-        super().__init__(
-            "singular",
-            "there is no equilibrium: no boundary condition or bound resists the force, and no "
-            "friction holds it",
-        )
-        self.direction, self.far = direction, far
-
-    def never_ends(self, equation: Equation, x: Array) -> bool:
-        """Whether the equation itself, and not only its linearisation, is the same all the way."""
-        if equation.linear:
-            return True
-        comm, mesh = equation.comm, equation.unknown.function_space.mesh
-        way = _LONG_WAY * max(largest(comm, np.abs(x)), largest(comm, np.abs(mesh.geometry.x)))
-        before, after = (equation.unchecked_residual(x + t * self.direction) for t in (0, way))
-        noise = STILL * way * equation.jacobian.matrix.stiffness
-        equation.load(x)
-        return not count(comm, ~(np.abs(after - before) <= noise))
 
 
 @dataclass
@@ -127,12 +101,12 @@ class ActiveSet:
         """
         if not guessed:
             self._first_guess(lcp)
-        if not lcp.law.is_a_set:
-            _require_balance(lcp, self._resting)
+        body = FreeBody(self._equation, lcp)
+        body.require_balance()
         search = _Search(MARGIN * reduction if guessed and reduction > _AT_ONCE else _LOOSE)
         for _ in range(step_limit(self._equation)):
             before = lcp.d, lcp.r
-            is_falling = self._step(lcp, search.rtol, MARGIN * search.target)
+            body.step(search.rtol, MARGIN * search.target)
             target, wanted = max(reduction * lcp.size(), floor), lcp.wanted()
             # What a tangent leaves does not add up, since the next one goes on from there.
             negligible = target if lcp.law.is_curved else max(_NEGLIGIBLE * target, floor)
@@ -141,7 +115,7 @@ class ActiveSet:
             if max(lcp.linear.error, misfit) <= target and (
                 not changes or _moved(lcp, *before) <= negligible
             ):
-                if is_falling and self._falls_on(lcp):
+                if body.falls_on():
                     continue
                 lcp.make_feasible()
                 return
@@ -164,7 +138,7 @@ class ActiveSet:
         """Bring the free boundary to within a few cells, for another method to finish."""
         if not guessed:
             self._first_guess(lcp)
-        self._step(lcp, _LOOSE, 0.0)
+        FreeBody(self._equation, lcp).step(_LOOSE, 0.0)
         wanted = lcp.wanted()
         if self._accelerated and count(lcp.comm, wanted != lcp.side):
             self._take_path(lcp, wanted, trust=True)
@@ -175,32 +149,6 @@ class ActiveSet:
             sweep(lcp)
         else:
             lcp.side = lcp.wanted()
-
-    def _step(self, lcp: Complementarity, rtol: float, atol: float) -> bool:
-        """Says whether the body seems to fall for ever.
-
-        That is certain only for a law that is a set. What another resists depends on the solution.
-        """
-        is_falling = False
-        try:
-            _anchor(lcp, self._resting)
-        except Falling:
-            if lcp.law.is_a_set:
-                raise
-            is_falling = True
-        lcp.solve_on_free_nodes(self._equation.floating, rtol, atol, falling=is_falling)
-        return is_falling
-
-    def _falls_on(self, lcp: Complementarity) -> bool:
-        """Whether such a body, once solved for, has come to another rest. Or this raises."""
-        side = lcp.side
-        _anchor(lcp, self._resting)
-        return lcp.side is not side
-
-    @property
-    def _resting(self) -> Floating:
-        floating = self._equation.floating
-        return floating if floating.undeformed is None else floating.undeformed
 
     def _change_sides(
         self, lcp: Complementarity, search: _Search, wanted: Array, changes: int
@@ -268,41 +216,3 @@ def _after_a_cycle(
         search.random = search.random or seeded(comm)
     search.seen.append(mark)
     return search.random
-
-
-def _require_balance(lcp: Complementarity, floating: Floating) -> None:
-    """Raise if no friction could hold the body. Newton's method would only run away with it."""
-    matrix = lcp.linear.matrix
-    if not floating or not matrix.symmetric or lcp.law.has_equations:
-        return
-    for own in filter(None, (floating.translations, floating)):
-        motions = own.unheld(matrix, Projector(~lcp.fixed))
-        is_driven = motions.shape[1] and own.load(motions, matrix, lcp.x, lcp.r0) is not None
-        if is_driven and (way := escape(lcp.comm, lcp.law, motions, lcp.r0)) is not None:
-            raise Falling(way, 0 * way)
-
-
-def _anchor(lcp: Complementarity, floating: Floating) -> None:
-    """Let a body that nothing holds fall along its load, until enough of it rests on its bounds."""
-    comm, matrix = lcp.comm, lcp.linear.matrix
-    while floating:
-        lcp.face()
-        if not (motions := floating.unheld(matrix, lcp.free())).shape[1]:
-            return
-        if (fall := floating.load(motions, matrix, lcp.x, lcp.drive)) is None:
-            return
-        fall /= largest(comm, np.abs(fall))
-        gap, way = lcp.law.ahead(lcp.side, lcp.d, fall, 2 * STILL)
-        nearest = smallest(comm, gap)
-        if nearest == math.inf:
-            raise Falling(fall, 0 * fall if lcp.offset is None else lcp.offset)
-        # Such a bound is most likely a stand-in for infinity.
-        if not EPSILON * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
-            raise StepFailure(
-                "singular",
-                f"no boundary condition or bound resists the force within {nearest:.3g}, and that "
-                "far away the rounding of u would outweigh it",
-            )
-        # Nodes that land together do so only up to the rounding of the way.
-        lcp.side = np.where(gap <= nearest + ROUNDING * abs(nearest), way, lcp.side)
-        lcp.fall(nearest * fall)

@@ -129,11 +129,15 @@ class Equation:
     def _free_motions(self, *, deformed: bool) -> Floating:
         fields = Part.whole(self.unknown.function_space).fields()
         motions = (self.rigid_motions(field, deformed=deformed) for field in fields)
-        floating = Floating(self.comm, motions, self.fixed)
-        if floating and self.displacement is not None and not (deformed or self.linear):
-            shifts = islice(self.rigid_motions(self.displacement), len(self.displacement.parts))
-            floating.translations = Floating(self.comm, [shifts], self.fixed)
-        return floating
+        return Floating(self.comm, motions, self.fixed)
+
+    @cached_property
+    def translations(self) -> Floating:
+        """Those of its rigid motions that turn nothing, if no way along them changes the form."""
+        body, motions = self.displacement, []
+        if body is not None and symbolic.holds_only_slopes(self.form, self.unknown, body):
+            motions = [*islice(self.rigid_motions(body), len(body.parts))]
+        return Floating(self.comm, [motions], self.fixed)
 
     def curve(self, curvature: BlockDiagonal | None) -> None:
         """From now on add this stiffness of curved constraints to the Jacobian. Collective."""

@@ -40,23 +40,16 @@ class Floating:
 
     Attributes:
         unresisted: The force, beside the diagonal, below which a motion meets no stiffness.
-        translations: For those of a nonlinear body, the ones that turn nothing, and so never end.
         undeformed: For those of a deformed body, which are only nearly free, the others.
     """
 
     def __init__(self, comm: MPI.Comm, motions: Iterable[Iterable[Array]], fixed: Array) -> None:
         self._comm, self._size, self.unresisted = comm, len(fixed), _UNRESISTED
         self.undeformed: Floating | None = None
-        self.translations: Floating | None = None
         self._by_field = [self._within(self._joined(own), Projector(~fixed)) for own in motions]
 
     def __bool__(self) -> bool:
         return any(motions.shape[1] for motions in self._by_field)
-
-    @property
-    def motions(self) -> Array:
-        """All of them, as columns."""
-        return self._joined(self._by_field)
 
     def or_deformed(self, deformed: "Floating", matrix: Matrix) -> "Floating":
         """Those of the deformed body instead, if more of them are free, as at finite strain."""

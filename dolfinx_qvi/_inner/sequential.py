@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx_qvi._constraints.constraints import Constraints
 from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._inner.active_set import Falling, step_limit
+from dolfinx_qvi._inner.active_set import step_limit
+from dolfinx_qvi._inner.free_body import Falling
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._inner.tactics import Tactic
 from dolfinx_qvi._runtime.pacing import Stall

@@ -9,9 +9,9 @@ from dolfinx_qvi._constraints.constraints import Constraints
 from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._errors import EquationFailure, NoEquilibrium, StepFailure
 from dolfinx_qvi._fem.spaces import owned
-from dolfinx_qvi._inner.active_set import Falling
 from dolfinx_qvi._inner.derivative import Derivative, derivative_at
 from dolfinx_qvi._inner.equation import Equation
+from dolfinx_qvi._inner.free_body import Falling
 from dolfinx_qvi._inner.huber import Huber
 from dolfinx_qvi._inner.penalized import Penalized
 from dolfinx_qvi._inner.predictor import predict
@@ -111,9 +111,10 @@ class SolutionMap:
             except StepFailure as failure:
                 if failure.reason == "infeasible":
                     raise
-                is_final = isinstance(failure, Falling) and failure.never_ends(equation, x)
-                kind = NoEquilibrium if is_final else EquationFailure
-                raise kind(failure.reason, str(failure), equation.name) from None
+                if isinstance(failure, Falling) and failure.is_endless and self._is_known(law):
+                    message = f"there is no equilibrium: {failure}"
+                    raise NoEquilibrium(failure.reason, message, equation.name) from None
+                raise EquationFailure(failure.reason, str(failure), equation.name) from None
             sizes = equation.sizes(solution.x)
             constraints.admissible(given, x, sizes)
             pressed = equation.sizes(self._pressed(solution))
@@ -125,6 +126,10 @@ class SolutionMap:
         """With its law linearised there, for the Jacobian that the equation holds."""
         at = solution.x, solution.residual, self.linear.matrix.stiffness
         return replace(solution, law=solution.law.facing(solution.side, *at))
+
+    def _is_known(self, law: Law) -> bool:
+        """Whether this law and the equation hold everywhere, and for all inputs."""
+        return law.is_whole and not (self.constraints.moving or self.equation.inputs)
 
     def _require_support(self, law: Law) -> None:
         backend, rho = self.setting.backend, self.setting.rho

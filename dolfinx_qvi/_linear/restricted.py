@@ -221,7 +221,8 @@ class RestrictedSolver:
         if not setup.optimal:
             rtol, atol = min(rtol, _WEAK_RTOL), 0.0
         elif ksp.getNormType() != PETSc.KSP.NormType.NATURAL:
-            if self.has_energy and atol and not setup.direct:  # The KSP knows no such norm.
+            # With a slant, GMRES knows nothing of the energy that atol is measured in.
+            if self.free.slant is not None and self.has_energy and atol and not setup.direct:
                 first = self.norm(self._through(ksp.getPC().apply, b))
                 rtol = max(rtol, min(atol / (first or atol), 1.0))
             rtol, atol = _ROUGH_SHARE * rtol, 0.0 if self.has_energy else _ROUGH_SHARE * atol

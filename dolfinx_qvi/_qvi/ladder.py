@@ -76,9 +76,11 @@ def _remedies(
 ) -> Iterator[tuple[Rung, SolutionMap | None]]:
     """The rungs that could mend the failure, each with the equation that its tactic is for."""
     failure = outcome.failure
-    if failure is None or failure.reason in ("max_it", *STOPS):
-        return
-    if isinstance(failure, NoEquilibrium) and H.is_constant:
+    if (
+        failure is None
+        or failure.reason in ("max_it", *STOPS)
+        or isinstance(failure, NoEquilibrium)
+    ):
         return
     name = failure.equation if isinstance(failure, EquationFailure) else None
     failed = next((inner for inner in H.maps() if inner.equation.name == name), None)
@@ -86,11 +88,7 @@ def _remedies(
         return  # The bounds for the guess admit nothing, or are NaN.
     for rung in LADDER:
         if rung.tactic:
-            if (
-                failed
-                and not isinstance(failure, NoEquilibrium)
-                and rung.tactic.suits(failed.setting)
-            ):
+            if failed and rung.tactic.suits(failed.setting):
                 yield rung, failed
         elif rung.start == "free":
             if (failed or H.obstacle.constraints.moving) and isinstance(chosen, Watchdog | Repeat):

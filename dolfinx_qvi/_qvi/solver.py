@@ -150,6 +150,8 @@ class Solver:
         limit_in_time = deadline.Deadline(self._max_seconds)
         with self._running(keep=True) as H, ExitStack() as stack:
             H.statement.check_guess()
+            for history in H.statement.histories():
+                history.begin_a_solve()
             local = self._localized()
             stack.enter_context(self._stoppable())
             earlier, save = (self._store or Store()).open(H)

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_qvi._constraints.expressions import check_domain
 from dolfinx_qvi._constraints.law import Solution
+from dolfinx_qvi._constraints.sources import Pointwise, Source
 from dolfinx_qvi._errors import ConvergenceError, StepFailure
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.assembly import boundary_values_of, values_of
@@ -85,7 +86,7 @@ def gradient(
             raise ConvergenceError(f"The adjoint solve failed: {failure}.") from None
         gradients = [lagrangian.derivative(item) for item in controls]
         maps = (H.obstacle, point.data.obstacle), (H.state, point.data.state)
-        biactive = sum(_biactive(inner, solution) for inner, solution in maps if inner)
+        biactive = sum(_biactive(inner, solution, controls) for inner, solution in maps if inner)
     if biactive:
         warnings.warn(
             f"{biactive} nodes are biactive: they touch a bound without pressure, are about to "
@@ -195,7 +196,11 @@ def _require_unique(
         )
 
 
-def _biactive(inner: SolutionMap, solution: Solution) -> int:
+def _biactive(inner: SolutionMap, solution: Solution, controls: list[Datum]) -> int:
+    def moves(source: Source) -> bool:
+        own = source.nodal.expression if isinstance(source, Pointwise) else None
+        return any(symbolic.contains(own, control) for control in controls)
+
     equation, x, law = inner.equation, solution.x, solution.law
     margin = law.by_condition(_BIACTIVE * equation.spread(equation.sizes(x)))
     touching = np.logical_or(*law.near(x, margin)) & (law.limits.lower < law.limits.upper)
@@ -205,4 +210,5 @@ def _biactive(inner: SolutionMap, solution: Solution) -> int:
     shut = inner.constraints.held_by_others(law, solution.side) & law.box.shut
     kinks = touching & unloaded & ~law.by_condition(equation.fixed)
     kinks |= law.kinks(solution.side, x, solution.residual, inner.linear.matrix.stiffness, margin)
+    kinks |= law.jumps(solution.side, moves)
     return count(equation.comm, kinks) + count(equation.comm, shut)

@@ -98,6 +98,10 @@ def contact_set(result: Result, path: Target = None) -> Any:
         elif whole.dimension == 2:
             triangles, colours = whole.triangles, ["#e8e8e8", CONTACT]
             axes.tricontourf(x[:, 0], x[:, 1], triangles, active, [-1, 0.5, 2], colors=colours)
+            if (sticks := whole.fields.get("status", active * 0) > 1).any():
+                axes.tricontourf(
+                    *x.T[:2], triangles, 1.0 * sticks, [0.5, 2], colors=STATUS["stick"]
+                )
             if whole.displacement is not None:  # Contact along an edge fills no area.
                 axes.plot(*x[active > 0, :2].T, ".", markersize=3, color=CONTACT)
             axes.set(aspect="equal", ylabel="y")

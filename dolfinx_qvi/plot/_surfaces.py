@@ -193,6 +193,7 @@ def _add_panel(
         clim=_limits(shape, name, body=body),
         show_scalar_bar=_kind(name) not in ("active", "status"),
         scalar_bar_args=bar,
+        interpolate_before_map=name != "status",  # No slip lies between a gap and stick.
         ambient=0.15,
         specular=0.2,
         lighting=lit,

@@ -171,8 +171,7 @@ class _Line:
         # Each anchor is on its plane, but for the rounding of their level.
         slips -= np.einsum("kpi,kpi->kp", slips, normals)[:, :, None] * normals
         noise = (cones.noise + ROUNDING * np.abs(points).max(axis=1))[:, None]
-        has_room = np.einsum("kii->k", free) > 0.5  # The trace counts the directions.
-        lengths = _lengths(own) * has_room[:, None]
+        lengths = _lengths(own) * has_room(free)[:, None]
         longest = np.arange(len(own)), lengths.argmax(axis=1)
         way = own[longest] / np.where(lengths[longest] > 0, lengths[longest], np.inf)[:, None]
         is_forced = (_lengths(slips - own) > noise) & (cones.coefficients < np.inf)
@@ -218,6 +217,11 @@ class _Line:
             kinks.any(axis=1), self.along[np.arange(len(low)), kinks.argmax(axis=1)], low
         )
         return back, pressures(back)[0]
+
+
+def has_room(free: Array) -> Array:
+    """Flags for the projectors that leave any direction. The trace counts those."""
+    return np.rint(np.einsum("kii->k", free)) > 0
 
 
 def shares(moves: Array, friction: Array) -> Array:

@@ -103,7 +103,9 @@ class Rough(Polyhedra):
         noise = cones.noise + ROUNDING * np.abs(own).max(axis=1)
         grip = Grip(cones.coefficients, cones.anchors - own[:, None], noise)
         groups[self._number] = replace(groups[self._number], grip=grip)
-        return Rough(box, groups, fixed, self.reach, self._native)
+        law = Rough(box, groups, fixed, self.reach, self._native)
+        law.is_whole = self.is_whole
+        return law
 
     def _arrest(self, x: Array, y: Array) -> tuple[Array, Array]:
         (points, side), rows = self._projection(y), self.group.rows

@@ -4,7 +4,7 @@ A node's slip on a plane is s = x − a, where the *anchor* a is its origin, mov
 While it sticks, it follows the anchor. While it slides, its friction turns with s.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.friction.cones import STICKS
+from dolfinx_qvi._constraints.friction.cones import STICKS, has_room
 from dolfinx_qvi._constraints.friction.rough import Rough
 from dolfinx_qvi._constraints.imposed import Imposed, Planes
 from dolfinx_qvi._constraints.law import Solution
@@ -105,13 +105,22 @@ class RoughTangent(Rough, Tangent):
         )
         room = np.where(rest.sticks, rest.bounds - left, rest.slips)
         is_rough = (self.group.of(side)[nodes] != 0) & (self._cones.coefficients[nodes] > 0)
-        is_free = np.einsum("kii->k", own.free[np.searchsorted(own.nodes, nodes)]) > 0.5
+        is_free = has_room(own.free[np.searchsorted(own.nodes, nodes)])
         is_near = is_free[:, None] & (room <= self.group.of(margin)[nodes])
         several = np.count_nonzero(self.group.of(side)[nodes], axis=1, keepdims=True) > 1
         self.group.of(flags)[nodes] = is_rough & (is_near | (several & rest.sticks))
         for _, place, cuts in self.members():
             if cuts.friction is not None:
                 flags[place.conditions] |= cuts.friction.on_edges & (side[place.conditions] != 0)
+        return flags
+
+    def jumps(self, side: Array, moves: Callable[[Source], bool]) -> Array:
+        """A node cannot stick to an origin that moves along one of its fixed components."""
+        flags = np.zeros(len(side), bool)
+        for own, place, cuts in self.members():
+            if cuts.friction is not None:
+                is_torn = (self.fixed[own.rows] & [*map(moves, cuts.friction.origin)]).any(axis=1)
+                flags[place.conditions] = is_torn[:, None] & (side[place.conditions] == STICKS)
         return flags
 
     def frictions(self, side: Array, r: Array) -> Iterator[tuple[Array, Array]]:
@@ -166,7 +175,15 @@ class RoughTangent(Rough, Tangent):
         swing -= 2 * ways[:, :, :, None] * ways[:, :, None]
         by_turn = below * swing + ways[:, :, :, None] * arms[:, :, None]
         drags = np.zeros(ways.shape)
-        drags[nodes] = group.of(self.forces(side, r))[nodes, :, None] * own.directions
+        # Where the coefficient is zero, the law has had no use for the slip's direction.
+        slips = (x[own.rows][:, None] - self._cones.anchors[nodes]) * (group.of(side)[nodes] != 0)[
+            ..., None
+        ]
+        lengths = np.linalg.norm(slips, axis=2, keepdims=True)
+        slips /= np.where(lengths > self._cones.noise[nodes, None, None], lengths, np.inf)
+        is_smooth = self._cones.coefficients[nodes, :, None] == 0
+        directions = np.where(is_smooth, slips, own.directions)
+        drags[nodes] = group.of(self.forces(side, r))[nodes, :, None] * directions
         return _Slopes(follows, springs, ways, by_turn, held, drags)
 
     def _hessians(self) -> Array:

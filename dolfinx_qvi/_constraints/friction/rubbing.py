@@ -53,7 +53,7 @@ class _WithFriction(Imposed):
         sources = [*smooth.sources, self._coefficient, *self._origin]
         super().__init__(smooth.field, nodes, smooth.region, sources)
         self.planes_each, self.can_be_passed = smooth.planes_each, smooth.can_be_passed
-        self.limit = smooth.limit
+        self.limit, self.is_straight = smooth.limit, smooth.is_straight
 
     def refresh(self) -> None:
         self._smooth.refresh()

@@ -114,6 +114,7 @@ class Outside(Imposed):
         self._whence = None if site.whence is None else site.whence[self.rows]
         self.refresh()
         self.planes_each = self._tracker.planes_each
+        self.is_straight = not (self._shape.is_curved or self._shape.has_creases)
 
     def refresh(self) -> None:
         """Follow the mesh."""

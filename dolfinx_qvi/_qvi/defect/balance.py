@@ -1,4 +1,4 @@
-"""The balance of total force and moment on a body that no Dirichlet condition holds.
+"""The balance of total force and moment on a body that only its constraints hold.
 
 An error is relative to the size of its field, which a body that has travelled far makes as large as
 one likes. The resultant of the forces owes nothing to that size.
@@ -7,6 +7,7 @@ one likes. The resultant of the forces owes nothing to that size.
 import numpy as np
 
 from dolfinx_qvi._inner.floating import along
+from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._qvi.defect.iterate import Finding, Iterate
 from dolfinx_qvi._runtime.parallel import Array, length
 from dolfinx_qvi._runtime.precision import ROUNDING
@@ -20,8 +21,11 @@ def imbalance(iterate: Iterate, units: Array, rtol: float) -> Finding | None:
     equation, x, r = iterate.equation, iterate.x, iterate.r
     if not equation.floating:
         return None
-    comm, motions = equation.comm, equation.floating.motions
-    stiffness = iterate.law.alike(iterate.inner.linear.matrix.stiffness) * ~equation.fixed
+    comm, matrix = equation.comm, iterate.inner.linear.matrix
+    motions = equation.floating.unheld(matrix, Projector(~equation.fixed))
+    if not motions.shape[1] or iterate.penalty is not None:
+        return None
+    stiffness = iterate.law.alike(matrix.stiffness) * ~equation.fixed
     with np.errstate(invalid="ignore", over="ignore"):
         left = np.where(stiffness > 0, -stiffness * iterate.alone(stiffness), r)
     borne = np.abs(r - left) * (np.abs(r - left) > ROUNDING * (np.abs(r) + stiffness * np.abs(x)))

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_qvi._constraints.contact import has_friction
 from dolfinx_qvi._errors import StepFailure, require_count
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._fem.types import Datum
@@ -72,10 +71,8 @@ def follow(
     until = finite("until", until)
     if not moving.reaches(parameter):
         raise moving.absence()
-    if any(map(has_friction, Statement(problem).contacts)):
-        raise ValueError(
-            "follow takes no friction, since the solution then depends on the way to it: use evolve"
-        )
+    if Statement(problem).histories():
+        raise ValueError("follow takes no friction, and no contact with a history: use evolve")
     require_count("max_steps", max_steps, 1)
     if options.get("ball") is not None or isinstance(options.get("method"), MoreauYosida):
         raise ValueError("follow takes neither a ball nor MoreauYosida, which change the problem")

@@ -95,7 +95,7 @@ class Plan:
         if own := Statement(self._problem).histories():
             self.time.set(self.time.value)
         for history in own:
-            history.begin()
+            history.begin_a_run()
         given = [f for f in self._given.rules if isinstance(f, fem.Function)]
         histories = [] if self.holds_the_step else given
         moving = [*self.time.taken.values(), *self.constants()]
