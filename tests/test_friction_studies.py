@@ -79,10 +79,11 @@ def test_a_loop_may_try_other_shifts_and_is_warned_of_values_that_belong_to_none
         qvi.solve(problem)
 
 
-def test_a_solve_from_zero_forgets_a_run():
-    problem, t, _ = shear_cell(block("quadrilateral", 4), "obstacle")
+@pytest.mark.parametrize("previous", [None, True])
+def test_a_solve_from_zero_forgets_a_run(previous):
+    problem, t, _ = shear_cell(block("quadrilateral", 4), "obstacle", previous)
     assert list(qvi.evolve(problem, t, 1.0, step=0.5))
-    problem.u.x.array[:], t.value = 0.0, 0.25
+    (problem.contact.previous if previous else problem.u).x.array[:], t.value = 0.0, 0.25
     assert qvi.solve(problem).contacts[0].force[0] == pytest.approx(-0.01)
 
 

@@ -94,8 +94,9 @@ class History:
             memory.solved.clear()
 
     def begin_a_solve(self) -> None:
-        """Without a ``previous``, one from u = 0 forgets any run."""
-        if self._contact.previous is None and not count(self._comm, owned(self.u)):
+        """It forgets any run once ``previous`` is zero again or, without one, u is."""
+        start = self.u if self._contact.previous is None else self._previous
+        if not self._memory.solved and not count(self._comm, owned(start)):
             for f in self.rules():
                 load(f, 0.0)
 
