@@ -2,8 +2,8 @@
 
 A sliding node feels μpq. Its pressure p is its own residual along the normal, so a Newton step for
 it keeps the free directions of plain contact, and only adds the normal row to the others. That is
-the *slant* of the projector. As in the method of Hüeber, Stadler and Wohlmuth (SIAM J. Sci. Comput.
-30, 2008), a node whose force is still far from its new friction gets a spring along its slip.
+the *slant* of the projector. As in the method of Hüeber, Stadler and Wohlmuth, a node whose
+force is still far from its new friction gets a spring along its slip.
 """
 
 from copy import copy
