@@ -18,12 +18,12 @@ class Falling(StepFailure):
     """A body has fallen so ``far``, and nothing stops it from going on in this ``direction``.
 
     Attributes:
-        is_endless: Whether the equation itself, and not only its linearisation, lets it.
+        is_endless: Whether it is known to overcome friction in the equation itself, and not only in
+            a linearisation.
     """
 
-    def __init__(self, direction: Array, far: Array, is_endless: bool, is_smooth: bool) -> None:
-        resists = "bound" if is_smooth else "friction"
-        super().__init__("singular", f"no boundary condition or {resists} resists the force")
+    def __init__(self, direction: Array, far: Array, what: str, is_endless: bool = False) -> None:
+        super().__init__("singular", f"no boundary condition or {what} resists the force")
         self.direction, self.far, self.is_endless = direction, far, is_endless
 
 
@@ -46,7 +46,7 @@ class FreeBody:
             motions = own.unheld(matrix, Projector(~lcp.fixed))
             is_driven = motions.shape[1] and own.load(motions, matrix, lcp.x, lcp.r0) is not None
             if is_driven and (way := escape(lcp.comm, lcp.law, motions, lcp.r0)) is not None:
-                raise Falling(way, 0 * way, self._is_alike or own is not floating, False)
+                raise Falling(way, 0 * way, "friction", self._is_alike or own is not floating)
 
     def step(self, rtol: float, atol: float) -> None:
         """What a law that is no set resists depends on the solution, so a fall is solved for."""
@@ -87,7 +87,9 @@ class FreeBody:
             nearest = smallest(comm, gap)
             if nearest == math.inf:
                 far = 0 * fall if lcp.offset is None else lcp.offset
-                raise Falling(fall, far, self._is_alike, lcp.law.is_a_set)
+                if lcp.law.is_a_set:
+                    raise Falling(fall, far, "bound")
+                raise Falling(fall, far, "friction", self._is_alike)
             # Such a bound is most likely a stand-in for infinity.
             if not EPSILON * nearest * length(comm, matrix.diagonal) <= length(comm, lcp.r0):
                 raise StepFailure(
