@@ -192,7 +192,7 @@ def test_the_steps_hardly_grow_with_the_mesh(ball, mu):
     ]
     steps = [result.work.obstacle_steps for result in results]
     # A contact zone that starts too wide loses half of its excess in each step.
-    assert max(steps) <= min(15, steps[0] + 3 + 2 * ball)
+    assert max(steps) <= min(15, 2 * steps[0])
     assert results[-1].work.inner_krylov_iterations <= 10 * steps[-1]
 
 
