@@ -13,9 +13,7 @@ from dolfinx_qvi._constraints.law import Law
 from dolfinx_qvi._inner.floating import STILL
 from dolfinx_qvi._runtime.parallel import Array, largest
 
-_FORCES = (
-    100  # A round cone takes some 15 for each of the motions, to get within STILL of its edge.
-)
+_FORCES = 100  # Enough to come near the edge of a round cone. After so many, nothing is claimed.
 _BORNE = 1e-7  # A load of which only this share is left may be just at its limit.
 
 

@@ -219,6 +219,12 @@ class _Line:
         return back, pressures(back)[0]
 
 
+def directions_of(slips: Array, noise: Array | float) -> Array:
+    """Unit vectors, or zero for a slip that is no longer than the noise."""
+    lengths = np.linalg.norm(slips, axis=2, keepdims=True)
+    return slips / np.where(lengths > noise, lengths, np.inf)
+
+
 def has_room(free: Array) -> Array:
     """Flags for the projectors that leave any direction. The trace counts those."""
     return np.rint(np.einsum("kii->k", free)) > 0

@@ -14,7 +14,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.friction.cones import SLIDES, STEEP, STICKS, Cones, Rest, shares
+from dolfinx_qvi._constraints.friction.cones import (
+    SLIDES,
+    STEEP,
+    STICKS,
+    Cones,
+    Rest,
+    directions_of,
+    shares,
+)
 from dolfinx_qvi._constraints.law import Coordinates
 from dolfinx_qvi._constraints.polyhedra import Grip, Group, Polyhedra
 from dolfinx_qvi._petsc.block_diagonal import Blocks, Projector
@@ -273,9 +281,8 @@ class Rough(Polyhedra):
         smooth, cones, moves = super().opposing(motion), self._cones, motion[self.group.rows]
         normals, angles = cones.polytopes.normals, np.arctan(cones.coefficients)[:, :, None]
         slips = moves[:, None] - normals * cones.polytopes.heights(moves)[:, :, None]
-        lengths = np.linalg.norm(slips, axis=2, keepdims=True)
-        slips /= np.where(lengths > ROUNDING * np.abs(motion).max(initial=0.0), lengths, np.inf)
-        edges = np.cos(angles) * normals + np.sin(angles) * slips
+        ways = directions_of(slips, ROUNDING * np.abs(motion).max(initial=0.0))
+        edges = np.cos(angles) * normals + np.sin(angles) * ways
         powers = np.einsum("kpi,ki->kp", edges, moves) * (cones.polytopes.levels < np.inf)
         if powers.max(initial=0.0) <= smooth @ motion:
             return smooth
@@ -286,11 +293,10 @@ class Rough(Polyhedra):
     def reduced(self, x: Array, r: Array) -> Array:
         left, rows, cones = super().reduced(x, r), self.group.rows, self._cones
         cone, pull = self._cone(x, 0.0).polytopes[self._number], -r[rows] * ~self.fixed[rows]
-        slips = x[rows][:, None] - cones.anchors
-        lengths = np.linalg.norm(slips, axis=2, keepdims=True)
-        slides = lengths > (cones.noise + ROUNDING * np.abs(x[rows]).max(axis=1))[:, None, None]
+        noise = cones.noise + ROUNDING * np.abs(x[rows]).max(axis=1)
+        ways = directions_of(x[rows][:, None] - cones.anchors, noise[:, None, None])
         size = _FAR * np.abs(pull).max(axis=1)
-        anchors = -slips * size[:, None, None] / np.where(slides, lengths, np.inf)
+        anchors = -ways * size[:, None, None]
         at = Cones(cone, cones.coefficients, anchors, ROUNDING * size)
         left[rows] = np.where(self.fixed[rows], r[rows], -at.arrested(0 * pull, pull)[0])
         return left

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
-from dolfinx_qvi._constraints.friction.cones import STICKS, has_room
+from dolfinx_qvi._constraints.friction.cones import STICKS, directions_of, has_room
 from dolfinx_qvi._constraints.friction.rough import Rough
 from dolfinx_qvi._constraints.imposed import Imposed, Planes
 from dolfinx_qvi._constraints.law import Solution
@@ -176,13 +176,9 @@ class RoughTangent(Rough, Tangent):
         by_turn = below * swing + ways[:, :, :, None] * arms[:, :, None]
         drags = np.zeros(ways.shape)
         # Where the coefficient is zero, the law has had no use for the slip's direction.
-        slips = (x[own.rows][:, None] - self._cones.anchors[nodes]) * (group.of(side)[nodes] != 0)[
-            ..., None
-        ]
-        lengths = np.linalg.norm(slips, axis=2, keepdims=True)
-        slips /= np.where(lengths > self._cones.noise[nodes, None, None], lengths, np.inf)
-        is_smooth = self._cones.coefficients[nodes, :, None] == 0
-        directions = np.where(is_smooth, slips, own.directions)
+        cones = self._cones[nodes]
+        slips = directions_of(x[own.rows][:, None] - cones.anchors, cones.noise[:, None, None])
+        directions = np.where(cones.coefficients[:, :, None] == 0, slips, own.directions)
         drags[nodes] = group.of(self.forces(side, r))[nodes, :, None] * directions
         return _Slopes(follows, springs, ways, by_turn, held, drags)
 
