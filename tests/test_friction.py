@@ -133,6 +133,19 @@ def test_the_judge_refuses_a_block_that_has_run_away(way, has_slid):
     assert not qvi.verify(problem).passed
 
 
+@pytest.mark.parallel
+def test_only_the_balance_of_forces_shows_an_overload_on_a_block_that_sticks_far_off():
+    body = incline(plate("quadrilateral", 12), 0.3).model
+    tilt, previous = body.constant(0.0), body.z.copy()
+    body.F -= tilt * body.v[0] * dx
+    qvi.solve(problem := body.problem(0.0, 0.5, previous=previous))
+    body.z.x.array[::2] += 3e8
+    previous.x.array[::2] = 3e8
+    assert qvi.verify(problem).passed
+    tilt.value = 0.005
+    assert not qvi.verify(problem).passed
+
+
 @pytest.mark.parametrize(("nu", "modulus"), [(None, 2), pytest.param(0.5, 4, marks=slow)])
 def test_cattaneos_cylinder(nu, modulus):
     problem = rubbing.cattaneo(1 / 32, nu)
