@@ -4,7 +4,7 @@ The nearest face is not enough. In a groove or a corner a node rests on two or t
 would go to and fro between them. And beyond a thin wall, the nearest face is on the wrong side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -21,6 +21,7 @@ _BENDING = 4  # Two probes meet one face less than so many touches apart.
 # rather than an empty place. It then starts with that one's side.
 _SUCCESSOR = 0.5
 _EXACTLY = 1e-5  # Of a touch: a gap that is only the error of a solve.
+_UNMOVED = 1e-8  # Likewise a move that is only rounding.
 _GENTLE = 0.5  # A normal that turns by less than this angle in a move has passed no corner.
 # A face whose normal has less than this share in a node's free components is out of its way. One
 # that is in its way lies within so many doublings of the node's depth.
@@ -43,6 +44,8 @@ class Track:
         nearest: The face that is nearest to each.
         ways: The last move of each node's foot on that.
         bends: How hollow the surface was along that move, as a curvature.
+        plain: The position of each node that lies on one face, away from its creases, and
+            NaN for the others.
     """
 
     faces: Patches
@@ -50,10 +53,32 @@ class Track:
     nearest: Patches
     ways: Array
     bends: Array
+    plain: Array | None = None
 
     def plane(self, number: int) -> Patches:
         """That of each node."""
         return Patches(*(own[:, number] for own in self.faces))
+
+    def __getitem__(self, rows: Array) -> "Track":
+        return self._of([own[rows] for own in self.arrays()])
+
+    def merged(self, rows: Array, others: "Track") -> "Track":
+        """One in which some nodes have another, and the rest have not moved."""
+        still = replace(self, ways=0 * self.ways, bends=0 * self.bends)
+        arrays = [own.copy() for own in still.arrays()]
+        for whole, own in zip(arrays, others.arrays(), strict=True):
+            whole[rows] = own
+        return self._of(arrays)
+
+    def arrays(self) -> list[Array]:
+        """All that it holds."""
+        assert self.anchors is not None and self.plain is not None
+        return [*self.faces, *self.nearest, self.anchors, self.ways, self.bends, self.plain]
+
+    @classmethod
+    def _of(cls, arrays: list[Array]) -> "Track":
+        anchors, *others = arrays[6:]
+        return cls(Patches(*arrays[:3]), anchors, Patches(*arrays[3:6]), *others)
 
 
 @dataclass(frozen=True)
@@ -90,6 +115,16 @@ class Tracker:
             before: An earlier one, whose faces keep their places.
             recalls: Whether those faces are still the obstacle's.
         """
+        if before is None or before.plain is None or before.anchors is None or self.shape.sources:
+            return self.anew(points, support, before, recalls)
+        # Most nodes of a sheet may stick, and nothing is new to those.
+        stays = (np.abs(points - before.plain) <= _UNMOVED * self.near).all(axis=1)
+        rows = np.flatnonzero(~stays)
+        some = replace(self, fixed=self.fixed[rows], inwards=self.inwards[rows])
+        return before.merged(rows, some.anew(points[rows], support[rows], before[rows], recalls))
+
+    def anew(self, points: Array, support: Array, before: Track | None, recalls: bool) -> Track:
+        """The same, with a look at every node."""
         nearest = self.shape.nearest(points, np.ones(len(points), bool), support)
         self._find_ways_out(points, nearest)
         still = np.zeros(points.shape), np.zeros(len(points))
@@ -117,8 +152,10 @@ class Tracker:
         close = faces.found.gaps(anchors[:, None]) > -2 * self.near
         beside = faces.found._replace(normals=faces.found.normals * close[:, :, None])
         anchors = self._clear(anchors, beside, doubtful, self.near, False)
-        moved = _moved(before, nearest) if before is not None and recalls else still
-        return Track(faces.found, anchors, nearest, *moved)
+        ways, bends = _moved(before, nearest) if before is not None and recalls else still
+        is_plain = touches & ~doubtful & (nearest.gaps(points) > -self.near)
+        plain = np.where(is_plain[:, None], points, np.nan)
+        return Track(faces.found, anchors, nearest, ways, bends, plain)
 
     def _find_ways_out(self, points: Array, nearest: Patches) -> None:
         """A node inside, whose Dirichlet values keep it from the nearest face, needs another.
