@@ -85,8 +85,11 @@ class _Space:
         return matrix and matrix.mat
 
     def near_null_space(self) -> list[Array]:
+        """A sheet turns only against its tension, and so needs no more than the constants."""
         body = self.body
-        return list(rigid_motions(self.unknown, body, body)) if body and not body.path else []
+        if body is None or body.path or len(body.parts) > body.V.mesh.topology.dim:
+            return []
+        return list(rigid_motions(self.unknown, body, body))
 
     def split(self, pc: PETSc.PC, section: str) -> None:
         pc.setType("fieldsplit")
