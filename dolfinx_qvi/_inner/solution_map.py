@@ -49,6 +49,7 @@ class SolutionMap:
         self.equation, self.constraints = equation, constraints
         self._context = equation.assembler.context
         masked = bool(constraints) or count(self._context.comm, equation.fixed) > 0
+        equation.jacobian.matrix.held = equation.fixed if masked else None
         self.linear = RestrictedSolver(
             equation.name, equation.jacobian.matrix, strategy, masked=masked
         )

@@ -20,6 +20,8 @@ class Matrix:
 
     Attributes:
         version: Rises whenever the entries change.
+        held: Flags for any rows and columns that no solve with it uses. A pressure that follows a
+            clamped sheet is symmetric only without those.
     """
 
     def __init__(self, context: Context, source: PETSc.Mat | Pattern) -> None:
@@ -27,6 +29,7 @@ class Matrix:
         self._pattern = source if isinstance(source, Pattern) else None
         self.mat: PETSc.Mat = context.own(self._pattern.zeros() if self._pattern else source)
         self.version = 0
+        self.held: Array | None = None
         self._make_vectors()
 
     @classmethod
@@ -155,13 +158,20 @@ class Matrix:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether the matrix equals its transpose up to round-off, row by row."""
+        """Whether it equals its transpose up to round-off, row by row, but for what is ``held``."""
         comm, scale = self.context.comm, np.abs(self.diagonal)
         scale[scale == 0] = 1.0
-        skew = self.transposed_times(self._probe())
-        skew -= self.fingerprint
-        skew /= scale
-        return length(comm, skew) <= _SYMMETRIC * length(comm, self.fingerprint / scale)
+
+        def passes(probe: Array, product: Array) -> bool:
+            skew = self.transposed_times(probe)
+            skew -= product
+            skew /= scale
+            return length(comm, skew) <= _SYMMETRIC * length(comm, product / scale)
+
+        if (is_symmetric := passes(self._probe(), self.fingerprint)) or self.held is None:
+            return is_symmetric
+        scale[self.held], probe = np.inf, self._probe() * ~self.held
+        return passes(probe, self @ probe)
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
