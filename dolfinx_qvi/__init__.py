@@ -18,6 +18,7 @@ from dolfinx_qvi._files.mould import Mould, read_mould
 from dolfinx_qvi._files.obstacle import read_obstacle
 from dolfinx_qvi._files.series import TimeSeries
 from dolfinx_qvi._forming import forming
+from dolfinx_qvi._inner.damping import Damping
 from dolfinx_qvi._outer.ball import Ball
 from dolfinx_qvi._outer.methods import (
     Armijo,
@@ -54,6 +55,7 @@ __all__ = [
     "Contact",
     "ContactResult",
     "ConvergenceError",
+    "Damping",
     "DiscretizationError",
     "FixedPoint",
     "FixedPointResult",

@@ -78,6 +78,10 @@ class NoEquilibrium(EquationFailure):
     """The equation has no solution for any inputs, so no remedy can find one."""
 
 
+class MotionFailure(StepFailure):
+    """A damped body has not reached an equilibrium. Its moves have been shortened already."""
+
+
 STOPS = {"interrupted": "the process was asked to stop", "max_seconds": "the time ran out"}
 """The reasons for ending that are no fault of the problem, and that no remedy may outlast."""
 

@@ -9,7 +9,7 @@ from dolfinx_qvi._constraints import feasibility
 from dolfinx_qvi._constraints.bounds import Bounds
 from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.clauses import Bound
-from dolfinx_qvi._constraints.friction.rough_tangent import tangent_of
+from dolfinx_qvi._constraints.friction.tack import tangent_of
 from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Site, stated
 from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._constraints.layout import Layout
@@ -126,6 +126,13 @@ class Constraints:
                 for own, moves in zip(self.imposed, self._moves, strict=True)
             ]
             return tangent_of(self._layout, box, planes, self._equation.fixed, self._context.native)
+
+    def head_for(self, start: Solution, end: Array) -> None:
+        """Tell those with a history of a move that is expected, for the present data."""
+        if isinstance(law := start.law, Tangent):
+            for own, place, planes in law.members():
+                rests = start.side[place.conditions].any(axis=1)
+                own.head_for(start.x[own.rows], planes, rests, end[own.rows])
 
     def absent(self, x: Array) -> Law:
         """A law with the same conditions, but with no limits, which evaluates no bound."""

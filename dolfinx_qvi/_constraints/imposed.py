@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -47,6 +47,7 @@ class Friction(NamedTuple):
         noise: A slip that is only rounding.
         coefficient: The source of the first.
         origin: For each component, that of the second.
+        in_motion: In a motion, whether it "sticks" all over, or "slides" anywhere.
     """
 
     coefficients: Array
@@ -57,6 +58,7 @@ class Friction(NamedTuple):
     noise: Array
     coefficient: Source
     origin: Sequence[Source]
+    in_motion: Literal["sticks", "slides"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +209,9 @@ class Imposed(ABC):
     def landings(self, y: Array) -> Array:
         """The nearest values on its limit. Those that face no edge may stay. Collective."""
         return y
+
+    def head_for(self, y: Array, planes: Planes, rests: Array, ends: Array) -> None:  # noqa: B027
+        """Learn where the nodes are about to go from y, where some rest on those planes."""
 
     def scale(self) -> Array | float:
         """The level of each node per unit of the ``limit``."""

@@ -37,6 +37,14 @@ class Sweeps(NamedTuple):
     weight: float
 
 
+class Approach(NamedTuple):
+    """Where the nodes of a move start, how far their residuals push each, and their last way."""
+
+    start: Array
+    pushes: Array
+    way: Array
+
+
 class Coordinates(NamedTuple):
     """Those in which a law is a ``box``, with the maps ``into`` them and ``back``."""
 
@@ -196,6 +204,14 @@ class Law(ABC):
     def arresting(self, x: Array, y: Array) -> Array:
         """The active set that holds it there."""
         return self.side(y)
+
+    def carried(self, x: Array, side: Array, approach: Approach) -> tuple[Array, Array]:
+        """Where a move takes the nodes that are held at its start, and the active set for that."""
+        return x, side
+
+    def taking(self, side: Array) -> "Law":
+        """The same law, once it has learnt that a linear system is solved for an active set."""
+        return self
 
     def following(self, side: Array, wanted: Array, *, leaps: bool) -> Array:
         """The active set to try after one, for another. Without ``leaps`` it goes half the way."""

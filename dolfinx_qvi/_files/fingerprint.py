@@ -49,19 +49,24 @@ def _fingerprint(H: QVIMap, keys: Fields, probes: Iterable[Fields]) -> Fingerpri
     """Weighted sums of the residuals, bounds and boundary values, each with its terms' size."""
     x, sums = owned(H.problem.u).copy(), []
     states = [(T, owned(T).copy()) for T in H.unknowns[1:]]
+    # The slip of a damped body counts from wherever it has come, which is no part of its model.
+    histories = [] if H.drag is None else H.statement.histories()
+    origins = [(f, owned(f).copy()) for history in histories for f in history.rules()]
     try:
         for probe in probes:
             H.hold(probe["u"])
             for T, _ in states:
                 load(T, probe.get("state", 0.0))
+            for history in histories:
+                history.catch_up()
             for name, values in _outputs(H, keys):
                 weights, finite = _noise(keys[name], 1), np.isfinite(values)
                 for terms in (np.where(finite, values, 0.0), 1.0 * ~finite):
                     sums.append((dot(H.comm, weights, terms), dot(H.comm, weights, np.abs(terms))))
     finally:
         H.hold(x)
-        for T, values in states:
-            load(T, values)
+        for f, values in states + origins:
+            load(f, values)
     return sums
 
 

@@ -1,6 +1,7 @@
 """The primal-dual active-set method, made fast from far away and safe from cycling."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +27,7 @@ _AT_ONCE = 5e-3  # A reduction this modest costs no more than a loose solve, so 
 _NEGLIGIBLE = 1 / 30  # Many changes of this share of the target may add up, and stay below it.
 # The free boundary crawls if, this many times in a row, this share of the changes recurs.
 _CRAWLING_STEPS, _CRAWLING_SHARE = 4, 0.6
+_IDLE_STEPS = 2  # Newton's method halves an error within so many, unless that is only rounding.
 _PATHS = 2  # The second assumes the worst, so a third could do no better.
 # Beyond these steps and one crossing of the mesh, assume a long cycle. Random steps break one in
 # far fewer, if they can at all.
@@ -58,6 +60,7 @@ class _Search:
         seen: A hash of each change of the active set so far.
         random: Set once the search has cycled.
         stall: Counts the steps since then that left no fewer wrong nodes than all before.
+        idle: Likewise those that have not become shorter.
         unguided: The changes of the active set since the matrix has shown itself indefinite.
     """
 
@@ -70,6 +73,7 @@ class _Search:
     seen: list[int] = field(default_factory=list)
     random: np.random.Generator | None = None
     stall: Stall = field(default_factory=lambda: Stall(1.0))
+    idle: Stall = field(default_factory=Stall)
     unguided: int = 0
 
 
@@ -81,6 +85,7 @@ class ActiveSet:
         accelerated: Use sweeps and the penalty path. Without them this is the plain method.
         patience: The steps to spend on an indefinite matrix, for which the search need not end.
         endurance: Likewise those to spend on breaking a cycle, if that is to be given up early.
+        watch: Sees each step, and may raise.
     """
 
     def __init__(
@@ -90,8 +95,9 @@ class ActiveSet:
         accelerated: bool = True,
         patience: float = math.inf,
         endurance: float = math.inf,
+        watch: Callable[[Complementarity], None] = lambda _: None,
     ) -> None:
-        self._long_search = min(_LONG_SEARCH, endurance)
+        self._long_search, self._watch = min(_LONG_SEARCH, endurance), watch
         self._equation, self._accelerated, self._patience = equation, accelerated, patience
 
     def solve(self, lcp: Complementarity, guessed: bool, reduction: float, floor: float) -> None:
@@ -107,11 +113,14 @@ class ActiveSet:
         for _ in range(step_limit(self._equation)):
             before = lcp.d, lcp.r
             body.step(search.rtol, MARGIN * search.target)
+            self._watch(lcp)
             target, wanted = max(reduction * lcp.size(), floor), lcp.wanted()
             # What a tangent leaves does not add up, since the next one goes on from there.
             negligible = target if lcp.law.is_curved else max(_NEGLIGIBLE * target, floor)
             changes = count(lcp.comm, wanted != lcp.side)
             misfit = 0.0 if changes else lcp.misfit()
+            if not lcp.law.is_a_set and self._is_only_noise(lcp, search, misfit, before):
+                changes, misfit = 0, 0.0
             if max(lcp.linear.error, misfit) <= target and (
                 not changes or _moved(lcp, *before) <= negligible
             ):
@@ -143,6 +152,13 @@ class ActiveSet:
         if self._accelerated and count(lcp.comm, wanted != lcp.side):
             self._take_path(lcp, wanted, trust=True)
         lcp.make_feasible()
+
+    def _is_only_noise(
+        self, lcp: Complementarity, search: _Search, misfit: float, before: tuple[Array, Array]
+    ) -> bool:
+        """Whether steps as small as rounding no longer shrink. A caller can then do no better."""
+        step = max(misfit, lcp.linear.norm(lcp.d - before[0], lcp.r - before[1]))
+        return search.idle.note(step) >= _IDLE_STEPS and lcp.is_noise(step)
 
     def _first_guess(self, lcp: Complementarity) -> None:
         if self._accelerated:

@@ -10,7 +10,7 @@ from dolfinx_qvi._inner.floating import STILL, Floating, along
 from dolfinx_qvi._linear.restricted import RestrictedSolver
 from dolfinx_qvi._petsc.block_diagonal import Projector
 from dolfinx_qvi._runtime.parallel import Array, count, largest, smallest
-from dolfinx_qvi._runtime.precision import EPSILON
+from dolfinx_qvi._runtime.precision import EPSILON, VANISHED
 
 _UNDERFLOW = 1e-150  # A diagonal below this counts as zero: dividing by it could overflow.
 
@@ -74,6 +74,10 @@ class Complementarity:
             own.unbalanced(self.side, self.d, self.r, self.fixed) for own in (law, self.law)
         )
         return self.linear.rough_norm(self.compliance * (new - old))
+
+    def is_noise(self, error: float) -> bool:
+        """Whether it may be only rounding. That of x turns a short slip, and so its friction."""
+        return error <= VANISHED * self.linear.rough_norm(self.x)
 
     def fall(self, motion: Array) -> None:
         """Count d from the end of a motion that no stiffness resists.
@@ -141,6 +145,7 @@ class Complementarity:
     ) -> None:
         """One primal-dual active-set step. The inertia of a ``falling`` body loads it too."""
         self.meter.step(self.linear.name)
+        self.law = self.law.taking(self.side)
         self.face()
         snapped, matrix = self.law.snap(self.d, self.side), self.linear.matrix
         if count(self.comm, snapped != self.d):

@@ -174,7 +174,7 @@ class InnerNewton:
 
         if watch.suspects(x, r, lcp.d) and ((new := on_rounding()) or not fresh):
             return new
-        if self._is_noise(x, r):
+        if self._is_noise(x, r) or (not law.is_a_set and lcp.is_noise(full.size)):
             return replace(full, r=residual(full.x), on_noise=True)
         resistance = lcp.law.resistance(lcp.side, lcp.r)
         has_energy = self._lags and self._linear.matrix.symmetric

@@ -1,6 +1,7 @@
 """Solves with a matrix restricted to the free directions, and estimates the error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -58,6 +59,7 @@ class RestrictedSolver:
         self._system = Restriction(matrix, -1, np.empty(0), everything)
         self._setup: Setup | None = None
         self._learnt, self._factorizes = _Learnt(), False
+        self._is_tentative = False
         self._like = matrix  # The matrix whose multigrid hierarchy suits this one.
 
     @cached_property
@@ -98,6 +100,25 @@ class RestrictedSolver:
         """Factorise from now on, or return to the strategy."""
         before, self._factorizes = self.direct, wanted
         if self.direct != before:
+            self._discard()
+
+    @contextmanager
+    def tentatively(self, *, may_switch: bool) -> Iterator[None]:
+        """For systems that a caller would sooner change than have solved at any price.
+
+        No failure outlasts the block or reaches into it. Unless it ``may_switch``, one is raised.
+        """
+        self._forget()
+        self._is_tentative = not may_switch
+        try:
+            yield
+        finally:
+            self._is_tentative = False
+            self._forget()
+
+    def _forget(self) -> None:
+        if self._learnt != _Learnt():
+            self._learnt = _Learnt()
             self._discard()
 
     def restrict(self, free: Projector, shift: BlockDiagonal | None = None) -> None:
@@ -180,6 +201,8 @@ class RestrictedSolver:
             except StepFailure:
                 used_cg = self._setup is not None and self._setup.assumes_energy
                 self._discard()
+                if self._is_tentative:
+                    raise
                 if used_cg:
                     self._learnt = _Learnt(definite=False)
                 elif self.may_factorize and not self.direct:

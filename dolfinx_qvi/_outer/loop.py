@@ -21,7 +21,7 @@ from dolfinx_qvi._outer.verdict import CONVERGED, Certificate, Judge, Stopping, 
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import VANISHED
 
-_ADVICE = {
+ADVICE = {
     "max_it": "Raise max_it if the residual is still falling. Otherwise try another method, a "
     "better initial guess, or changing the data in small steps.",
     "stalled": "There may be no solution near this iterate. Try another initial guess, or change "
@@ -34,6 +34,7 @@ _ADVICE = {
     "beyond its limit: raise it by evolve, which would say so.",
     "refused": "Check the data near that point, that the problem has only one solution, and that "
     "no stiffness is lost in the rounding of another.",
+    "burst": "Lower the load, or close the opening.",
     "interrupted": "Resume from the checkpoint.",
     "max_seconds": "Raise max_seconds, or solve again to go on from this iterate.",
 }
@@ -102,7 +103,7 @@ class Outcome:
 
     def error(self, result: object, hint: str | None = None) -> ConvergenceError:
         """The exception that reports this failure and all that was tried, after any hint."""
-        advice = " ".join(filter(None, [hint, _ADVICE[self.reason]]))
+        advice = " ".join(filter(None, [hint, ADVICE[self.reason]]))
         failures = [failure for _, failure in self.tried if failure.reason == self.reason]
         lines = [f"\n  {name}: {failure} ({failure.reason})" for name, failure in self.tried]
         return ConvergenceError(

@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 from dolfinx_qvi._runtime.failures import collective
 
+MOVE = "move"
+
 
 @dataclass(frozen=True)
 class Record:
@@ -20,7 +22,8 @@ class Record:
         residual_norm: ‖x − H(x)‖.
         step_norm: The distance from the previous iterate; 0 at the start.
         step: "start", "newton", "damped", "fixed_point" or "zero". The first record of each
-            later rung of the ladder has that rung's name.
+            later rung of the ladder has that rung's name. A monitor also gets a "move" for each
+            move of a damped body, whose residual is infinite. Those are not in the history.
         forcing: The forcing term of a Newton step.
         seconds: Wall time since the start, on rank 0.
     """
@@ -108,7 +111,8 @@ class LiveLine:
         self._show(task)
 
     def __call__(self, record: Record) -> None:
-        self._show(f"{self._task}, step {record.iteration}, residual {record.residual_norm:.1e}")
+        news = f"step {record.iteration}, residual {record.residual_norm:.1e}"
+        self._show(f"{self._task}, {f'move {record.iteration}' if record.step == MOVE else news}")
 
     def _show(self, text: str) -> None:
         if self.is_shown:
@@ -150,6 +154,10 @@ class LevelTable:
 
 
 def _print_row(record: Record) -> None:
+    if record.step == MOVE:
+        news = f"move {record.iteration} by {record.step_norm:.3e}, after {record.seconds:.2f} s"
+        print(f"-- {news}", flush=True)
+        return
     start = record.step == "start" or record.iteration == 0
     if start:
         print(f"{'iteration':>9}  {'residual':>10}  {'step size':>10}  {'seconds':>8}  step")

@@ -124,6 +124,11 @@ class Repeat(Method):
         """The first solve aims a digit below ``rtol``. The next need only measure what is left."""
         return cls(accuracy=lambda i: ONE_DIGIT if i else min(rtol / 10, _FOUR_DIGITS))
 
+    @classmethod
+    def from_near(cls) -> "Repeat":
+        """For a start that should pass as it is. If it does not, the next solves go a long way."""
+        return cls(accuracy=lambda i: _FOUR_DIGITS if i else ONE_DIGIT)
+
     def _steps(self, run: Run, point: Point) -> Iterator[Step]:
         stall = Stall()
         while stall.steps < _REPEATS:

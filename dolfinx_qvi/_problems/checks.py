@@ -12,13 +12,14 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._constraints.clauses import Bound, On, clauses, is_list
 from dolfinx_qvi._constraints.contact import Contact
-from dolfinx_qvi._constraints.expressions import check_domain, check_nodal
+from dolfinx_qvi._constraints.expressions import check_domain, check_nodal, check_scalar
 from dolfinx_qvi._constraints.imposed import Constraint
 from dolfinx_qvi._errors import require_count
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.components import Part, displacement
 from dolfinx_qvi._fem.measures import check_tags
 from dolfinx_qvi._fem.versions import unwrapped
+from dolfinx_qvi._inner.damping import Damping
 from dolfinx_qvi._runtime.failures import collective
 from dolfinx_qvi._runtime.parallel import count
 
@@ -131,6 +132,22 @@ def check_body(body: object, u: fem.Function) -> None:
         raise ValueError(
             "body=True needs a displacement: u, or a part of it, must be a continuous Lagrange "
             "vector with an entry for each coordinate, or with one more on a flat mesh"
+        )
+
+
+def check_damping(damping: object, u: fem.Function, contacts: Sequence[Contact]) -> None:
+    """Raise unless this can lead the unknown."""
+    if damping is None:
+        return
+    if not isinstance(damping, Damping):
+        raise TypeError(f"damping must be a Damping or None, not {type(damping).__name__}")
+    body = displacement(u.function_space)
+    if body is None or body.path:
+        raise ValueError("Damping needs a u that is a displacement, and no part of a mixed space")
+    check_scalar("the coefficient of Damping", damping.coefficient, u.function_space.mesh)
+    if any(own.previous is not None for own in contacts):
+        raise ValueError(
+            "a Contact of a damped problem takes no previous: its slip counts from each move"
         )
 
 

@@ -13,6 +13,7 @@ from dolfinx_qvi._constraints.expressions import check_domain
 from dolfinx_qvi._constraints.imposed import Constraint, stated
 from dolfinx_qvi._fem import symbolic
 from dolfinx_qvi._fem.compiler import Compiler
+from dolfinx_qvi._inner.damping import Damping
 from dolfinx_qvi._problems import checks
 from dolfinx_qvi._problems.statement import Notes, Statement
 from dolfinx_qvi._runtime import signals
@@ -65,6 +66,8 @@ class Problem:
         constraints: Further ones, each a :class:`NormBound` or a :class:`Simplex`.
         body: Whether u holds the displacement of a body. Multigrid, the start of a nonlinear solve
             and the pictures then treat it as one. By default that follows from F and any contact.
+        damping: A :class:`Damping`, for a body that must be led along its path, as one that starts
+            without stiffness or snaps through.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
     """
@@ -82,12 +85,13 @@ class Problem:
         contact: Contact | Sequence[Contact] | None = None,
         constraints: Iterable[Constraint] = (),
         body: bool | None = None,
+        damping: Damping | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.F, self.u, self.lower, self.upper, self.state = F, u, lower, upper, state
         self.contact, self.constraints = contact, checks.as_constraints(constraints)
-        self.bcs, self.body = checks.as_conditions(bcs), body
+        self.bcs, self.body, self.damping = checks.as_conditions(bcs), body, damping
         self.mesh: Mesh
         self._notes = Notes(Compiler(form_compiler_options, jit_options))
         check_problem(self)
@@ -112,6 +116,7 @@ def check_problem(problem: Problem) -> None:
     problem.constraints, statement = checks.as_constraints(problem.constraints), Statement(problem)
     for constraint in statement.constraints().values():
         stated(constraint).check(statement.unknowns)
+    checks.check_damping(problem.damping, u, statement.contacts)
     problem.bcs = checks.as_conditions(problem.bcs)
     checks.check_conditions(problem.bcs, u)
 

@@ -140,7 +140,7 @@ class Statement:
     def snapshot(self) -> dict[str, object]:
         """The attributes that a solver is built from, by name."""
         names = "state", "F", "u", "bcs", "lower", "upper", "contact", "constraints", "body"
-        given = {name: getattr(self._problem, name) for name in names}
+        given = {name: getattr(self._problem, name) for name in (*names, "damping")}
         for name in ("G", "T", "bcs", "lower", "upper"):
             given[f"state.{name}"] = getattr(self._problem.state, name, None)
         return {name: checks.snapshot(value) for name, value in given.items()}

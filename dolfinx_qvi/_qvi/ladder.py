@@ -50,7 +50,9 @@ LADDER = (
 )
 
 
-def climb(loop: Loop, H: QVIMap, chosen: Method, guess: Array, say: Callable[[str], None]) -> None:
+def climb(
+    loop: Loop, H: QVIMap, chosen: Method, start: Callable[[], Start], say: Callable[[str], None]
+) -> None:
     """Run the method, and after each failure the first untried rung that could mend it.
 
     Each equation climbs for itself, because a tactic that mends one may fail on the other.
@@ -59,7 +61,8 @@ def climb(loop: Loop, H: QVIMap, chosen: Method, guess: Array, say: Callable[[st
     taken: list[tuple[Rung, SolutionMap | None]] = []
     # The watchdog gets time for its Newton steps and for its first fallbacks.
     method = impatient(chosen, 2 * chosen.patience) if isinstance(chosen, Watchdog) else chosen
-    loop.run(method, guess)
+    loop.run_from(method, start, "start")
+    guess = H.guess
     while remedy := next((r for r in _remedies(outcome, H, chosen) if r not in taken), None):
         taken.append(remedy)
         rung, inner = remedy

@@ -16,6 +16,7 @@ from dolfinx_qvi._errors import EquationFailure
 from dolfinx_qvi._fem.assembly import Assembler
 from dolfinx_qvi._fem.norms import Norms
 from dolfinx_qvi._fem.spaces import load, owned, owned_size, same_layout
+from dolfinx_qvi._inner.drag import Drag
 from dolfinx_qvi._inner.equation import Equation
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.strategy import check_prolongators, choose_strategy
@@ -54,6 +55,7 @@ class QVIMap:
         obstacle: S.
         state: Φ, if there is a state.
         is_constant: Whether H ignores its argument, as for a plain VI.
+        drag: That of the problem's damping, if it has any.
         readings: Those of S.
         start: The local coefficients of u and of any state at the last :meth:`refresh`.
     """
@@ -80,7 +82,9 @@ class QVIMap:
         frozen = {} if self.notes.frozen_u is None else {"u": self.notes.frozen_u}
         is_body = True if problem.body is None and self.statement.contacts else problem.body
         inputs = frozen | states
-        equation = Equation("obstacle", problem.F, u, problem.bcs, inputs, assembler, None, is_body)
+        self.drag = None if problem.damping is None else Drag(problem.damping, u, assembler)
+        F = problem.F + self.drag.form if self.drag else problem.F
+        equation = Equation("obstacle", F, u, problem.bcs, inputs, assembler, None, is_body)
         site = Site(equation, {"u": u} | states, u, whence=self.notes.whence)
         others, self.notes.whence = self.statement.constraints(), None
         constraints = Constraints(site, problem.lower, problem.upper, others)

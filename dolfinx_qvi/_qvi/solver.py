@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from dolfinx_qvi._fem.spaces import owned
 from dolfinx_qvi._inner.strategy import LINEAR_SOLVERS
 from dolfinx_qvi._inner.tactics import BACKENDS
 from dolfinx_qvi._outer.ball import Ball, Localized, check_ball
-from dolfinx_qvi._outer.loop import Loop, Outcome
+from dolfinx_qvi._outer.loop import Loop, Outcome, Start
 from dolfinx_qvi._outer.methods import Method, MoreauYosida
 from dolfinx_qvi._outer.monitor import Monitor, Record, Reporter
 from dolfinx_qvi._outer.names import as_method
@@ -31,6 +31,7 @@ from dolfinx_qvi._qvi.defect.feedback import STRONGEST
 from dolfinx_qvi._qvi.diagnosis import is_defined, wrong_sign
 from dolfinx_qvi._qvi.judge import certify, each_equation, examine
 from dolfinx_qvi._qvi.ladder import climb
+from dolfinx_qvi._qvi.motion import Motion, Ramp
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result, result_of
 from dolfinx_qvi._qvi.store import Save, Store, Stored, store_of
@@ -122,7 +123,8 @@ class Solver:
         with self._context.meter.phase("other"):
             levels = {} if prolongators is None else prolongators
             assembler = self._assembler(self._context, compiler, problem.u)
-            self._H = QVIMap(problem, assembler, obstacle_solver, linear_solver, rho, levels)
+            self._H = H = QVIMap(problem, assembler, obstacle_solver, linear_solver, rho, levels)
+            self._motion = None if H.drag is None else Motion(H, H.drag)
 
     @property
     def rtol(self) -> float:
@@ -155,9 +157,10 @@ class Solver:
             local = self._localized()
             stack.enter_context(self._stoppable())
             earlier, save = (self._store or Store()).open(H)
-            with limit_in_time.enforced():
+            with limit_in_time.enforced(), self._finishing():
                 loop = self._loop(stopping, local, earlier, save)
-                climb(loop, H, self._suited(chosen), H.guess, self._reporter.news)
+                start = partial(self._start, None, partial(_saved_move, earlier, save))
+                climb(loop, H, self._suited(chosen), start, self._reporter.news)
             outcome = self._shown(loop.outcome)
             stack.enter_context(deadline.lifted())
             if self._store is not None:
@@ -204,7 +207,7 @@ class Solver:
         if not self._closed:
             self._closed = True
             self._context.close()
-            del self._H
+            del self._H, self._motion
 
     def __enter__(self) -> Self:
         return self
@@ -271,16 +274,34 @@ class Solver:
 
         return Loop(local or self._H, stopping, observe, self._judge, earlier)
 
+    def _start(self, ramp: Ramp | None, keep: Callable[[Record], None] = lambda _: None) -> Start:
+        """The guess, or where a damped body goes from there."""
+
+        def observe(move: Record) -> None:
+            keep(move)
+            self._reporter.record(move)
+
+        if self._motion is None:
+            return self._H.guess, None
+        return self._motion.run(ramp, self.rtol / _KORN, observe), None
+
+    def _finishing(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._motion is None else self._motion.finishing()
+
     def _suited(self, method: Method) -> Method:
         """A map that ignores its argument needs no outer method."""
         if not self._H.is_constant:
             return method
+        if self._motion is not None:
+            return Repeat.from_near()
         return Repeat.to(self.rtol / (1 if self._H.obstacle.equation.body is None else _KORN))
 
     def _shown(self, outcome: Outcome) -> Outcome:
         """Leave the last good iterate in the problem."""
         point = outcome.point
         self._H.show(*((point.x, point.data) if point else (self._H.guess,)))
+        if point and self._motion:
+            outcome.point = self._motion.arrived(point)
         return outcome
 
     def _result(self, outcome: Outcome, local: Localized | None) -> Result:
@@ -289,6 +310,8 @@ class Solver:
 
     def _judge(self, point: Point, rtol: float) -> Certificate:
         self._H.show(point.x, point.data)
+        if self._motion is not None:
+            self._motion.catch_up()
         # A guess may be the solution for data that differ by less than the residual can show.
         is_guess = not count(self._H.comm, point.x != self._H.guess)
         return certify(self._H, rtol, point.data.at, STRONGEST if is_guess else USUAL_FEEDBACK)
@@ -328,6 +351,12 @@ class _PublicSolver(Solver):
     """One that shares no assembly with the solver whose answer it judges."""
 
     _assembler = PublicAssembler
+
+
+def _saved_move(saved: list[Record], save: Save, move: Record) -> None:
+    """A solve that is resumed takes it for a start whose residual is not known."""
+    saved[:] = [replace(move, iteration=saved[-1].iteration if saved else 0)]
+    save(saved, "running")
 
 
 def _budget(method: Method, max_it: int | None) -> int:

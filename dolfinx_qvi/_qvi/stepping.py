@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from dolfinx import fem
 
@@ -16,6 +17,7 @@ from dolfinx_qvi._outer.verdict import Verdict
 from dolfinx_qvi._outer.watchdog import Watchdog, impatient
 from dolfinx_qvi._qvi.diagnosis import wrong_sign
 from dolfinx_qvi._qvi.ladder import climb
+from dolfinx_qvi._qvi.motion import Motion, Ramp
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._qvi.solver import Solver
@@ -41,8 +43,15 @@ class SteppingSolver(Solver):
         """That of the checkpoint, if there is one."""
         return (self._store or Store()).logbook(self._H, kind, functions)
 
-    def attempt(self, *, briefly: bool) -> Outcome:
+    @property
+    def motion(self) -> Motion | None:
+        """That of a damped problem."""
+        return self._motion
+
+    def attempt(self, ramp: Ramp | None = None, *, briefly: bool) -> Outcome:
         """Solve for the present data, either with the whole ladder or giving up early.
+
+        A damped body goes there by the ``ramp``, from data that are still those at its foot.
 
         Raises:
             Interrupted: The run must stop.
@@ -55,12 +64,13 @@ class SteppingSolver(Solver):
             outcome.fail("start", StepFailure("not_finite", str(error)))
             return outcome
         loop = self._loop(self._stopping, self._localized(), [], lambda *_: None)
-        method = self._suited(self._method)
-        if not briefly:
-            climb(loop, H, method, H.guess, self._reporter.news)
-        else:
-            is_ours = isinstance(method, Watchdog)
-            loop.run(impatient(method, _IDLE_STEPS) if is_ours else method, H.guess)
+        method, start = self._suited(self._method), partial(self._start, ramp)
+        with self._finishing():
+            if not briefly:
+                climb(loop, H, method, start, self._reporter.news)
+            else:
+                brief = impatient(method, _IDLE_STEPS) if isinstance(method, Watchdog) else method
+                loop.run_from(brief, start, "start")
         if loop.outcome.reason in STOPS:
             raise Interrupted(loop.outcome.reason)
         return self._shown(loop.outcome)

@@ -6,6 +6,8 @@ solution which the first is a copy of.
 
 import warnings
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -57,11 +59,14 @@ class History:
 
     Attributes:
         u: The problem's.
+        grip: In the moves of a damped body, the share of its coefficient that the friction has.
     """
 
     def __init__(self, contact: Contact, u: fem.Function, compiler: Compiler) -> None:
         self._contact, self.u, self._compiler = contact, u, compiler
         self._comm, self._memory = u.function_space.mesh.comm, _Memory()
+        self.grip: float | None = None
+        self._has_moved = False
         if contact.previous is not None:
             self._memory = _memories.setdefault(contact, self._memory)
 
@@ -92,6 +97,32 @@ class History:
             if not is_behind or self._has_changed():
                 load(self._shifted, shift)
             memory.solved.clear()
+
+    def begin_a_motion(self) -> None:
+        """From u. The obstacle comes from where the last one has left it, unless u is zero."""
+        if not (self._has_moved and count(self._comm, owned(self.u))):
+            self.catch_up()
+        load(self._previous, owned(self.u))
+        self._has_moved = True
+
+    def catch_up(self) -> None:
+        """With the present u and shift."""
+        for f, source in self.rules().items():
+            load(f, owned(source) if source is self.u else self._values(source, f))
+
+    @contextmanager
+    def in_motion(self, grip: float) -> Iterator[None]:
+        """With that grip."""
+        before, self.grip = self.grip, grip
+        try:
+            yield
+        finally:
+            self.grip = before
+
+    def start_from(self, rows: Array, values: Array) -> None:
+        """Give ``previous`` other values at some of its coefficients."""
+        owned(self._previous)[rows] = values
+        self._previous.x.scatter_forward()
 
     def begin_a_solve(self) -> None:
         """It forgets any run once ``previous`` is zero again or, without one, u is."""

@@ -151,9 +151,13 @@ class Rough(Polyhedra):
         return nodes, c, pull, self._cones[nodes].rest(sides, x[rows], x[rows] + pull)
 
     def graded(self, side: Array, x: Array, r: Array, stiffness: Array) -> Array:
+        """A node that neither sticks to a steep plane nor has slipped on it does not graze it."""
         (nodes, _, _, rest), side = self._at_rest(side, x, r, stiffness), side.copy()
-        planes = self.group.of(side)
-        planes[nodes] = (planes[nodes] != 0) * np.where(rest.sticks, STICKS, SLIDES)
+        planes, own, here = self.group.of(side), self._cones[nodes], x[self.group.rows[nodes]]
+        noise = own.noise + ROUNDING * np.abs(here).max(axis=1, initial=0.0)
+        has_slipped = directions_of(here[:, None] - own.anchors, noise[:, None, None]).any(axis=2)
+        slides = SLIDES * (has_slipped | (own.coefficients <= STEEP))
+        planes[nodes] = (planes[nodes] != 0) * np.where(rest.sticks, STICKS, slides)
         return side
 
     def facing(self, side: Array, x: Array, r: Array, stiffness: Array) -> Self:

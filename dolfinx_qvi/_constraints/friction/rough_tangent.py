@@ -4,24 +4,22 @@ A node's slip on a plane is s = x − a, where the *anchor* a is its origin, mov
 While it sticks, it follows the anchor. While it slides, its friction turns with s.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.friction.cones import STICKS, directions_of, has_room
 from dolfinx_qvi._constraints.friction.rough import Rough
 from dolfinx_qvi._constraints.imposed import Imposed, Planes
 from dolfinx_qvi._constraints.law import Solution
-from dolfinx_qvi._constraints.layout import Layout, Place
+from dolfinx_qvi._constraints.layout import Place
 from dolfinx_qvi._constraints.polyhedra import Grip, Group
 from dolfinx_qvi._constraints.sensitivity import Sensitivity, at_nodes
 from dolfinx_qvi._constraints.sources import Source
 from dolfinx_qvi._constraints.tangent import Tangent
-from dolfinx_qvi._native.routines import Routines
 from dolfinx_qvi._petsc.block_diagonal import DEPENDENT, BlockDiagonal, Blocks
 from dolfinx_qvi._runtime.parallel import Array
 
@@ -191,14 +189,6 @@ class RoughTangent(Rough, Tangent):
                 values = cuts.hessians(np.arange(len(own.rows)))
                 found[place.nodes, place.planes] = values[:, :, order][:, :, :, order]
         return found
-
-
-def tangent_of(
-    layout: Layout, given: Box, planes: Sequence[Planes], fixed: Array, native: Routines | None
-) -> Tangent:
-    """The law of these planes, with any friction that they have."""
-    kind = RoughTangent if any(own.friction for own in planes) else Tangent
-    return kind(layout, given, planes, fixed, native)
 
 
 def _onto(group: Group, fixed: Array, points: Array) -> Array:

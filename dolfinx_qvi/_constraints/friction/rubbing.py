@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,9 +13,12 @@ from dolfinx_qvi._constraints.contact import Contact
 from dolfinx_qvi._constraints.friction.history import History
 from dolfinx_qvi._constraints.imposed import Constraint, Friction, Imposed, Planes, Site, stated
 from dolfinx_qvi._errors import StepFailure
-from dolfinx_qvi._runtime.parallel import Array
+from dolfinx_qvi._runtime.parallel import Array, count
 from dolfinx_qvi._runtime.precision import ROUNDING
 
+# A body rolls onto an obstacle, so the way of a node bends towards that. It gets this share as far
+# along the surface as a straight way would take it.
+_ROLLING = 2 / 3
 _SLOWEST = 0.3  # From the centre of a hollow the slip does not grow at all, and Newton would leap.
 
 
@@ -43,11 +46,12 @@ class _Start(NamedTuple):
     origins: Array
     landings: Array
     noise: Array
+    in_motion: Literal["sticks", "slides"] | None
 
 
 class _WithFriction(Imposed):
     def __init__(self, smooth: Imposed, site: Site, rubbing: Rubbing) -> None:
-        self._smooth, nodes = smooth, smooth.nodes
+        self._smooth, self._history, nodes = smooth, rubbing.history, smooth.nodes
         self._coefficient = site.source(ufl.as_ufl(rubbing.contact.friction), nodes)
         self._origin = [site.source(entry, nodes) for entry in rubbing.history.origin]
         sources = [*smooth.sources, self._coefficient, *self._origin]
@@ -64,8 +68,17 @@ class _WithFriction(Imposed):
     def absent(self, y: Array) -> Planes:
         return self._smooth.absent(y)
 
+    def head_for(self, y: Array, planes: Planes, rests: Array, ends: Array) -> None:
+        """A node that is free counts its slip from where it is expected to land."""
+        self._history.start_from(self.rows, y)
+        ways = ends - np.column_stack([entry.values() for entry in self._origin])
+        gaps, closing = _below(planes, y[:, None]), np.einsum("kpi,ki->kp", planes.normals, ways)
+        shares = np.divide(gaps, closing, out=np.ones(gaps.shape), where=closing > 0)
+        shares = _ROLLING * np.clip(shares.min(axis=1), 0, 1) * ~rests
+        self._history.start_from(self.rows, y + shares[:, None] * ways)
+
     def planes(self, y: Array, *, afresh: bool) -> Planes:
-        coefficients = self._coefficient.values()
+        coefficients = (self._history.grip or 1.0) * self._coefficient.values()
         origins = np.column_stack([entry.values() for entry in self._origin])
         for flags, fault in (
             (np.isnan(coefficients), "the friction of Contact is NaN"),
@@ -76,28 +89,49 @@ class _WithFriction(Imposed):
                 raise StepFailure("not_finite", f"{fault} {where}")
         planes = self._smooth.planes(y, afresh=afresh)
         noise = ROUNDING * ((np.abs(y) + np.abs(origins)).max(axis=1) + planes.reach)
-        start = _Start(coefficients, origins, self._smooth.landings(origins), noise)
-        return self._with(start, planes, y)
+        in_motion: Literal["sticks", "slides"] | None = None
+        if self._history.grip is not None and not afresh:
+            slides = count(self.nodes.mesh.comm, (coefficients > 0) & (coefficients < np.inf))
+            in_motion = "slides" if slides else "sticks"
+        landings = origins if in_motion == "sticks" else self._smooth.landings(origins)
+        return self._with(_Start(coefficients, origins, landings, noise, in_motion), planes, y)
 
     def _with(self, start: _Start, planes: Planes, y: Array) -> Planes:
-        """The faces at an edge share the origin there. Each would draw a node on to the other."""
-        normals, landings = planes.normals, start.landings[:, None]
-        hessians = planes.hessians and planes.hessians(np.arange(len(y)))
-        gone = np.linalg.norm(y[:, None] - landings, axis=2)
-        slack = planes.slack + start.noise[:, None]
-        bulge = 0.0 if hessians is None else np.linalg.norm(hessians, axis=(2, 3)) * gone**2
-        has_the_landing = np.abs(_below(planes, landings)) <= slack + bulge
-        aside = np.linalg.norm(_along(normals, landings - start.origins[:, None]), axis=2)
-        origins = np.where(has_the_landing[:, :, None], landings, start.origins[:, None])
-        rates = _rates(planes, hessians, _along(normals, y[:, None] - origins), origins, gone)
-        of_the_slip = origins, has_the_landing & (aside > slack), y, rates, start.noise
-        friction = Friction(start.coefficients, *of_the_slip, self._coefficient, self._origin)
+        origins, on_edges, rates = (_as_given if start.in_motion == "sticks" else _slips)(
+            start, planes, y
+        )
+        of_the_slip = origins, on_edges, y, rates, start.noise
+        sources = self._coefficient, self._origin
+        friction = Friction(start.coefficients, *of_the_slip, *sources, start.in_motion)
         renewed = planes.renewed and partial(self._renewed, start, planes)
         return replace(planes, friction=friction, renewed=renewed)
 
     def _renewed(self, start: _Start, planes: Planes, y: Array, r: Array) -> Planes:
         assert planes.renewed is not None
         return self._with(start, planes.renewed(y, r), y)
+
+
+def _slips(start: _Start, planes: Planes, y: Array) -> tuple[Array, Array, Array]:
+    """Their origins, flags for those on edges, and their rates, as in :class:`Friction`.
+
+    The faces at an edge share the origin there. Each would draw a node on to the other.
+    """
+    normals, landings = planes.normals, start.landings[:, None]
+    hessians = planes.hessians and planes.hessians(np.arange(len(y)))
+    gone = np.linalg.norm(y[:, None] - landings, axis=2)
+    slack = planes.slack + start.noise[:, None]
+    bulge = 0.0 if hessians is None else np.linalg.norm(hessians, axis=(2, 3)) * gone**2
+    has_the_landing = np.abs(_below(planes, landings)) <= slack + bulge
+    aside = np.linalg.norm(_along(normals, landings - start.origins[:, None]), axis=2)
+    origins = np.where(has_the_landing[:, :, None], landings, start.origins[:, None])
+    rates = _rates(planes, hessians, _along(normals, y[:, None] - origins), origins, gone)
+    return origins, has_the_landing & (aside > slack), rates
+
+
+def _as_given(start: _Start, planes: Planes, y: Array) -> tuple[Array, Array, Array]:
+    """The same where nothing slips."""
+    origins = np.broadcast_to(start.origins[:, None], planes.normals.shape)
+    return origins, np.zeros(planes.levels.shape, bool), np.ones(planes.levels.shape)
 
 
 def _rates(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._outer.loop import Outcome
+from dolfinx_qvi._qvi.motion import Ramp
 from dolfinx_qvi._qvi.qvi_map import QVIMap
 from dolfinx_qvi._qvi.stepping import SteppingSolver
 from dolfinx_qvi._studies.runs.assignments import Snapshot
@@ -45,13 +46,16 @@ class Attempts:
     """
 
     def __init__(self, solver: SteppingSolver, H: QVIMap, plan: Plan) -> None:
-        self._solver, self._H, self._plan = solver, H, plan
+        self._solver, self._H, self._plan, self._motion = solver, H, plan, solver.motion
         self.tracked = [*zip(("u", "the state"), H.unknowns, strict=False), *plan.evolving()]
         self.mark()
 
     def mark(self) -> None:
         """Make the problem as it is the one that steps start from."""
-        self._safe = Snapshot([*self._plan.time.taken.values(), *self._plan.histories.rules])
+        moved = [] if self._motion is None else self._motion.memory
+        self._safe = Snapshot(
+            [*self._plan.time.taken.values(), *self._plan.histories.rules, *moved]
+        )
         self.before = [owned(f).copy() for _, f in self.tracked]
 
     def restore(self) -> None:
@@ -72,9 +76,10 @@ class Attempts:
 
     def solved(self, step: Step, guess: Values | None = None) -> Solved:
         """Solve from any guess, unless the forms or the bounds are undefined there."""
-        self._plan.set_step(step.length)
-        self._plan.time.set(step.end)
-        if guess and not step.is_thorough and self._takes_a_guess():
+        if self._motion is not None:
+            outcome = self._solver.attempt(self._ramp(step), briefly=not step.is_thorough)
+        elif guess and not step.is_thorough and self._takes_a_guess():
+            self._go_to(step)
             start = Snapshot(self._H.unknowns)
             for f, x in zip(self._H.unknowns, guess, strict=False):
                 load(f, x)
@@ -83,6 +88,7 @@ class Attempts:
                 start.restore()
                 return self.solved(step)
         else:
+            self._go_to(step)
             outcome = self._solver.attempt(briefly=not step.is_thorough)
         if not outcome.converged:
             raise Unsolved(outcome)
@@ -90,6 +96,20 @@ class Attempts:
         following = dict(zip(histories.data, histories.values, strict=True))
         values = [following.get(f, f.x.array)[: len(owned(f))].copy() for _, f in self.tracked]
         return Solved(outcome, histories, values)
+
+    def _go_to(self, step: Step) -> None:
+        self._plan.set_step(step.length)
+        self._plan.time.set(step.end)
+
+    def _ramp(self, step: Step) -> Ramp:
+        """Each move of a damped body has the data of a shorter step from the same start."""
+        now = self._plan.time.value
+
+        def go(length: float) -> None:
+            end = now + (step.end - now) * length / step.length
+            self._go_to(step if length == step.length else step._replace(end=end, length=length))
+
+        return Ramp(step.length, go)
 
     def _takes_a_guess(self) -> bool:
         """A straight line would lead a node through a wall, and squeeze rubber that turns.

@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 from dolfinx import fem
 
+from dolfinx_qvi._errors import MotionFailure
 from dolfinx_qvi._fem.assembly import values_of
 from dolfinx_qvi._fem.types import Datum
-from dolfinx_qvi._outer.loop import Outcome
+from dolfinx_qvi._outer.loop import ADVICE, Outcome
 from dolfinx_qvi._problems.problem import Problem
 from dolfinx_qvi._qvi.diagnosis import is_defined, wrong_sign
+from dolfinx_qvi._qvi.gait import Gait
 from dolfinx_qvi._qvi.result import Moment, Result
 from dolfinx_qvi._qvi.store import Logbook
 from dolfinx_qvi._runtime import signals
@@ -117,7 +120,8 @@ class _Evolution(Run):
 
     def _begin(self) -> Logbook:
         rates = {f"rate {i}": rate for i, rate in enumerate(self._control.trend.rates)}
-        logbook = self.solver.logbook("evolve", self._plan.stored() | rates)
+        moved = {"last move": motion.last} if (motion := self.solver.motion) else {}
+        logbook = self.solver.logbook("evolve", self._plan.stored() | rates | moved)
         self._settings, start = self._plan.settings(), self.parameter.value
         if (notes := logbook.read()) is not None:
             self._resume(notes)
@@ -181,6 +185,13 @@ class _Evolution(Run):
 
     def _after_failure(self, step: Step, failed: Outcome) -> None:
         """Raise unless there is another step to try."""
+        if isinstance(failed.failure, MotionFailure):
+            reached = self.parameter.value
+            self._attempts.restore()
+            if not self._control.is_solved:
+                failed.refuse_bad_start(partial(is_defined, self.H))
+            cause = f"at {reached:.4g}, {failed.failure}"
+            raise self.ending(failed.reason, cause, ADVICE[failed.reason])
         if step.is_thorough:
             rungs = "".join(f"\n  {name}: {failure}" for name, failure in failed.tried)
             self._rungs = f" The ladder has failed at {step.end:.9g}:{rungs}"
@@ -215,7 +226,7 @@ class _Evolution(Run):
             "settings": self._settings,
             "steps": self._lengths.notes(),
             "control": self._control.notes(),
-        }
+        } | ({"gait": asdict(motion.gait)} if (motion := self.solver.motion) else {})
 
     def _resume(self, notes: dict[str, Any]) -> None:
         self._plan.resume(notes["start"], notes["constants"])
@@ -223,3 +234,5 @@ class _Evolution(Run):
         self._lengths.resume(notes["steps"])
         self._control.resume(notes["control"])
         self.has_solved = self._control.is_solved
+        if motion := self.solver.motion:
+            motion.gait = Gait(**notes["gait"])

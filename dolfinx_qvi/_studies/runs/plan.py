@@ -96,7 +96,8 @@ class Plan:
             self.time.set(self.time.value)
         for history in own:
             history.begin_a_run()
-        given = [f for f in self._given.rules if isinstance(f, fem.Function)]
+        rules = self._given.rules.items()
+        given = [f for f, source in rules if isinstance(f, fem.Function) and source is not f]
         histories = [] if self.holds_the_step else given
         moving = [*self.time.taken.values(), *self.constants()]
         self.fixed_step = FixedStep(Statement(self._problem), histories, moving, self.first)
