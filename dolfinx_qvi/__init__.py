@@ -36,6 +36,7 @@ from dolfinx_qvi._qvi.readings import ContactResult
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._qvi.solver import Solver, solve, verify
 from dolfinx_qvi._runtime.work import Work
+from dolfinx_qvi._sheets.sheet import Sheet
 from dolfinx_qvi._studies.adaptivity.loop import solve_adaptive
 from dolfinx_qvi._studies.estimate import DiscretizationError, discretization_error, error_estimate
 from dolfinx_qvi._studies.extremal import maximal_solution, minimal_solution
@@ -75,6 +76,7 @@ __all__ = [
     "Result",
     "SavedSolution",
     "SemilinearVI",
+    "Sheet",
     "Simplex",
     "Solver",
     "State",

@@ -41,24 +41,37 @@ def read_obstacle(
         ValueError: The file is damaged or unsupported, or its surface is open or inside out.
     """
     require_number("scale", scale, positive=True)
-    with reading(path := Path(path), "obstacle", SURFACE_READERS):
+    return Obstacle(read_solid(Path(path), scale * np.eye(3)), shift=shift)
+
+
+def read_solid(path: Path, matrix: Array) -> "Triangulated":
+    """That of a file, after a matrix has turned and scaled it."""
+    with reading(path, "obstacle", SURFACE_READERS):
         surface = SURFACE_READERS[path.suffix.lower()](path)
         if not surface.faces:
             raise ValueError("it holds points, but no faces")
-        return Obstacle(_FromAFile(path, scale * triangles_of(surface, 1.0)), shift=shift)
+        return Triangulated(path, triangles_of(surface, 1.0) @ matrix.T)
 
 
-class _FromAFile(Solid):
+class Triangulated(Solid):
+    """The solid that the triangles of a file enclose."""
+
     def __init__(self, path: Path, corners: Array) -> None:
         self._path, self._shapes = path, dict[int, Facets]()
-        self._extent, heights = float(np.abs(corners).max()), corners[:, :, 2]
-        low, high = heights.min(), heights.max()
+        self.box = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
+        self._extent, (low, high) = float(np.abs(corners).max()), self.box[:, 2]
         self._height = 0.0 if low < 0 < high else (low + high) / 2
         self._bodies = shells.bodies(shells.joined(corners)) if low < high else []
         self._outlines = [] if low < high else [shells.outline(corners)]
 
     def __repr__(self) -> str:
         return f"<the surface in {self._path}>"
+
+    @property
+    def surface(self) -> shells.Triangles:
+        """All of it, unless it is flat."""
+        corners = np.concatenate([own.corners for own in self._bodies])
+        return shells.Triangles(self._bodies[0].points, corners)
 
     def shape(self, dimension: int) -> Facets:
         if dimension not in self._shapes:

@@ -171,6 +171,28 @@ def outline(corners: Array) -> Array:
     return surface.points[_unmatched(surface)][:, :, :2]
 
 
+def level_loops(surface: Triangles, rounding: float) -> Iterator[tuple[Array, float]]:
+    """The points of each simple loop that bounds a level face on top, with that face's area."""
+    from scipy.sparse import coo_array, csgraph
+
+    corners, size = surface.points[surface.corners], len(surface.points)
+    areas = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[:, 2] / 2
+    is_level = (np.ptp(corners[:, :, 2], axis=1) <= rounding) & (areas > 0)
+    level = Triangles(surface.points, surface.corners[is_level])
+    if not is_level.any():
+        return
+    faces = _connected(size, *level.edges)
+    face_areas = np.bincount(faces[level.corners[:, 0]], areas[is_level], size)
+    a, b = _unmatched(level).T
+    onwards = coo_array((np.ones(len(a)), (a, b)), (size, size)).tocsr()
+    loops = _connected(size, a, b)
+    forks = np.bincount(loops, np.bincount(a, minlength=size) > 1)
+    for loop, first in zip(*np.unique(loops[a], return_index=True), strict=True):
+        if not forks[loop]:
+            order = csgraph.depth_first_order(onwards, a[first], return_predecessors=False)
+            yield surface.points[order], float(face_areas[faces[a[first]]])
+
+
 def walls(segments: Array) -> Triangles:
     """Upright ones through the plane z = 0, which face to the right of the segments."""
     size = np.abs(segments).max()

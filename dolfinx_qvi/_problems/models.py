@@ -42,7 +42,7 @@ def clamped(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     return [fem.dirichletbc(fem.Function(V), boundary_nodes(V))]
 
 
-class _Data:
+class ModelData:
     """Turns the data of a model into UFL, on a new Lagrange function ``u``."""
 
     def __init__(self, mesh: Mesh, degree: int, compiler: Compiler) -> None:
@@ -155,7 +155,7 @@ class Thermoforming(Problem):
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        data = _Data(mesh, degree, Compiler(form_compiler_options, jit_options))
+        data = ModelData(mesh, degree, Compiler(form_compiler_options, jit_options))
         self.force, self.cooling = data.given("force", force), data.given("cooling", cooling)
         self.mould, self.expansion = data.nodal("mould", mould), data.nodal("expansion", expansion)
         self.gap_offset = self.mould if gap_offset is None else data.nodal("gap_offset", gap_offset)
@@ -220,7 +220,7 @@ class SemilinearVI(Problem):
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        data = _Data(mesh, degree, Compiler(form_compiler_options, jit_options))
+        data = ModelData(mesh, degree, Compiler(form_compiler_options, jit_options))
         frozen = function_like(data.u, 0.0, "frozen u")
         f = data.applied("source", source, frozen)
         lower, upper = (

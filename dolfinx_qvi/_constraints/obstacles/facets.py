@@ -138,7 +138,8 @@ class Facets(Shape):
             (normals, feet, _), rows = (own[is_in] for own in _least(answers)), rows[is_in]
         return rows
 
-    def _distances(self, y: Array) -> Array:
+    def distances(self, y: Array) -> Array:
+        """Those of points in space, which are negative inside."""
         if not len(y):
             return np.empty(0)
         return np.min([own.nearest(y, 0 * y)[1] for own in self._parts], axis=0)
@@ -148,13 +149,13 @@ class Facets(Shape):
         shortest, step = np.full(len(y), np.inf), 2 * self.slack
         ways = np.vstack([np.eye(3)[:dimension], -np.eye(3)[:dimension]])
         # Any other point only lies in a sharp groove.
-        is_in = np.all([self._distances(y + step * way) < self.slack for way in ways], axis=0)
+        is_in = np.all([self.distances(y + step * way) < self.slack for way in ways], axis=0)
         for way in ways:
             going, at = np.flatnonzero(is_in), y[is_in]
             while len(going):
                 met = _least([own.first_met(at, at + self._across * way) for own in self._parts])
                 is_met, at = met.normals.any(axis=1), met.feet + step * way
-                is_out = is_met & (self._distances(at) > 0)
+                is_out = is_met & (self.distances(at) > 0)
                 lengths = np.linalg.norm(met.feet - y[going], axis=1)
                 better = is_out & (lengths < shortest[going])
                 shortest[going[better]] = lengths[better]

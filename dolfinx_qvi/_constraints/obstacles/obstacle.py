@@ -13,6 +13,7 @@ from dolfinx_qvi._constraints.clauses import leaves
 from dolfinx_qvi._constraints.expressions import check_scalar, check_vector
 from dolfinx_qvi._constraints.field import Subfield
 from dolfinx_qvi._constraints.imposed import Imposed, Planes, Site, Term
+from dolfinx_qvi._constraints.obstacles.facets import Facets
 from dolfinx_qvi._constraints.obstacles.level_set import LevelSet
 from dolfinx_qvi._constraints.obstacles.shape import Shape
 from dolfinx_qvi._constraints.obstacles.tracking import Track, Tracker
@@ -32,10 +33,16 @@ _STRIDE = 0.25  # Likewise how far a falling body goes at first, before it looks
 
 
 class Solid(ABC):
-    """What stands for the distance of an obstacle from a file."""
+    """What stands for the distance of an obstacle from a file.
+
+    Attributes:
+        box: Two rows, with its lowest and its highest x, y and z.
+    """
+
+    box: Array
 
     @abstractmethod
-    def shape(self, dimension: int) -> Shape:
+    def shape(self, dimension: int) -> Facets:
         """That which a body of this dimension meets."""
 
 
@@ -103,6 +110,7 @@ class Outside(Imposed):
     ) -> None:
         assembler, dimension = site.equation.assembler, len(body.parts)
         self._assembler, self._size = assembler, np.ptp(bounding_box(region.mesh), axis=0).max()
+        self._shape: Shape
         if isinstance(obstacle.distance, Solid):
             self._shape = obstacle.distance.shape(dimension)
         else:

@@ -1,0 +1,1 @@
+"""Thermoforming at finite strain: the model, and the way from a mould's file to a part."""
