@@ -62,8 +62,12 @@ def write_fields(
         mesh = grid_of(result.u)
         fields = fields_on(mesh, result, names, extra)
         with drafts(comm, path) as folder:
-            grid = write_grid(folder / path.name, mesh, fields)
-            _save(comm, folder / path.name, _with_hidden_time(grid))
+            write_functions(folder / path.name, mesh, fields)
+
+
+def write_functions(path: Path, mesh: Mesh, fields: list[fem.Function]) -> None:
+    """The same for any functions at the mesh's own points, and with no care for earlier files."""
+    _save(mesh.comm, path, _with_hidden_time(write_grid(path, mesh, fields)))
 
 
 def checked_path(path: str | os.PathLike[str]) -> Path:

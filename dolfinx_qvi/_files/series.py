@@ -72,11 +72,8 @@ class TimeSeries:
         overwrite: bool = False,
         resume: bool = False,
     ) -> None:
-        self._path, self._names, self._extra = checked_path(path), names, extra
-        self._overwrite, self._resume = overwrite, resume
-        self._steps: dict[float, str] = {}  # Their XML by time, in the order of their files.
-        self._last: _Layout | None = None
-        self._stamp: tuple[int, int] | None = None
+        self._series = Series(checked_path(path), overwrite=overwrite, resume=resume)
+        self._names, self._extra = names, extra
         self._falls: bool | None = None
 
     @signals.held()
@@ -88,25 +85,16 @@ class TimeSeries:
             time: The time or the swept value, which no other step may have. By default the time
                 of a result of :func:`evolve`, and otherwise the number of the earlier steps.
         """
-        comm, path, moment = comm_of(result), self._path, background_of(result).moment
+        comm, moment = comm_of(result), background_of(result).moment
         with collective(comm):
             time = None if time is None else _number(time)
         if moment and moment.time is None:
             return
         if time is None and moment:
             time = self._time_of(moment.time, falls=moment.falls)
-        with claimed(comm, path):
-            is_first = self._last is None
-            if not is_first and self._first_file(comm) not in (self._stamp, None):
-                raise OSError(f"another job or TimeSeries has replaced {path}: choose another path")
-            steps = _stored(comm, path) if is_first and self._resume else self._steps
-            time = comm.bcast(float(len(steps) if time is None else time))
-            if is_first:
-                steps = _before(steps, time, falls=moment == (time, True))
-            elif time in steps:
-                raise ValueError(f"time must differ from all earlier ones, not {time!r}")
-            self._add(comm, result, time, steps, self._in_the_way(comm, steps) if is_first else [])
-            self._stamp = self._first_file(comm)
+        grid, own = grid_of(result.u), result.u.function_space.mesh
+        fields = fields_on(grid, result, self._names, self._extra)
+        self._series.add(grid, fields, time, source=own, falls=moment == (time, True))
 
     def _time_of(self, time: float | None, *, falls: bool) -> float | None:
         if self._falls not in (None, falls):
@@ -116,6 +104,49 @@ class TimeSeries:
             )
         self._falls = falls
         return time
+
+
+class Series:
+    """The files behind a :class:`TimeSeries`, for any functions at the points of a mesh."""
+
+    def __init__(self, path: Path, *, overwrite: bool, resume: bool) -> None:
+        self._path, self._overwrite, self._resume = path, overwrite, resume
+        self._steps: dict[float, str] = {}  # Their XML by time, in the order of their files.
+        self._last: _Layout | None = None
+        self._stamp: tuple[int, int] | None = None
+
+    def add(
+        self,
+        mesh: Mesh,
+        fields: list[fem.Function],
+        time: float | None,
+        *,
+        source: Mesh | None = None,
+        falls: bool = False,
+    ) -> None:
+        """Add a step. Collective.
+
+        Args:
+            mesh: That of the fields.
+            fields: The fields.
+            time: By default the number of the earlier steps.
+            source: Any mesh that it is made from anew for each step.
+            falls: Whether the times are known to fall.
+        """
+        comm, path = mesh.comm, self._path
+        with claimed(comm, path):
+            is_first = self._last is None
+            if not is_first and self._first_file(comm) not in (self._stamp, None):
+                raise OSError(f"another job or TimeSeries has replaced {path}: choose another path")
+            steps = _stored(comm, path) if is_first and self._resume else self._steps
+            time = comm.bcast(float(len(steps) if time is None else time))
+            if is_first:
+                steps = _before(steps, time, falls=falls)
+            elif time in steps:
+                raise ValueError(f"time must differ from all earlier ones, not {time!r}")
+            old = self._in_the_way(comm, steps) if is_first else []
+            self._add(mesh, source or mesh, fields, time, steps, old)
+            self._stamp = self._first_file(comm)
 
     def _first_file(self, comm: MPI.Comm) -> tuple[int, int] | None:
         """What tells the first step's file from that of any other series."""
@@ -127,10 +158,15 @@ class TimeSeries:
         return comm.bcast(stamp)
 
     def _add(
-        self, comm: MPI.Comm, result: Result, time: float, steps: dict[float, str], old: list[Path]
+        self,
+        mesh: Mesh,
+        own: Mesh,
+        fields: list[fem.Function],
+        time: float,
+        steps: dict[float, str],
+        old: list[Path],
     ) -> None:
-        path, own, mesh = self._path, result.u.function_space.mesh, grid_of(result.u)
-        fields = fields_on(mesh, result, self._names, self._extra)
+        path, comm = self._path, mesh.comm
         size = mesh.geometry.index_map().size_global
         known = self._as_before(own, size)
         with drafts(comm, path, old) as folder:
