@@ -65,14 +65,14 @@ def small_survey(monkeypatch):
 
 
 @pytest.fixture
-def solve(folder, capsys):
+def command(folder, capsys):
     """Runs the command in this process, and returns what it has printed."""
 
     def call(*words, status=0, action="default"):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter(action, UserWarning)
-                code = main(["solve", *map(str, words), "--out", str(folder / "out put")])
+                code = main([*map(str, words), "--out", str(folder / "out put")])
         except SystemExit as stop:
             code = stop.code
         printed = WORLD.bcast("".join(capsys.readouterr()))
@@ -81,4 +81,12 @@ def solve(folder, capsys):
 
     call.out = folder / "out put"
     call.summary = lambda: json.loads((call.out / "summary.json").read_text())
+    return call
+
+
+@pytest.fixture
+def solve(command):
+    """The same for ``solve``."""
+    call = functools.partial(command, "solve")
+    call.out, call.summary = command.out, command.summary
     return call

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
+from dolfinx_qvi._cli.form_arguments import add_form, complete_form
 from dolfinx_qvi._cli.model import CASES, CELLS, MOULD_OPTIONS
 from dolfinx_qvi._cli.settings import setting
 from dolfinx_qvi._files.mould import AXES, READERS, SIGNS
@@ -59,7 +60,18 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     """The arguments. Exits with status 2 if they are bad."""
     parser = _Parser(prog="dolfinx-qvi", description="Solve quasi-variational inequalities.")
     parser.add_argument("--version", action="version", version=f"dolfinx-qvi {__version__}")
-    solve = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve, form = _add_solve(commands), add_form(commands)
+    arguments = parser.parse_args(_with_axis_joined(sys.argv[1:] if argv is None else argv))
+    if arguments.command == "form":
+        complete_form(form, arguments)
+    else:
+        _complete_solve(solve, arguments)
+    return arguments
+
+
+def _add_solve(commands: Any) -> argparse.ArgumentParser:
+    solve = commands.add_parser(
         "solve",
         help="solve a built-in case or your own model",
         epilog="Exit status: 0 converged, 1 not converged, 2 bad input. "
@@ -141,7 +153,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--checkpoint", action="store_true", help="save each step, and stop cleanly on SIGTERM")
     add("--resume", action="store_true", help="continue from the checkpoint, if there is one")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
-    arguments = parser.parse_args(_with_axis_joined(sys.argv[1:] if argv is None else argv))
+    return solve
+
+
+def _complete_solve(solve: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     if arguments.mesh and arguments.cell:
         solve.error("--cell goes with --n, not with --mesh")
     if arguments.facets and not arguments.mesh:
@@ -160,4 +175,3 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     if arguments.degree and dict(arguments.set).get("degree", arguments.degree) != arguments.degree:
         solve.error("--degree and --set degree differ")
     arguments.out = arguments.out or Path("results", name)
-    return arguments

@@ -25,7 +25,12 @@ PICTURE, MESH_PICTURE, LEVELS_PICTURE = "solution.png", "solution-mesh.png", "so
 _RUN = "run"  # What a run claims. No file has this name.
 _PICTURES = PICTURE, MESH_PICTURE, LEVELS_PICTURE, STEPS_PICTURE
 _FINAL = SUMMARY, FIELDS, "fields.h5", SOLUTION, *_PICTURES
-_OUTPUTS = *_FINAL, SERIES, TABLE, CHECKPOINT
+PART, PART_PICTURE, CUT_PICTURE, BLANK = "part.stl", "part.png", "cut.png", "blank.vtu"
+
+
+def _final(arguments: argparse.Namespace) -> list[str]:
+    """The files of a run's end. ``solve`` leaves any part alone, which may be its mould."""
+    return [*_FINAL, *(PART, PART_PICTURE, CUT_PICTURE) * (arguments.command == "form")]
 
 
 @contextmanager
@@ -53,7 +58,11 @@ def _check_folder(arguments: argparse.Namespace) -> None:
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise OSError(f"cannot write to {out}: {nearest} is not a writable folder")
     resumable = (out / CHECKPOINT).exists()
-    earlier = [name for name in _OUTPUTS if (out / name).exists()]
+    outputs = [*_final(arguments), SERIES, TABLE, CHECKPOINT]
+    earlier = [name for name in outputs if (out / name).exists()]
+    for tool in filter(None, [arguments.mould, getattr(arguments, "plug", None)]):
+        if any(tool.resolve() == (out / name).resolve() for name in earlier):
+            raise FileExistsError(f"the results would replace {tool}. Choose another --out.")
     if earlier and not arguments.overwrite and not (arguments.resume and resumable):
         raise FileExistsError(
             f"{out} holds earlier results ({', '.join(earlier)}). Choose another --out, or pass "
@@ -77,7 +86,7 @@ def _has_newer_results(out: Path) -> bool:
 
 def outdated_by_a_step(arguments: argparse.Namespace) -> list[Path]:
     """The files of an earlier end, which no longer belong to the series beside them."""
-    return [arguments.out / name for name in (*_FINAL, *_unkept_checkpoint(arguments))]
+    return [arguments.out / name for name in (*_final(arguments), *_unkept_checkpoint(arguments))]
 
 
 def _unkept_checkpoint(arguments: argparse.Namespace) -> list[str]:

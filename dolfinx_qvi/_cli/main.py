@@ -29,6 +29,7 @@ from dolfinx_qvi._cli.folder import (
     own_folder,
     save_results,
 )
+from dolfinx_qvi._cli.form import form
 from dolfinx_qvi._cli.model import (
     ADAPTIVE_N,
     CELLS,
@@ -72,7 +73,9 @@ def main(argv: list[str] | None = None) -> int:
         with signals.held(), signals.stoppable() if saves else nullcontext(), collective(comm):
             try:
                 with Warnings() as warned, own_folder(comm, arguments):
-                    return _solve(comm, arguments, warned)
+                    return (form if arguments.command == "form" else _solve)(
+                        comm, arguments, warned
+                    )
             finally:
                 signals.report_stop()  # The job ends anyway.
     except KeyboardInterrupt as interrupt:

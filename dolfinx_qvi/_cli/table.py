@@ -33,11 +33,16 @@ class Table:
 
     def add(self, summary: dict[str, Any], sign: float, outdated: Sequence[Path]) -> None:
         """Put in a step, in place of any that lie as far in the direction of the sign."""
-        value = summary["parameter"]
+        row = {self._name: summary["parameter"]}
+        row |= {k: v for k, v in _columns(summary).items() if k not in row}
+        self.add_row(row, sign, outdated)
+
+    def add_row(self, row: dict[str, Any], sign: float, outdated: Sequence[Path]) -> None:
+        """The same, with any columns."""
+        value = row[self._name]
         while self.rows and sign * (float(self.rows[-1][self._name]) - value) >= 0:
             self.rows.pop()
-        row = {self._name: value}
-        self.rows.append(row | {k: v for k, v in _columns(summary).items() if k not in row})
+        self.rows.append(row)
         with drafts(self._comm, self._path, outdated) as folder:
             if self._comm.rank == 0:
                 with (folder / self._path.name).open("w", newline="", encoding="utf-8") as file:

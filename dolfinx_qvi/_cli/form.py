@@ -1,0 +1,119 @@
+"""The command ``form``."""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+
+from mpi4py import MPI
+
+from dolfinx_qvi._cli.folder import CHECKPOINT, SERIES
+from dolfinx_qvi._cli.form_outputs import Outputs, unit_of
+from dolfinx_qvi._cli.form_setup import mesh_of, process_of
+from dolfinx_qvi._cli.printing import Warnings, say
+from dolfinx_qvi._errors import STOPS, ConvergenceError, Interrupted
+from dolfinx_qvi._fem.spaces import global_size
+from dolfinx_qvi._files.checkpoint import Checkpoint
+from dolfinx_qvi._outer.monitor import LiveLine
+from dolfinx_qvi._qvi.result import Result
+from dolfinx_qvi._runtime.deadline import Deadline
+from dolfinx_qvi._sheets.part import Figures
+from dolfinx_qvi._sheets.process import Forming, Process
+from dolfinx_qvi._sheets.tool import turning
+
+_RATIO = 2.0  # Of the pressures of two steps. The moves within them follow the path.
+_WALL = "through_a_wall"
+_SOME_SLACK = 1e-3  # Of the part. Less is only a few cells at a sharp edge.
+
+
+def form(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int:
+    """Run it, and return its exit status."""
+    began, deadline = time.perf_counter(), Deadline(arguments.max_seconds)
+    saved = arguments.out / CHECKPOINT
+    resumes = arguments.resume and comm.bcast(saved.exists())
+    if arguments.resume and not resumes:
+        say(f"There is no checkpoint in {arguments.out} yet: starting from the beginning.")
+    process, outline = process_of(comm, arguments)
+    say(_introduction(arguments, process))
+    try:
+        with deadline.enforced():
+            mesh = mesh_of(comm, arguments, process, outline)
+    except Interrupted as stop:
+        say(f"dolfinx-qvi: {STOPS[stop.reason]} before the mesh was made.", error=True)
+        return 1
+    forming = Forming(process, mesh, arguments.degree)
+    outputs, line = Outputs(arguments, forming, resumes=resumes), LiveLine(wanted=comm.rank == 0)
+    warned.collect(comm)
+    nodes = global_size(forming.first_touch.function_space)
+    say(f"Forming a sheet of {nodes} nodes on {comm.size} rank{'s' * (comm.size > 1)}")
+    checkpoint = Checkpoint(saved, resume=arguments.resume, overwrite=arguments.overwrite)
+    try:
+        with deadline.enforced():
+            for result in forming.steps(_RATIO, line, checkpoint=checkpoint):
+                line.begin()
+                figures = outputs.add_step(result, comm.bcast(time.perf_counter() - began))
+                if result.parameter == 1:  # Before the checkpoint says that all is done.
+                    _require_whole(outputs, result)
+                    _warn_of(figures, forming)
+                    warned.collect(comm)
+                    outputs.save_part(result, figures)
+    except ConvergenceError as error:
+        line.begin()
+        say(f"dolfinx-qvi: {_explained(error, forming, outputs)}", error=True)
+        outputs.save_failure(error.result)
+        say(f"NOT formed ({error.result.reason}). Any steps are in {arguments.out / SERIES}.")
+        return 1
+    say(outputs.last_words())
+    return 0
+
+
+def _introduction(arguments: argparse.Namespace, process: Process) -> str:
+    unit, back = f" {unit_of(arguments)}".rstrip(), turning(arguments.up)
+    box, up, sign = process.mould.solid.box @ back + 0.0, arguments.up[-1], back[2].sum()
+    spans = zip("xyz", box.min(axis=0), box.max(axis=0), strict=True)
+    lines = [
+        "The mould spans " + ", ".join(f"{c} from {a:.6g} to {b:.6g}{unit}" for c, a, b in spans),
+        f"The sheet starts at {up} = {sign * process.start + 0.0:.6g}{unit}",
+    ]
+    if process.frame != process.start:
+        lines[-1] += f", and its frame goes to {up} = {sign * process.frame + 0.0:.6g}{unit}"
+    if process.plug is not None:
+        lines[-1] += f". The plug pushes it in by {process.stroke:.6g}{unit}"
+    return "\n".join(lines)
+
+
+def _explained(error: ConvergenceError, forming: Forming, outputs: Outputs) -> str:
+    """In terms of the process, and of the mould's own coordinates."""
+    reason, (stage, furthest) = error.result.reason, forming.last_seen
+    if reason in STOPS:
+        return f"{STOPS[reason].capitalize()} while {stage}. Go on with --resume."
+    if reason == "burst":
+        return (
+            f"The sheet bursts while {stage}, since no mould stops the part that started at "
+            f"{outputs.place(furthest)}. Close the opening there, or lower the pressure."
+        )
+    return f"The sheet cannot be formed while {stage}. {error}" if reason != _WALL else str(error)
+
+
+def _require_whole(outputs: Outputs, result: Result) -> None:
+    if place := outputs.passed_wall():
+        raise ConvergenceError(
+            f"A wall of the mould has slipped through the sheet near {place}, since it is thinner "
+            "than the stretched cells. Use a finer mesh, as by --refine 1.",
+            replace(result, converged=False, reason=_WALL),
+        )
+
+
+def _warn_of(figures: Figures, forming: Forming) -> None:
+    if figures.slack > _SOME_SLACK:
+        warnings.warn(
+            f"{figures.slack:.1%} of the part is slack, and will wrinkle or web there. The field "
+            "slack shows where, but not the wrinkles themselves",
+            stacklevel=2,
+        )
+    if not forming.has_reached_the_mould():
+        warnings.warn(
+            "the sheet has not reached the mould, but for its lip. Raise "
+            "--pressure, or check --start and --up",
+            stacklevel=2,
+        )

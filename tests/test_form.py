@@ -1,0 +1,229 @@
+"""The command ``form``, judged by the files that it leaves."""
+
+import csv
+import json
+import signal
+import time
+
+import meshio
+import moulds
+import numpy as np
+import pytest
+import trimesh
+from support import ROOT, WORLD, run, started
+from test_resumed_runs import times_in
+
+import dolfinx_qvi as qvi
+
+MATERIAL = "--thickness", 1, "--modulus", 0.3, "--pressure", 0.1
+DISH = moulds.block((40, 40), [moulds.round_one(30, 15, 20, fillet=2)])
+LOFT = """
+import sys, gmsh
+gmsh.initialize()
+occ = gmsh.model.occ
+faces = [
+    occ.addRectangle(d, d, z, 50 - 2 * d, 32 - 2 * d, roundedRadius=8 - d)
+    for d, z in ((0, 0), (3, 18))
+]
+solid = occ.addThruSections([occ.getCurveLoops(face)[0][0] for face in faces], makeRuled=True)[0]
+occ.remove([(2, face) for face in faces])
+occ.synchronize()
+edges = gmsh.model.getEntitiesInBoundingBox(-1, -1, 17, 51, 33, 19, 1)
+top = [tag for _, tag in edges if len(gmsh.model.getAdjacencies(1, tag)[0]) == 2]
+occ.fillet([solid[1]], top, [3])
+occ.synchronize()
+gmsh.write(sys.argv[1])
+"""
+
+
+@pytest.fixture
+def form(command, folder):
+    """Runs it on some triangles."""
+
+    def call(triangles, *words, scale=1.0, material=MATERIAL, **more):
+        if WORLD.rank == 0:
+            moulds.write(folder / "mould.stl", triangles, scale)
+        WORLD.Barrier()
+        return command("form", folder / "mould.stl", *material, *words, **more)
+
+    call.out, call.summary = command.out, command.summary
+    return call
+
+
+def cli_form(*words, **options):
+    return run("-m", "dolfinx_qvi", "form", *words, **options)
+
+
+def part_of(form):
+    return trimesh.load(form.out / "part.stl", process=False).triangles
+
+
+def volume_and_area(fields):
+    """That of the material, and that of the flat sheet."""
+    cells = fields.cells_dict["triangle"]
+    now, flat = (
+        trimesh.triangles.area(x[cells]) for x in (fields.points, fields.point_data["origin"])
+    )
+    return now @ fields.point_data["thickness"].ravel()[cells].mean(axis=1), flat.sum()
+
+
+@pytest.mark.parallel
+def test_the_folder_holds_the_part_in_the_moulds_own_coordinates(form):
+    turned = DISH[:, :, [0, 2, 1]] * [1, -1, 1] + [100, 20, -300]  # Its axis −y points up.
+    printed = form(turned, "--up", "-y", "--size", 4)
+    summary, fields = form.summary(), meshio.read(form.out / "fields.xdmf")
+    values = {name: own.squeeze() for name, own in fields.point_data.items()}
+    assert moulds.depth_inside(turned, fields.points) < 1e-3
+    assert part_of(form).min(axis=(0, 1)) == pytest.approx([60, 20, -340])
+    assert part_of(form).max(axis=(0, 1)) == pytest.approx([140, 35, -260])
+    assert summary["thinnest"] == values["thickness"].min() and summary[
+        "thickest"
+    ] == pytest.approx(1)
+    assert summary["thinnest_at"] == pytest.approx(fields.points[values["thickness"].argmin()])
+    volume, area = volume_and_area(fields)
+    assert volume == pytest.approx(area, rel=0.02) and area == pytest.approx(6400)
+    on_the_flange = fields.points[:, 1] < 20.001
+    assert summary["formed"] > 0.9
+    assert not values["first_touch"][on_the_flange].any() and values["first_touch"].max() <= 0.1
+    middle = np.linalg.norm(values["origin"] - [100, 20, -300], axis=1).argmin()
+    # A free disc of this size has moved by 15 at P = 0.9, which is a pressure of 0.009.
+    assert values["first_touch"][middle] == pytest.approx(0.0095, abs=0.002)
+    stretches = values["stretch_major"][middle] * values["stretch_minor"][middle]
+    assert stretches * values["thickness"][middle] == pytest.approx(1, rel=1e-3)
+    last = next(line for line in printed.splitlines() if line.startswith("The part is"))
+    assert f"with {summary['thinnest']:.4g} or" in last and f"{summary['formed']:.1%} of it" in last
+    with (form.out / "steps.csv").open() as file:
+        assert times_in(form.out / "series.xdmf") == [
+            float(row["time"]) for row in csv.DictReader(file)
+        ]
+    assert (form.out / "cut.png").exists()
+    assert form(turned, "--up", "-y", "--size", 4, "--resume").endswith(last + "\n")
+    assert "holds earlier results" in form(turned, "--up", "-y", status=2)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_a_step_file_gives_one_cup_in_any_units_and_on_any_ranks(tmp_path):
+    pytest.importorskip("gmsh")
+    found = []
+    for ranks, scale in (1, 1.0), (3, 1e-3):
+        out, material = tmp_path / str(ranks), ("--modulus", 0.3 / scale, "--pressure", 0.1 / scale)
+        words = "--thickness", scale, *material, "--scale", scale, "--out", out
+        cli_form(ROOT / "demos/cup.step", *words, ranks=ranks)
+        found.append(json.loads((out / "summary.json").read_text()))
+    assert found[1]["dofs"] == found[0]["dofs"] and found[0]["formed"] > 0.9
+    assert 1e3 * found[1]["thinnest"] == pytest.approx(found[0]["thinnest"], rel=3e-3)
+    fields = meshio.read(tmp_path / "1/fields.xdmf")
+    thickness, (x, y, z) = fields.point_data["thickness"].ravel(), fields.points.T
+    assert thickness[np.hypot(x, y).argmin()] == pytest.approx(0.105, abs=0.007)
+    assert thickness[np.abs(z + 25) < 1].mean() == pytest.approx(0.30, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_frame_comes_down_around_a_male_mould(form):
+    form(moulds.BLISTER, "--size", 4)
+    fields = meshio.read(form.out / "fields.xdmf")
+    heights, thickness = fields.points[:, 2], fields.point_data["thickness"].ravel()
+    assert heights[np.abs(fields.points[:, 0]) > 49.9] == pytest.approx(0, abs=1e-9)
+    assert np.median(thickness[heights > 17.99]) > 0.97 and form.summary()["formed"] > 0.85
+    assert moulds.depth_inside(moulds.BLISTER, fields.points) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_plug_brings_material_to_the_floor(form, folder):
+    if WORLD.rank == 0:
+        moulds.write(folder / "plug.stl", moulds.PLUG)
+    floors = []
+    for words in (), ("--plug", folder / "plug.stl", "--plug-friction", 0.5, "--overwrite"):
+        printed = form(moulds.CUP, "--size", 4, *words)
+        fields = meshio.read(form.out / "fields.xdmf")
+        floors.append(fields.point_data["thickness"][np.hypot(*fields.points.T[:2]).argmin()])
+    assert floors[1] > 2 * floors[0] and "The plug pushes it in by 40" in printed
+
+
+@pytest.mark.slow
+def test_a_thin_wall_gets_cells_that_it_cannot_slip_through(form):
+    pockets = [moulds.Feature((x, 0), (14.6, 20) * 2, 4, 14) for x in (-15, 15)]
+    tub = moulds.block((40, 30), pockets)
+    low = np.abs(tub[:, :, 0]) < 5
+    tub[:, :, 2] = np.where(
+        low & (tub[:, :, 2] == 0) & (np.abs(tub[:, :, 1]) < 21), -3, tub[:, :, 2]
+    )
+    material = "--thickness", 0.5, "--modulus", 0.3, "--pressure", 0.03
+    printed = form(tub, "--size", 7, material=material, status=1)
+    assert "slipped through the sheet" in printed and not (form.out / "part.stl").exists()
+    assert form.summary()["converged"] is False and form.summary()["thinnest"] is None
+    form(tub, "--overwrite", material=material)
+    x, y, z = part_of(form).reshape(-1, 3).T
+    assert z[(np.abs(x) < 0.4) & (np.abs(y) < 10)].min() > -3.001 and z.min() == pytest.approx(-14)
+
+
+def test_a_sheet_bursts_through_a_ring_and_leaves_no_part(form):
+    ring = moulds.block((40, 40), [moulds.round_one(30, 10)], through=True)
+    printed = form(ring, "--size", 10, status=1)
+    assert "The sheet bursts while the pressure is 0.02" in printed and "NOT formed" in printed
+    assert form.summary()["reason"] == "burst" and not (form.out / "part.stl").exists()
+
+
+def test_a_pressure_that_is_too_low_is_told(form):
+    printed = form(DISH, "--size", 4, material=(*MATERIAL, "--pressure", 1e-4))
+    assert "has not reached the mould" in printed and form.summary()["formed"] == pytest.approx(
+        0.56, abs=0.03
+    )
+    values = meshio.read(form.out / "fields.xdmf").point_data
+    assert values["gap"].max() == pytest.approx(12.2, abs=0.3)
+    assert (values["first_touch"][values["gap"] > 0.01] == -1).all()
+
+
+@pytest.mark.parallel
+def test_bad_data_are_named(form, folder):
+    if WORLD.rank == 0:
+        moulds.write(folder / "wide.stl", moulds.PLUG * [2.5, 2.5, 1])
+        moulds.write(folder / "plug.stl", moulds.PLUG)
+    for words, cause in [
+        (("--thickness", -1), "--thickness must be positive"),
+        (("--thickness", 1000), "Give it in the mould's units"),
+        (("--modulus", "nan"), "--modulus must be positive"),
+        (("--pressure", -0.1), "--pressure must be positive"),
+        (("--pressure", 1e5), "is absurdly high"),
+        (("--modulus", 3e5), "could not move the sheet"),
+        (("--friction", -1), "--friction must not be negative"),
+        (("--mooney", -1), "--mooney must be non-negative"),
+        (("--up", "-z"), "cannot reach any shape of the mould"),
+        (("--start", -70), "cannot reach the mould"),
+        (("--start", -10), "starts inside the mould"),
+        (("--size", 1e-5), "too large"),
+        (("--stroke", 3), "go with --plug"),
+        (("--plug", folder / "wide.stl"), "does not fit into the mould"),
+        (("--plug", folder / "plug.stl", "--stroke", 60), "would hit the mould after 50"),
+    ]:
+        assert cause in form(moulds.CUP, *words, status=2)
+    assert not [*form.out.glob("[!.]*")]
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_a_job_that_is_stopped_resumes_on_other_ranks(tmp_path):
+    words = moulds.write(tmp_path / "dish.stl", DISH), *MATERIAL, "--size", 2, "--out"
+    cli_form(*words, tmp_path / "whole")
+    with started("-m", "dolfinx_qvi", "form", *words, out := tmp_path / "stopped") as job:
+        while not (out / "series.0001.h5").exists() and job.poll() is None:
+            time.sleep(0.02)
+        job.send_signal(signal.SIGTERM)
+        assert job.wait(60) == 1 and not (out / "part.stl").exists()
+    cli_form(*words, out, "--resume", ranks=2)
+    whole, resumed = (
+        json.loads((own / "summary.json").read_text()) for own in (tmp_path / "whole", out)
+    )
+    assert resumed["thinnest"] == pytest.approx(whole["thinnest"], rel=3e-3)
+    assert times_in(out / "series.xdmf") == times_in(tmp_path / "whole/series.xdmf")
+
+
+@pytest.mark.serial
+def test_a_solid_with_lofted_and_rounded_faces_is_closed(tmp_path):
+    """With a deflection for each face, the edges of these get other points on either side."""
+    pytest.importorskip("gmsh")
+    run("-c", LOFT, tmp_path / "loft.step")
+    solid = qvi.read_obstacle(tmp_path / "loft.step").distance
+    assert solid.box[:, 2] == pytest.approx([0, 18], abs=1e-6)
