@@ -5,9 +5,9 @@ they give up early: a shorter move is a better remedy than any other.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,17 @@ _ROUGHLY = 0.2
 _FINEST_STEP = 1e-4  # A linear problem need not be solved better than its linearisation holds.
 _SOLVES_TO_MOVE, _SOLVES_TO_SETTLE = 15, 30  # About seven times as many as usual.
 _TRUSTED_RATE = 5e-3  # A drag that hardly slows Newton's method, but keeps slack nodes from flying.
+# A node that comes free from sticking jerks, however short the move. One whose strain is so many
+# times that of its first step has such jerks, and they count for less by the second factor.
+_JERKY, _JERK = 2.0, 6.0
+
+
+class Moved(NamedTuple):
+    """A move's end, and its strain and its way without any jerks."""
+
+    end: Solution
+    strain: float
+    way: Array
 
 
 class TooLong(StepFailure):
@@ -48,41 +59,60 @@ class Mover:
     def __init__(self, S: SolutionMap, drag: Drag) -> None:
         self._S, self._drag = S, drag
 
-    def moved(self, start: Solution, way: Array, rate: float, most: float) -> Solution:
-        """The end of an implicit step from the start, which is expected to go that way."""
+    def moved(self, start: Solution, way: Array, rate: float, most: float) -> Moved:
+        """An implicit step from the start, which is expected to go that way."""
         S, drag = self._S, self._drag
         S.constraints.head_for(start, start.x + way)
         pushes = -start.residual / start.law.alike(S.linear.matrix.stiffness)
-        newton = _Newton(S, self._watch(start.x, most, _SOLVES_TO_MOVE))
+        watch = _Watch(drag, start.x, most, _SOLVES_TO_MOVE)
         with drag.acting(start.x, rate), S.linear.tentatively(may_switch=False):
-            return newton.solve(start, start.x + way, Approach(start.x, pushes, way), _ROUGHLY)
+            approach = Approach(start.x, pushes, way)
+            end = _Newton(S, watch).solve(start, start.x + way, approach, _ROUGHLY)
+        strain, (steady, first) = drag.strain(start.x, end.x), watch.first
+        # That step has not felt an obstacle that runs into free nodes.
+        if strain <= _JERKY * steady or strain <= drag.strain(start.x, end.law.clip(start.x)):
+            return Moved(end, strain, end.x - start.x)
+        return Moved(end, max(steady * _JERKY, strain / _JERK), first - start.x)
 
     def nearly_settled(self, near: Solution, far: float, accuracy: float, most: float) -> Solution:
         """The equilibrium without drag, to an error of ``accuracy`` times its distance.
 
         No node that is next to an obstacle, for a way so ``far``, begins to stick.
         """
-        newton = _Newton(self._S, self._watch(near.x, most, _SOLVES_TO_SETTLE), self._drag)
+        newton = _Newton(self._S, _Watch(self._drag, near.x, most, _SOLVES_TO_SETTLE), self._drag)
         with self._S.linear.tentatively(may_switch=False):
             return newton.solve(near, near.x, _standing(near.x, far), accuracy)
 
     def settled(self, near: Solution, accuracy: float) -> Solution:
         """The same from there, to any accuracy. No node begins to stick."""
-        newton = _Newton(self._S, self._watch(near.x, math.inf, _SOLVES_TO_SETTLE))
+        newton = _Newton(self._S, _Watch(self._drag, near.x, math.inf, _SOLVES_TO_SETTLE))
         with self._S.linear.tentatively(may_switch=True):
             return newton.solve(near, near.x, _standing(near.x, math.inf), accuracy)
 
-    def _watch(self, start: Array, most: float, solves: int) -> Callable[[Complementarity], None]:
-        work = self._S.equation.assembler.context.meter.work
-        last = work.obstacle_steps + solves
 
-        def watch(lcp: Complementarity) -> None:
-            if most < math.inf and not (strain := self._drag.strain(start, lcp.x + lcp.d)) <= most:
-                raise TooLong(strain)
-            if work.obstacle_steps > last:
-                raise StepFailure("inner_solver", "the nodes find no rest")
+class _Watch:
+    """Sees each linear solve from a start, and raises after too many or too long a step.
 
-        return watch
+    Attributes:
+        first: The strain and the end of the first, in which no node has come free yet.
+    """
+
+    first: tuple[float, Array]
+
+    def __init__(self, drag: Drag, start: Array, most: float, solves: int) -> None:
+        self._drag, self._start, self._most, self._left = drag, start, most, solves
+        self._share = 1.0
+
+    def __call__(self, lcp: Complementarity) -> None:
+        end, is_first, self._left = lcp.x + lcp.d, self._share == 1, self._left - 1
+        strain = self._drag.strain(self._start, end) if is_first or self._most < math.inf else 0.0
+        if is_first:
+            self.first = strain, end
+        if not self._share * strain <= self._most:
+            raise TooLong(self._share * strain)
+        if self._left < 0:
+            raise StepFailure("inner_solver", "the nodes find no rest")
+        self._share = 1 / _JERKY
 
 
 def _standing(x: Array, far: float) -> Approach:
@@ -92,9 +122,7 @@ def _standing(x: Array, far: float) -> Approach:
 class _Newton:
     """One solve, whose ``watch`` sees each linear one. Any ``drag`` acts on each step alone."""
 
-    def __init__(
-        self, S: SolutionMap, watch: Callable[[Complementarity], None], drag: Drag | None = None
-    ) -> None:
+    def __init__(self, S: SolutionMap, watch: _Watch, drag: Drag | None = None) -> None:
         self._equation, self._constraints, self._watch = S.equation, S.constraints, watch
         search = ActiveSet(S.equation, watch=watch) if S.constraints else None
         self._steps, self._drag = Linearized(S.equation, S.linear, search), drag

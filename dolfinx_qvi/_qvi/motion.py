@@ -96,7 +96,6 @@ class Motion:
                 self.gait = self.gait.after_failure(move, strides)
                 continue
             self.gait, done = self.gait.after_success(move, strides), reached
-            load(self.last, new.x - now.x)
             if done == ramp.length and move.rate * strides <= near_rest:
                 new, is_at_rest = self._settled(new, error)
                 near_rest, settlings = _NEARER * near_rest, settlings + 1
@@ -133,18 +132,20 @@ class Motion:
     def _tried(self, now: Solution, move: Move) -> tuple[Solution | None, float]:
         """Its end, unless it is to be taken back, and its strain in strides."""
         way, stride = move.ahead * owned(self.last), self._stride
-        most = math.inf if move.is_forced else _WILD * stride
         try:
             self._hold(now.x + way, move.rate)
-            new = self._mover.moved(now, way, move.rate, most)
+            most = math.inf if move.is_forced else _WILD * stride
+            end, strain, way = self._mover.moved(now, way, move.rate, most)
         except TooLong as failure:
             return None, failure.strain / stride if math.isfinite(failure.strain) else _FAILED
         except StepFailure as failure:
             if move.is_forced:
                 raise MotionFailure(failure.reason, str(failure)) from None
             return None, _FAILED
-        strides = self._drag.strain(now.x, new.x) / stride
-        return new if strides <= _TOO_LONG or move.is_forced else None, strides
+        if strain > _TOO_LONG * stride and not move.is_forced:
+            return None, strain / stride
+        load(self.last, way)
+        return end, strain / stride
 
     def _settled(self, near: Solution, error: float) -> tuple[Solution, bool]:
         """The equilibrium, or else the nearest to it that was found, and which of them it is.
