@@ -13,7 +13,8 @@ import peer
 import pytest
 import rules
 import ufl
-from support import ROOT, assemble, gathered, h1, integral, run, square
+from sheets import at_nodes
+from support import ROOT, WORLD, assemble, gathered, h1, integral, owned, run, square
 
 import dolfinx_qvi as qvi
 from dolfinx_qvi._mesh.refinement import Refinement
@@ -216,6 +217,28 @@ def test_brake_pad():
     assert peer.defect(problem) < 1e-8 and result.contacts[0].area < 0.5
     power = 2000 * result.contacts[0].force[0]
     assert -result.reaction(problem.state.bcs[0]) == pytest.approx(power, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_the_hot_mould_holds_the_sheet_back_and_each_step_takes_a_few_newton_steps():
+    d, depths = demo("hot_mould"), []
+    for expansion in 0.0, 0.1:
+        sheet = d["make_problem"](d["square"](12), expansion)
+        results = list(qvi.evolve(sheet, sheet.pressure, d["PRESSURE"], step=2.0))
+        depths.append(-gathered(sheet.u).min())
+    (flat, (x, y, z)), T = (own.T for own in at_nodes(sheet)), sheet.state.T
+    X = T.function_space.tabulate_dof_coordinates()[: len(owned(T)), :2].round(8)
+    known = dict(WORLD.allreduce([*zip(map(tuple, X), owned(T), strict=True)]))
+    heat = np.array([known[tuple(point)] for point in flat[:2].T.round(8)])
+    gaps = (
+        z
+        + 0.5
+        - np.maximum(abs(x - 0.5), abs(y - 0.5))
+        - 0.1 * heat * np.sin(np.pi * flat[:2]).prod(0)
+    )
+    assert gaps.min() > -1e-9 and (gaps < 1e-9).mean() > 0.5 and depths[1] < depths[0] - 0.02
+    assert max(result.iterations for result in results) <= 6
 
 
 @pytest.mark.slow
