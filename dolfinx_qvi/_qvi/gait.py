@@ -60,8 +60,8 @@ class Gait:
         planned = self.load or _FIRST * left
         load = left if left <= _STRETCH * planned else min(planned, left / 2)
         # With more drag, the body moves for the load that it has, and not for that which is added.
-        share = load / planned if load and self.rate <= 2 * LEAST_RATE else 1.0
-        return Move(load, self.rate, share * self.ahead, share)
+        share = load / planned if planned and self.rate <= 2 * LEAST_RATE else 1.0
+        return Move(load, self.rate, share * self.ahead, share or 1.0)
 
     def after_success(self, move: Move, strides: float) -> "Gait":
         """That after a move whose strain was so many strides."""
