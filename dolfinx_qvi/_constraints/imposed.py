@@ -74,6 +74,7 @@ class Planes:
         slack: How far the rounding of the data may put a level out.
         hessians: Gives, for some of the nodes, the derivative of each normal as the node slides.
         secants: Likewise for flat faces, an estimate of the mean over the creases ahead.
+        hollows: Likewise that of the smooth surface which they stand for, where that is hollow.
         renewed: If the constraint is curved, gives the planes for the same data at other values
             of the nodes, with their residuals. Every rank calls it.
         reach: Then a distance, the same on all ranks, over which they may change altogether.
@@ -88,6 +89,7 @@ class Planes:
     slack: float = 0.0
     hessians: Callable[[Array], Array] | None = None
     secants: Callable[[Array], Array] | None = None
+    hollows: Callable[[Array], Array] | None = None
     renewed: Callable[[Array, Array], "Planes"] | None = None
     reach: float = 0.0
     friction: Friction | None = None

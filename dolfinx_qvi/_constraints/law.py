@@ -193,8 +193,13 @@ class Law(ABC):
         """The stiffness that comes of forces which turn as the nodes slide."""
         return None
 
-    def damping(self, side: Array, r: Array, *, convex: bool) -> BlockDiagonal | None:
-        """That which a step should allow for, over creases too. It may be only the convex part."""
+    def damping(
+        self, side: Array, r: Array, *, convex: bool, smoothing: float | None = None
+    ) -> BlockDiagonal | None:
+        """That which a step should allow for, over creases too. It may be only the convex part.
+
+        With ``smoothing``, flat faces have that share of the stiffness of one smooth surface.
+        """
         return None
 
     def arrested(self, x: Array, y: Array) -> Array:

@@ -61,8 +61,10 @@ class Tangent(Polyhedra):
     def curvature(self, side: Array, r: Array) -> BlockDiagonal | None:
         return self._stiffness(side, r, [cuts.hessians for cuts in self._planes], convex=False)
 
-    def damping(self, side: Array, r: Array, *, convex: bool) -> BlockDiagonal | None:
-        bends = [cuts.hessians or cuts.secants for cuts in self._planes]
+    def damping(
+        self, side: Array, r: Array, *, convex: bool, smoothing: float | None = None
+    ) -> BlockDiagonal | None:
+        bends = [cuts.hessians or _over_creases(cuts, smoothing) for cuts in self._planes]
         return self._stiffness(side, r, bends, convex=convex)
 
     def _stiffness(
@@ -107,3 +109,9 @@ class Tangent(Polyhedra):
             )
             taken[rows] |= found[-1]
         return found
+
+
+def _over_creases(planes: Planes, smoothing: float | None) -> Callable[[Array], Array] | None:
+    if smoothing is None or (hollows := planes.hollows) is None:
+        return planes.secants
+    return lambda nodes: smoothing * hollows(nodes)

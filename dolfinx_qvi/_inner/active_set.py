@@ -85,6 +85,7 @@ class ActiveSet:
         accelerated: Use sweeps and the penalty path. Without them this is the plain method.
         patience: The steps to spend on an indefinite matrix, for which the search need not end.
         endurance: Likewise those to spend on breaking a cycle, if that is to be given up early.
+        softens: Whether it may take the penalty path. A pressed sheet is unstable on soft springs.
         watch: Sees each step, and may raise.
     """
 
@@ -95,9 +96,10 @@ class ActiveSet:
         accelerated: bool = True,
         patience: float = math.inf,
         endurance: float = math.inf,
+        softens: bool = True,
         watch: Callable[[Complementarity], None] = lambda _: None,
     ) -> None:
-        self._long_search, self._watch = min(_LONG_SEARCH, endurance), watch
+        self._long_search, self._softens, self._watch = min(_LONG_SEARCH, endurance), softens, watch
         self._equation, self._accelerated, self._patience = equation, accelerated, patience
 
     def solve(self, lcp: Complementarity, guessed: bool, reduction: float, floor: float) -> None:
@@ -173,7 +175,7 @@ class ActiveSet:
         search.crawling = search.crawling + 1 if changes > _CRAWLING_SHARE * search.changes else 0
         search.changes, crawls = changes, search.crawling >= _CRAWLING_STEPS
         # A penalty resists no motion along its limits, so where the law does it is a last resort.
-        paths = _PATHS if crawls else int(lcp.law.is_a_set)
+        paths = self._softens * (_PATHS if crawls else int(lcp.law.is_a_set))
         if random := _after_a_cycle(lcp, search, wanted, _crossing(self._equation)):
             search.stall.note(changes)
             lcp.side = np.where(random.random(len(wanted)) < 0.5, lcp.wanted(leaps=False), lcp.side)

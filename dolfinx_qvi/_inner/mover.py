@@ -19,6 +19,7 @@ from dolfinx_qvi._inner.complementarity import Complementarity
 from dolfinx_qvi._inner.drag import Drag
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._inner.sequential import Sequential
+from dolfinx_qvi._inner.smoothed import Smoothed, slides_in_a_hollow
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._inner.tactics import Brief
 from dolfinx_qvi._runtime.parallel import Array, dot
@@ -28,6 +29,7 @@ from dolfinx_qvi._runtime.parallel import Array, dot
 _ROUGHLY = 0.2
 _FINEST_STEP = 1e-4  # A linear problem need not be solved better than its linearisation holds.
 _SOLVES_TO_MOVE, _SOLVES_TO_SETTLE = 15, 30  # About seven times as many as usual.
+_IN_CREASES = 5  # Nodes that slide on flat faces need so many times more, to settle.
 _TRUSTED_RATE = 5e-3  # A drag that hardly slows Newton's method, but keeps slack nodes from flying.
 # A node that comes free from sticking jerks, however short the move. One whose strain is so many
 # times that of its first step has such jerks, and they count for less by the second factor.
@@ -67,7 +69,7 @@ class Mover:
         watch = _Watch(drag, start.x, most, _SOLVES_TO_MOVE)
         with drag.acting(start.x, rate), S.linear.tentatively(may_switch=False):
             approach = Approach(start.x, pushes, way)
-            end = _Newton(S, watch).solve(start, start.x + way, approach, _ROUGHLY)
+            end = _Newton(S, start, watch).solve(start.x + way, approach, _ROUGHLY)
         strain, (steady, first) = drag.strain(start.x, end.x), watch.first
         # That step has not felt an obstacle that runs into free nodes.
         if strain <= _JERKY * steady or strain <= drag.strain(start.x, end.law.clip(start.x)):
@@ -79,15 +81,17 @@ class Mover:
 
         No node that is next to an obstacle, for a way so ``far``, begins to stick.
         """
-        newton = _Newton(self._S, _Watch(self._drag, near.x, most, _SOLVES_TO_SETTLE), self._drag)
+        newton = _Newton(
+            self._S, near, _Watch(self._drag, near.x, most, _SOLVES_TO_SETTLE), self._drag
+        )
         with self._S.linear.tentatively(may_switch=False):
-            return newton.solve(near, near.x, _standing(near.x, far), accuracy)
+            return newton.solve(None, _standing(near.x, far), accuracy)
 
     def settled(self, near: Solution, accuracy: float) -> Solution:
         """The same from there, to any accuracy. No node begins to stick."""
-        newton = _Newton(self._S, _Watch(self._drag, near.x, math.inf, _SOLVES_TO_SETTLE))
+        newton = _Newton(self._S, near, _Watch(self._drag, near.x, math.inf, _SOLVES_TO_SETTLE))
         with self._S.linear.tentatively(may_switch=True):
-            return newton.solve(near, near.x, _standing(near.x, math.inf), accuracy)
+            return newton.solve(None, _standing(near.x, math.inf), accuracy)
 
 
 class _Watch:
@@ -102,6 +106,10 @@ class _Watch:
     def __init__(self, drag: Drag, start: Array, most: float, solves: int) -> None:
         self._drag, self._start, self._most, self._left = drag, start, most, solves
         self._share = 1.0
+
+    def be_patient(self) -> None:
+        """Allow for nodes that must find their creases."""
+        self._left *= _IN_CREASES
 
     def __call__(self, lcp: Complementarity) -> None:
         end, is_first, self._left = lcp.x + lcp.d, self._share == 1, self._left - 1
@@ -122,34 +130,49 @@ def _standing(x: Array, far: float) -> Approach:
 class _Newton:
     """One solve, whose ``watch`` sees each linear one. Any ``drag`` acts on each step alone."""
 
-    def __init__(self, S: SolutionMap, watch: _Watch, drag: Drag | None = None) -> None:
-        self._equation, self._constraints, self._watch = S.equation, S.constraints, watch
-        search = ActiveSet(S.equation, watch=watch) if S.constraints else None
+    def __init__(
+        self, S: SolutionMap, start: Solution, watch: _Watch, drag: Drag | None = None
+    ) -> None:
+        self._equation, self._constraints, self._start = S.equation, S.constraints, start
+        search = ActiveSet(S.equation, softens=False, watch=self._see) if S.constraints else None
         self._steps, self._drag = Linearized(S.equation, S.linear, search), drag
-        self._smooth: Array | None = None
+        self._watch = watch
+        self._guess: Array | None = None
+        self._smoothed: Smoothed | None = None
 
-    def solve(self, start: Solution, guess: Array, approach: Approach, accuracy: float) -> Solution:
+    def solve(self, guess: Array | None, approach: Approach, accuracy: float) -> Solution:
+        """A move from a guess at its end, or without one the equilibrium."""
+        start, self._guess, parts = self._start, guess, (self._steps, self._constraints, self._step)
+        if slides_in_a_hollow(self._equation.comm, start):
+            self._smoothed = Smoothed(*parts, fades=guess is None)
+            if guess is None:
+                self._watch.be_patient()
         self._constraints.refresh()
-        law, self._smooth = self._constraints.law(start.x), None if guess is start.x else guess
-        x, side = law.carried(self._equation.with_boundary_values(guess), start.side, approach)
-        sequence = Sequential(self._steps, self._constraints, self._step, Brief())
+        law, x = self._constraints.law(start.x), start.x if guess is None else guess
+        x, side = law.carried(self._equation.with_boundary_values(x), start.side, approach)
+        sequence = self._smoothed or Sequential(*parts, Brief())
         found = sequence.solve(x, law, side, accuracy)
         # The obstacles have last seen the nodes there, and can tell if any passes through a wall.
         return replace(self._end, side=found.side, law=found.law)
 
     def _step(self, x: Array, law: Law, side: Array | None, accuracy: float) -> Solution:
         """The first is linearised at the guess, where no held node has crumpled its cells."""
-        equation, steps, smooth, self._smooth = self._equation, self._steps, self._smooth, None
-        at = x if smooth is None else smooth
+        equation, steps, guess, self._guess = self._equation, self._steps, self._guess, None
+        at = x if guess is None else guess
         with self._drag.acting(at, _TRUSTED_RATE) if self._drag else nullcontext():
             r = equation.residual(at) + equation.update_jacobian(at) @ (x - at)
         lcp = steps.solve(x, r, law, side, max(accuracy, _FINEST_STEP))
         if steps.backend is None:
             self._watch(lcp)
-        length = self._length(x, law, lcp) if smooth is None else 1.0
+        length = self._length(x, law, lcp) if guess is None else 1.0
         end = steps.inside(x + length * lcp.d, law, lcp.side if length == 1 else None)
         self._end = Solution(end, equation.residual(end), lcp.side, law)
         return self._end
+
+    def _see(self, lcp: Complementarity) -> None:
+        self._watch(lcp)
+        if self._smoothed:
+            self._smoothed.watch()
 
     def _length(self, x: Array, law: Law, lcp: Complementarity) -> float:
         """Whole steps may go to and fro for ever between a slack shape and a taut one."""

@@ -15,6 +15,7 @@ from dolfinx_qvi._inner.active_set import step_limit
 from dolfinx_qvi._inner.free_body import Falling
 from dolfinx_qvi._inner.linearized import Linearized
 from dolfinx_qvi._inner.tactics import Tactic
+from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal
 from dolfinx_qvi._runtime.pacing import Stall
 from dolfinx_qvi._runtime.parallel import Array, largest
 from dolfinx_qvi._runtime.precision import LAST_SHARE, ROUNDING, VANISHED
@@ -84,17 +85,21 @@ class Sequential:
     ) -> Solution:
         """The solution for one tangent, with the equation's own residual."""
         loaded = law.pressed(x, r) if side is None else side
-        curvature = law.damping(loaded, r, convex=not self._trusts)
+        curvature = self._damping(law, loaded, r)
         try:
             with self._equation.bent(curvature, x):
                 found = self._flat(x, law, side, accuracy)
         except StepFailure as failure:
-            if not self._trusts or isinstance(failure, Falling):
+            is_flat = law.curvature(loaded, r) is None
+            if not self._trusts or is_flat or isinstance(failure, Falling):
                 raise
             self._trusts = False
             return self._within(law, x, r, side, accuracy)
         own = found.residual - curvature @ (found.x - x) if curvature else found.residual
         return Solution(found.x, own, found.side, law)
+
+    def _damping(self, law: Law, side: Array, r: Array) -> BlockDiagonal | None:
+        return law.damping(side, r, convex=not self._trusts)
 
     def _tangent(self, law: Law, x: Array, r: Array) -> Law:
         with self._equation.assembler.context.meter.phase("bounds"):

@@ -12,6 +12,7 @@ from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 
 _ON_THE_RIM = 1e-11  # Of the largest coordinate: a foot this near to an edge lies on that.
 _LEANING = 1e-9  # Likewise a move that decides a tie, and that no tolerance would notice.
+_SHARP = 0.5  # Faces that meet at a larger angle, in radians, stand for no smooth surface.
 _FACES_OUT = 6  # From behind a corner, twice as many as meet there lead out of all bodies.
 
 
@@ -50,6 +51,28 @@ class Shells:
         corners = self._triangles.ravel()
         counts = np.bincount(corners, minlength=len(self._points))
         return np.argsort(corners, kind="stable"), np.append(0, np.cumsum(counts))
+
+    @cached_property
+    def _hollows(self) -> Array:
+        """For each triangle, the turns at its hollow sides, spread over the triangles there."""
+        import igl
+
+        neighbours = igl.triangle_triangle_adjacency(self._triangles)[0]
+        corners, beyond = self._points[self._triangles], self._normals[neighbours]
+        sides = corners[:, [1, 2, 0]] - corners
+        outwards = np.cross(sides, self._normals[:, None])
+        turns = -np.einsum("tci,tci->tc", beyond, outwards) / np.linalg.norm(sides, axis=2)
+        is_gentle = np.einsum("tci,ti->tc", beyond, self._normals) > np.cos(_SHARP)
+        areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
+        weights = np.maximum(turns, 0) * is_gentle * (neighbours >= 0)
+        weights /= self._unit * np.linalg.norm(sides, axis=2) * (areas[:, None] + areas[neighbours])
+        return np.einsum("tc,tci,tcj->tij", weights, outwards, outwards)
+
+    def hollows(self, points: Array) -> tuple[Array, Array]:
+        """As for a :class:`Shape`, and the squared distances."""
+        y = np.ascontiguousarray(points / self._unit)
+        squares, faces, _ = self._tree.squared_distance(self._points, self._triangles, y)
+        return self._hollows[faces], self._unit**2 * squares
 
     def nearest(self, points: Array, leaning: Array) -> tuple[Patches, Array]:
         """As for a :class:`Shape`, and the signed distances. Each patch is a triangle."""
@@ -121,6 +144,14 @@ class Facets(Shape):
             if len(buried := self._buried(found, np.flatnonzero(first < self.slack))):
                 self._dig_out(y[buried], found, buried, points.shape[1])
         return _among(points, wanted, found)
+
+    def hollows(self, points: Array) -> Array:
+        if not len(points):
+            return super().hollows(points)
+        answers = (own.hollows(_in_space(points)) for own in self._parts)
+        found, squares = map(np.array, zip(*answers, strict=True))
+        dimension = points.shape[1]
+        return found[squares.argmin(axis=0), np.arange(len(points)), :dimension, :dimension]
 
     def landings(self, points: Array) -> Array:
         met = self.nearest(points, np.ones(len(points), bool), 0 * points)

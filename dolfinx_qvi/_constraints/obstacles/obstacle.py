@@ -191,6 +191,7 @@ class Outside(Imposed):
             slack=max(self._shape.slack, ROUNDING * self._size),
             hessians=None if hessians is None else hessians.__getitem__,
             secants=partial(_secants, track),
+            hollows=lambda nodes: self._shape.hollows(track.nearest.feet[nodes])[:, None],
             renewed=partial(self._renewed, origins, track, afresh),
             reach=_STRIDE * self._size,
         )

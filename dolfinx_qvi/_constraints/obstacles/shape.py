@@ -77,6 +77,10 @@ class Shape(ABC):
         """Those of their planes, as :class:`Planes` has them, or ``None`` if all are flat."""
         return None
 
+    def hollows(self, points: Array) -> Array:
+        """The curvature that its flat faces stand for near any points, as far as that is hollow."""
+        return np.zeros((*points.shape, points.shape[1]))
+
     def terms(self, patches: Patches, plane: int) -> list[Term]:
         """Likewise the terms."""
         return []
