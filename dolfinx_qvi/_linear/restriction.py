@@ -12,6 +12,7 @@ from dolfinx_qvi._petsc.matrix import Matrix
 from dolfinx_qvi._petsc.product import write_product
 from dolfinx_qvi._petsc.storage import Csr, changing
 from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import EPSILON
 
 # Galerkin products with so small a stiffness in the held directions see only the free ones, and
 # remain invertible.
@@ -19,6 +20,9 @@ _HELD_SHARE = 1e-8
 # A held direction that is no axis gets more, or a smoother that takes one row at a time would never
 # remove what the coarse levels put there.
 _OBLIQUE_SHARE = 0.25
+# PETSc's SOR for blocks takes a pivot below half of this for zero, and never forgets it. A held one
+# is raised to that, as long as it stays below the second share of the largest.
+_LEAST_PIVOT, _HARMLESS_SHARE = 200 * EPSILON, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,11 @@ class Restriction:
         matrix, free = self.matrix, self.free.diagonal
         diagonal = matrix.diagonal if self.shift is None else matrix.diagonal + self.shift.diagonal
         least = _HELD_SHARE * min(matrix.extremes[0], 1.0)
+        lowest, highest = matrix.extremes
+        is_too_soft = _HELD_SHARE * lowest < _LEAST_PIVOT < _HARMLESS_SHARE * highest
+        if is_too_soft and matrix.mat.getBlockSize() > 1:
+            raised = np.maximum(np.abs(diagonal), _LEAST_PIVOT / _HELD_SHARE)
+            diagonal = np.where(free, diagonal, raised)
         rows = self.rows_unlike(held) if held and held.version == self.version else None
         with changing(operator.mat) as csr:
             own, masked = matrix.csr.own, (free, diagonal, _HELD_SHARE, least)
