@@ -22,6 +22,9 @@ from dolfinx_qvi._sheets.inputs import Inputs
 
 # Of the modulus. Without it, nothing would say where a flat or a slack sheet lies.
 _LEAST_STIFFNESS = 1e-6
+# A pressure puts no force on the vertices of quadratic triangles, and those of an unstressed sheet
+# would hover over the mould. So this share of it is moved there.
+_ON_VERTICES = 0.01
 _SLACK = 1e-3  # The share of its area that a sheet must have in wrinkles to count as slack.
 _ROUNDING = 1e-12  # An unstressed sheet counts as taut, and an evenly stretched one has no kink.
 
@@ -90,8 +93,12 @@ class Sheet(Problem):
         energy = (I1 + alpha * I2) / (2 + 2 * alpha)
         energy += _LEAST_STIFFNESS * ufl.inner(slopes, slopes) / 2
         load = given.sign * self.pressure * ufl.cross(F[:, 0], F[:, 1])
+        work = ufl.dot(load, v) * given.dx
+        if degree == 2 and mesh.topology.cell_type.name == "triangle":
+            nudge = _ON_VERTICES * given.sign * self.pressure * v[2]
+            work += nudge * ufl.dx(scheme="vertex", degree=1) - nudge * given.dx
         super().__init__(
-            ufl.derivative(mu * t0 * energy * given.dx, u, v) - ufl.dot(load, v) * given.dx,
+            ufl.derivative(mu * t0 * energy * given.dx, u, v) - work,
             u,
             bcs=clamped(V) if bcs is None else bcs(V) if callable(bcs) else bcs,
             contact=[Contact(own, friction=grip) for own, grip in given.moulds(mould, friction)],
