@@ -33,6 +33,7 @@ class SolutionMap:
         strategy: For its linear systems.
         backend: One of ``BACKENDS``.
         rho: If given, a Huber penalty of this width replaces the constraints.
+        softens: As for :class:`ActiveSet`.
 
     Attributes:
         tactic: How it solves at present.
@@ -45,6 +46,8 @@ class SolutionMap:
         strategy: Strategy,
         backend: str = "auto",
         rho: float | None = None,
+        *,
+        softens: bool = True,
     ) -> None:
         self.equation, self.constraints = equation, constraints
         self._context = equation.assembler.context
@@ -54,7 +57,7 @@ class SolutionMap:
             equation.name, equation.jacobian.matrix, strategy, masked=masked
         )
         chosen = (backend, rho) if constraints else (None, None)
-        self.setting = Setting(equation, self.linear, *chosen)
+        self.setting = Setting(equation, self.linear, *chosen, softens)
         self.refresh()
 
     def refresh(self, tactic: Tactic | None = None, *, factorize: bool = False) -> None:

@@ -42,12 +42,14 @@ class Setting:
         linear: Solves its linear systems.
         backend: One of ``BACKENDS``, or ``None`` if it has no constraints.
         rho: If given, a Huber penalty of this width replaces them.
+        softens: As for :class:`ActiveSet`.
     """
 
     equation: Equation
     linear: RestrictedSolver
     backend: str | None
     rho: float | None
+    softens: bool = True
 
 
 class Tactic:
@@ -75,7 +77,11 @@ class Tactic:
         if setting.equation.linear:  # A shorter step would have the same matrix, or a like one.
             endurance = math.inf
         search = kind(
-            setting.equation, accelerated=accelerated, patience=patience, endurance=endurance
+            setting.equation,
+            accelerated=accelerated,
+            patience=patience,
+            endurance=endurance,
+            softens=setting.softens,
         )
         return Linearized(setting.equation, setting.linear, search if setting.backend else None)
 

@@ -19,10 +19,11 @@ from dolfinx_qvi._errors import MotionFailure, StepFailure
 from dolfinx_qvi._fem.spaces import function_like, load, owned
 from dolfinx_qvi._inner.drag import Drag
 from dolfinx_qvi._inner.mover import Mover, TooLong
+from dolfinx_qvi._outer.loop import Start
 from dolfinx_qvi._outer.monitor import MOVE, Record
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._qvi.gait import Gait, Move
-from dolfinx_qvi._qvi.qvi_map import QVIMap
+from dolfinx_qvi._qvi.qvi_map import Evaluation, QVIMap
 from dolfinx_qvi._runtime.parallel import Array, largest
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING, TWO_DIGITS
 
@@ -70,7 +71,7 @@ class Motion:
     def gait(self, gait: Gait) -> None:
         self._gait.value = astuple(gait)
 
-    def run(self, ramp: Ramp | None, error: float, tell: Callable[[Record], None]) -> Array:
+    def run(self, ramp: Ramp | None, error: float, tell: Callable[[Record], None]) -> Start:
         """The equilibrium, with about this relative error. It becomes the guess of H.
 
         Without a ramp, all of the load acts at once. ``tell`` is called after each move, while
@@ -81,7 +82,8 @@ class Motion:
         with self._with_grip(1.0):
             end = self._run(ramp, error, tell)
         self._go_on_from(end)
-        return end.x
+        # Its active set holds nodes that touch without a force, which a search would sort anew.
+        return end.x, Point(end.x, end.x, math.inf, math.inf, Evaluation(end.x, None, end))
 
     def _run(self, ramp: Ramp, error: float, tell: Callable[[Record], None]) -> Solution:
         now, done, near_rest, settlings, gone = self._first(), 0.0, _NEAR_REST, 0, 0.0

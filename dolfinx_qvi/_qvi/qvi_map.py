@@ -89,7 +89,9 @@ class QVIMap:
         others, self.notes.whence = self.statement.constraints(), None
         constraints = Constraints(site, problem.lower, problem.upper, others)
         strategy = choose_strategy(constraints, linear_solver, prolongators.get("u", ()))
-        self.obstacle = SolutionMap(equation, constraints, strategy, obstacle_solver, rho)
+        self.obstacle = SolutionMap(
+            equation, constraints, strategy, obstacle_solver, rho, softens=not self.drag
+        )
         self.state = None
         if state is not None:
             equation = Equation("state", state.G, state.T, state.bcs, {"u": u}, assembler)

@@ -283,7 +283,7 @@ class Solver:
 
         if self._motion is None:
             return self._H.guess, None
-        return self._motion.run(ramp, self.rtol / _KORN, observe), None
+        return self._motion.run(ramp, self.rtol / _KORN, observe)
 
     def _finishing(self) -> AbstractContextManager[None]:
         return nullcontext() if self._motion is None else self._motion.finishing()
