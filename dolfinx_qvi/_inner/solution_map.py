@@ -56,8 +56,8 @@ class SolutionMap:
         self.linear = RestrictedSolver(
             equation.name, equation.jacobian.matrix, strategy, masked=masked
         )
-        chosen = (backend, rho) if constraints else (None, None)
-        self.setting = Setting(equation, self.linear, *chosen, softens)
+        chosen, width = (backend, rho) if constraints else (None, None)
+        self.setting = Setting(equation, self.linear, chosen, width, softens)
         self.refresh()
 
     def refresh(self, tactic: Tactic | None = None, *, factorize: bool = False) -> None:
