@@ -17,6 +17,7 @@ from dolfinx_qvi._linear import galerkin, multigrid
 from dolfinx_qvi._linear.concentration import ROWS_PER_RANK, _merged
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.storage import clear_zero_pivots
 from dolfinx_qvi._petsc.versions import HAS_HYPRE
 from dolfinx_qvi.cases import thermoforming
 
@@ -200,3 +201,19 @@ def test_inner_iterations_hardly_grow_on_eight_ranks(tmp_path):
     one, eight = summary(1), summary(8)
     assert eight["integral_u"] == pytest.approx(one["integral_u"], abs=1e-9)
     assert eight["work"]["inner_krylov_iterations"] <= 1.3 * one["work"]["inner_krylov_iterations"]
+
+
+def test_a_zero_pivot_is_forgotten_with_its_values():
+    mat = PETSc.Mat().createAIJ([(2, None), (2, None)], bsize=2, nnz=2, comm=WORLD)
+    rows = np.arange(*mat.getOwnershipRange(), dtype=PETSc.IntType)
+    has_failed = []
+    for diagonal in 0.0, 1.0:
+        mat.setValues(rows, rows, diagonal * np.eye(2))
+        mat.assemble()
+        pc = PETSc.PC().create(WORLD)
+        pc.setType("sor")
+        pc.setOperators(mat)
+        pc.apply(*mat.createVecs())
+        has_failed.append(bool(pc.getFailedReason()))
+        clear_zero_pivots(mat)
+    assert has_failed == [True, False]

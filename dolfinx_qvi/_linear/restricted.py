@@ -16,6 +16,7 @@ from dolfinx_qvi._petsc.block_diagonal import BlockDiagonal, Projector
 from dolfinx_qvi._petsc.context import Context
 from dolfinx_qvi._petsc.krylov import BEST_RTOL, failure
 from dolfinx_qvi._petsc.matrix import Matrix
+from dolfinx_qvi._petsc.storage import clear_zero_pivots
 from dolfinx_qvi._runtime.parallel import Array, count, dot, length
 
 # The energy norm misses errors in rows that are softer than others by the root of their ratio.
@@ -201,6 +202,7 @@ class RestrictedSolver:
             except StepFailure:
                 used_cg = self._setup is not None and self._setup.assumes_energy
                 self._discard()
+                clear_zero_pivots(self.operator.mat)
                 if self._is_tentative:
                     raise
                 if used_cg:

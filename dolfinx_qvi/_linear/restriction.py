@@ -20,8 +20,8 @@ _HELD_SHARE = 1e-8
 # A held direction that is no axis gets more, or a smoother that takes one row at a time would never
 # remove what the coarse levels put there.
 _OBLIQUE_SHARE = 0.25
-# PETSc's SOR for blocks takes a pivot below half of this for zero, and never forgets it. A held one
-# is raised to that, as long as it stays below the second share of the largest.
+# PETSc's SOR for blocks takes a pivot below half of this for zero. A held one is raised to that, as
+# long as it stays below the second share of the largest.
 _LEAST_PIVOT, _HARMLESS_SHARE = 200 * EPSILON, 1e-5
 
 

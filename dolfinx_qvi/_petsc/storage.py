@@ -48,6 +48,12 @@ def changing(mat: PETSc.Mat) -> Iterator[Csr]:
     mat.stateIncrease()
 
 
+def clear_zero_pivots(mat: PETSc.Mat) -> None:
+    """Once PETSc's SOR has met one, it would fail for any later values too."""
+    for block in ctypes.c_void_p(mat.handle), *(_blocks(mat)[0] if is_aij(mat) else ()):
+        call_petsc("MatFactorClearError", block)
+
+
 def is_aij(mat: PETSc.Mat) -> bool:
     """Whether the matrix is stored in the way that this module knows."""
     return mat.getType() in ("seqaij", "mpiaij")
