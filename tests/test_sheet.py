@@ -98,6 +98,33 @@ def test_a_sheet_snaps_through_into_a_cup_and_keeps_its_material(folder):
     assert volume == pytest.approx(assemble(1 * ufl.dx(sheet.mesh)), rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_sheet_slides_into_a_cup_of_flat_faces_as_into_a_smooth_one(folder):
+    def wall(y):
+        return 33 + math.tan(math.radians(5)) * y[2] - ufl.sqrt(y[0] ** 2 + y[1] ** 2 + 1e-9)
+
+    floors, smooth = [], qvi.Obstacle(lambda y: ufl.min_value(wall(y), y[2] + 50))
+    for cup in from_file(folder, moulds.block((40, 40), [moulds.round_one(33, 50, 5)])), smooth:
+        sheet = qvi.Sheet(disc(24, 32.9), cup, thickness=1, modulus=0.3, friction=0)
+        assert solves(formed(sheet, 0.05, step=0.025)) < 350
+        x, thickness = in_cells(sheet, sheet.thickness)
+        floors.append(thickness[np.linalg.norm(x, axis=1) < 5].mean())
+    assert floors[0] == pytest.approx(floors[1], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_quadratic_elements_rest_on_an_unstressed_flange(folder):
+    cup = from_file(folder, moulds.CUP)
+    sheet = qvi.Sheet(disc(14, 44), cup, thickness=1, modulus=0.03, degree=2)
+    assert solves(results := formed(sheet, 0.005, step=0.00125)) < 150
+    (flat, now), (x, thickness) = at_nodes(sheet), in_cells(sheet, sheet.thickness)
+    assert np.abs(now - flat)[np.linalg.norm(flat, axis=1) > 38].max() < 1e-6
+    assert thickness[np.linalg.norm(x, axis=1).argmin()] == pytest.approx(0.105, abs=0.01)
+    assert all(result.work.inner_krylov_iterations for result in results)
+
+
 def test_the_steps_that_are_asked_for_hardly_change_the_part():
     found = []
     for step in 3.0, 0.3:

@@ -198,7 +198,7 @@ class Law(ABC):
     ) -> BlockDiagonal | None:
         """That which a step should allow for, over creases too. It may be only the convex part.
 
-        With ``smoothing``, flat faces have that share of the stiffness of one smooth surface.
+        With ``smoothing``, hollows have about that share of the stiffness of one smooth surface.
         """
         return None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.imposed import Imposed, Planes
-from dolfinx_qvi._constraints.law import Solution
+from dolfinx_qvi._constraints.law import Approach, Solution
 from dolfinx_qvi._constraints.layout import Layout, Place
 from dolfinx_qvi._constraints.polyhedra import Group, Polyhedra
 from dolfinx_qvi._constraints.sensitivity import Sensitivity
@@ -58,13 +58,26 @@ class Tangent(Polyhedra):
         ]
         return type(self)(self._layout, self.given, planes, self.fixed, self._native)
 
+    def carried(self, x: Array, side: Array, approach: Approach) -> tuple[Array, Array]:
+        return x, self._regained(side)
+
+    def _regained(self, side: Array) -> Array:
+        """The possible active set, in which a node whose plane has got another place keeps it."""
+        kept = super().possible(side)
+        for _, place, _ in self.members():
+            lost = place.conditions[(side != kept)[place.conditions].any(axis=1)]
+            has_plane = np.isfinite(self.limits.upper[lost])
+            nodes = np.flatnonzero(has_plane.any(axis=1) & ~kept[lost].any(axis=1))
+            kept[lost[nodes, has_plane[nodes].argmax(axis=1)]] = side[lost[nodes]].max(axis=1)
+        return kept
+
     def curvature(self, side: Array, r: Array) -> BlockDiagonal | None:
         return self._stiffness(side, r, [cuts.hessians for cuts in self._planes], convex=False)
 
     def damping(
         self, side: Array, r: Array, *, convex: bool, smoothing: float | None = None
     ) -> BlockDiagonal | None:
-        bends = [cuts.hessians or _over_creases(cuts, smoothing) for cuts in self._planes]
+        bends = [_bends(cuts, smoothing) for cuts in self._planes]
         return self._stiffness(side, r, bends, convex=convex)
 
     def _stiffness(
@@ -78,9 +91,8 @@ class Tangent(Polyhedra):
                 continue
             nodes = np.flatnonzero(forces[place.conditions].any(axis=1))
             values = np.einsum("kp,kpij->kij", forces[place.conditions[nodes]], of_nodes(nodes))
-            if convex:  # This is the test for semidefiniteness up to the rank 2.
-                sizes = np.sqrt(np.einsum("kij,kij->k", values, values))
-                values *= (np.einsum("kii->k", values) >= (1 - DEPENDENT) * sizes)[:, None, None]
+            if convex:
+                values *= _is_hollow(values)
             blocks.append(Blocks(own.rows[nodes], values))
         return BlockDiagonal(np.zeros(len(r)), tuple(blocks))
 
@@ -111,7 +123,16 @@ class Tangent(Polyhedra):
         return found
 
 
-def _over_creases(planes: Planes, smoothing: float | None) -> Callable[[Array], Array] | None:
-    if smoothing is None or (hollows := planes.hollows) is None:
-        return planes.secants
-    return lambda nodes: smoothing * hollows(nodes)
+def _bends(planes: Planes, smoothing: float | None) -> Callable[[Array], Array] | None:
+    hessians, hollows = planes.hessians, planes.hollows
+    if smoothing is None or hollows is None:
+        return hessians or planes.secants
+    if hessians is None:
+        return lambda nodes: smoothing * hollows(nodes)
+    return lambda nodes: (own := hessians(nodes)) * (1 + smoothing / 2 * _is_hollow(own))
+
+
+def _is_hollow(matrices: Array) -> Array:
+    """A flag in the shape of each. This is the test for semidefiniteness up to the rank 2."""
+    sizes = np.sqrt(np.einsum("...ij,...ij->...", matrices, matrices))
+    return (np.einsum("...ii->...", matrices) >= (1 - DEPENDENT) * sizes)[..., None, None]

@@ -201,12 +201,8 @@ class TackyTangent(Tacky, RoughTangent):
         """A node stays tacked to its obstacle, though its face may have got another place."""
         kept = super().possible(side)
         lost = self._tacked(side) & ~self._tacked(kept)
-        for _, place, _ in self.members():
-            if place.group == self._number:
-                has_face = np.isfinite(self.limits.upper[place.conditions])
-                nodes = np.flatnonzero(lost[place.nodes] & _any(side[place.conditions] != 0))
-                nodes = nodes[_any(has_face[nodes])]
-                kept[place.conditions[nodes, has_face[nodes].argmax(axis=1)]] = STICKS
+        if lost.any():
+            self.group.of(kept)[lost] = self.group.of(self._regained(side))[lost]
         return kept
 
     def carried(self, x: Array, side: Array, approach: Approach) -> tuple[Array, Array]:
@@ -215,7 +211,7 @@ class TackyTangent(Tacky, RoughTangent):
         reach = np.maximum(own.levels - own.heights(start[rows]), own.heights(pushes[rows]))
         skims = reach < _SKIMS * np.linalg.norm(ways[rows], axis=1, keepdims=True)
         self.tack.planes[_any(skims & self.tack.planes) & ~self._tacked(side)] = False
-        side, x = self._tacking(self.possible(side)), x.copy()
+        side, x = self._tacking(self._regained(side)), x.copy()
         nodes = np.flatnonzero(self._tacked(side))
         origins = self._origins[nodes, self.group.of(side)[nodes].argmax(axis=1)]
         x[rows[nodes]] = np.where(self.fixed[rows[nodes]], x[rows[nodes]], origins)
