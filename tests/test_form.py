@@ -135,11 +135,13 @@ def test_a_plug_brings_material_to_the_floor(form, folder):
     if WORLD.rank == 0:
         moulds.write(folder / "plug.stl", moulds.PLUG)
     floors = []
-    for words in (), ("--plug", folder / "plug.stl", "--plug-friction", 0.5, "--overwrite"):
+    plug = "--plug", folder / "plug.stl", "--plug-friction", 0.5, "--overwrite"
+    for words in (), (*plug, "--stroke", 49), plug:
         printed = form(moulds.CUP, "--size", 4, *words)
         fields = meshio.read(form.out / "fields.xdmf")
         floors.append(fields.point_data["thickness"][np.hypot(*fields.points.T[:2]).argmin()])
-    assert floors[1] > 2 * floors[0] and "The plug pushes it in by 40" in printed
+    assert floors[1] > 2 * floors[0] and floors[0] < floors[2] < floors[1]
+    assert "The plug pushes it in by 40" in printed
 
 
 @pytest.mark.slow
@@ -171,8 +173,8 @@ def test_a_pressure_that_is_too_low_is_told(form):
     assert "has not reached the mould" in printed and form.summary()["formed"] == pytest.approx(
         0.56, abs=0.03
     )
-    values = meshio.read(form.out / "fields.xdmf").point_data
-    assert values["gap"].max() == pytest.approx(12.2, abs=0.3)
+    values = (fields := meshio.read(form.out / "fields.xdmf")).point_data
+    assert values["gap"][fields.points[:, 2].argmin()] == pytest.approx(12.2, abs=0.3)
     assert (values["first_touch"][values["gap"] > 0.01] == -1).all()
 
 

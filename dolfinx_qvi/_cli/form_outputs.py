@@ -64,7 +64,7 @@ class Outputs:
     def add_step(self, result: Result, seconds: float) -> Figures:
         """Save and print one that the sheet holds."""
         forming, fields, time = self._forming, self._reader.fields(), float(self._forming.time)
-        figures, pressure = self._reader.figures(fields), float(forming.sheet.pressure)
+        figures, pressure = self._reader.figures(fields), forming.pressure
         self._series.add(*self._functions(fields), time)
         solves = result.work.obstacle_steps
         row = {"time": time, "pressure": pressure, "thinnest": figures.thinnest}

@@ -96,7 +96,7 @@ def _tried(process: Process, blank: Blank, largest: float) -> _Trial:
             raise Interrupted(error.result.reason) from None
     cells, touches = forming.sheet.u.function_space.dofmap.list, forming.touched_at()
     blank, formed = Blank(forming.flat[:, :2], cells.astype(np.int64)), forming.positions()[cells]
-    touches[touches == UNTOUCHED] = float(forming.sheet.pressure)
+    touches[touches == UNTOUCHED] = forming.pressure
     walls = passed_walls(process.mould, formed)
     sizes = wanted_sizes(process, blank, formed, touches, walls, largest)
     return _Trial(blank, sizes, bool(np.isfinite(walls).any()))

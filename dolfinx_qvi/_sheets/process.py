@@ -25,6 +25,9 @@ from dolfinx_qvi._studies.runs.evolve import evolve
 UNTOUCHED = -1.0
 """Stands for the pressure of the first touch, where there has been none."""
 
+# While the tools close, this load keeps the flange down, as its weight would. Without any, only
+# rounding would say whether it touches the mould, and so whether it sticks.
+_SEATING = 1e-3
 _WELL_IN = 0.25  # Of the sheet's depth. A mere bulge touches the lip, and no further.
 _TOUCHING = 1e-4  # Of the mould's size: a gap that no maker of moulds would notice.
 
@@ -70,6 +73,11 @@ class Process:
     def load(self) -> float:
         """The mould's size over the radius to which the pressure would bend a neo-Hookean sheet."""
         return self.pressure * self.mould.size / (self.modulus * self.thickness)
+
+    @property
+    def seating(self) -> float:
+        """The share of the pressure that lies on the sheet when the tools have closed."""
+        return _SEATING / max(self.load, 1.0) * self.has_moving_tools
 
     def stops(self, ratio: float) -> list[float]:
         """Times for steps, in each of which the pressure rises by that ratio."""
@@ -130,8 +138,9 @@ class Forming:
         """Those of :func:`evolve`, at the process's ``stops``. The line shows each move."""
         process, time = self.process, self.time
         closed = 1 + ufl.min_value(time, 0)
+        seating = self._constant(process.seating) * closed
         data = {
-            self.sheet.pressure: self._constant(process.pressure) * ufl.max_value(time, 0),
+            self.sheet.pressure: self._constant(process.pressure) * ufl.max_value(time, seating),
             self._rim: ufl.as_vector(
                 [0, 0, self._constant(process.frame - process.start) * closed]
             ),
@@ -159,6 +168,11 @@ class Forming:
             **options,
         )
 
+    @property
+    def pressure(self) -> float:
+        """The present one, without that which seats the sheet."""
+        return self.process.pressure * max(float(self.time), 0.0)
+
     def positions(self) -> Array:
         """Where the nodes are."""
         return self.flat + owned(self.sheet.u).reshape(-1, 3)
@@ -183,7 +197,7 @@ class Forming:
     def _stage(self) -> str:
         if (time := float(self.time)) < 0:
             return f"the tools are {1 + time:.0%} closed"
-        return f"the pressure is {float(self.sheet.pressure):.4g}"
+        return f"the pressure is {self.pressure:.4g}"
 
     def _furthest(self) -> Array:
         comm, moves = self.sheet.mesh.comm, owned(self.sheet.u).reshape(-1, 3)
@@ -192,7 +206,7 @@ class Forming:
 
     def _note_touches(self) -> None:
         is_new = (self.touched_at() == UNTOUCHED) & self.touches()
-        self.first_touch.x.array[self._scalar_rows[is_new]] = float(self.sheet.pressure)
+        self.first_touch.x.array[self._scalar_rows[is_new]] = self.pressure
         self.first_touch.x.scatter_forward()
 
     def _constant(self, value: float) -> fem.Constant:
