@@ -16,7 +16,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test test-slow lint docs stress stops paper bench
+.PHONY: demo test test-slow lint docs stress stops moulds paper bench
 
 demo: $(PLOT)
 	$(MPIEXEC) -n 2 $(BIN)/python -m dolfinx_qvi solve thermoforming --n 256 --no-nested \
@@ -63,6 +63,10 @@ stops: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
 stops: $(DEV)
 	$(BIN)/python tests/random_stops.py $(or $(COUNT),100) $(or $(FIRST),0)
 	$(BIN)/python tests/stopped_runs.py $(or $(COUNT),50) $(or $(FIRST),0)
+
+moulds: export OMP_NUM_THREADS = 1
+moulds: $(DEV)
+	$(BIN)/python tests/random_moulds.py $(or $(COUNT),40) $(or $(FIRST),100)
 
 paper: $(PLOT)
 	$(BIN)/python demos/paper --out "$(OUT)/paper" $(if $(QUICK),--quick)
