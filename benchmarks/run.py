@@ -470,11 +470,20 @@ def moulds() -> Rows:
         yield [name, file["triangles"], (n + 1) ** 2, *figures]
 
 
+def forming() -> Rows:
+    """A sheet that is formed into a cup, on 1 rank."""
+    yield ["Nodes", "Linear systems", "Seconds", "In linear solves", "Peak MB"]
+    for nodes in (20_000, 200_000):
+        run = measure("cup", nodes // (100 if arguments.quick else 1), script="forming.py")
+        times = f"{run['seconds']:.0f}", f"{run['seconds'] / run['unit']:.0f}"
+        yield [run["nodes"], run["solves"], *times, run["bytes"] // 10**6]
+
+
 TIMES = solves, phases, speedup, time_steps, ball, recipe, first_run, refinement, scaling, hypre
 COUNTS = memory, share, cold, iterations, general_counts, constraint_counts, quadratic, ranks
 ACCURACY = effectivity, adaptive, uniform, adaptive_memory
 RUNS = evolving, tolerances, indentation
-OTHERS = general, constraints, gradient, moulds
+OTHERS = general, constraints, gradient, moulds, forming
 TABLES = {f.__name__: f for f in (*TIMES, *OTHERS, *COUNTS, *ACCURACY, *RUNS)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)} (default: all)")
