@@ -6,6 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from mpi4py import MPI
+
 import peers
 from measure import main, timed
 
@@ -29,7 +31,7 @@ def cup(nodes: int) -> dict[str, float]:
     seconds, (sheet, solves) = timed(lambda: form(math.ceil((nodes / 3) ** 0.5)))
     peak, V = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, sheet.u.function_space
     unit = min(timed(peers.poisson(sheet.mesh, 1, (3,)))[0] for _ in range(3))
-    size = V.dofmap.index_map.size_global
+    size, peak = V.dofmap.index_map.size_global, MPI.COMM_WORLD.allreduce(peak)
     return {"nodes": size, "solves": solves, "seconds": seconds, "unit": unit, "bytes": peak}
 
 

@@ -37,7 +37,8 @@ class Result:
             hold back.
         converged: Whether u solves the problem.
         reason: "tolerance" or "round-off" if it does. Otherwise "max_it", "stalled", "singular",
-            "not_finite", "infeasible", "inner_solver", "refused", "interrupted" or "max_seconds".
+            "not_finite", "infeasible", "inner_solver", "refused", "burst", "interrupted" or
+            "max_seconds".
             An adaptive solve adds "max_dofs", "memory", "accuracy" and "no_estimate", and a run in
             steps "limit_point", "accuracy" and "max_steps".
         iterations: The number of updates of u.
