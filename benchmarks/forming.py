@@ -13,7 +13,7 @@ from measure import main, timed
 
 import dolfinx_qvi as qvi
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import moulds
 import sheets
 
