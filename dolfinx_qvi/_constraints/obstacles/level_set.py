@@ -21,6 +21,7 @@ from dolfinx_qvi._fem.nodes import Nodes
 from dolfinx_qvi._fem.spaces import load
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._runtime.parallel import Array, count
+from dolfinx_qvi._runtime.precision import ROUNDING
 
 NO_GRADIENT = (
     "the distance of Obstacle has no gradient {}. It must change with y, and pass through zero "
@@ -95,6 +96,7 @@ class LevelSet(Shape):
             with np.errstate(invalid="ignore", divide="ignore"):
                 going &= new.gaps(points) / gaps > _SAME_GAP
             creeps = going & (lengths > _LINEAR * steps) & (off / _SHARPEST < steps) & (steps < off)
+            creeps &= steps > ROUNDING * np.abs(found.feet).max(axis=1)
             if not self.has_creases and (where := self._nodes.where(creeps)):
                 raise ValueError(NO_GRADIENT.format(where))
             found.take(going, new)
