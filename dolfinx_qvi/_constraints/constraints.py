@@ -9,7 +9,8 @@ from dolfinx_qvi._constraints import feasibility
 from dolfinx_qvi._constraints.bounds import Bounds
 from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.clauses import Bound
-from dolfinx_qvi._constraints.friction.tack import tangent_of
+from dolfinx_qvi._constraints.friction.rough_tangent import RoughTangent
+from dolfinx_qvi._constraints.friction.tack import TackyTangent
 from dolfinx_qvi._constraints.imposed import Constraint, Imposed, Site, stated
 from dolfinx_qvi._constraints.law import Law, Solution
 from dolfinx_qvi._constraints.layout import Layout
@@ -125,7 +126,14 @@ class Constraints:
                 else own.absent(x[own.rows])
                 for own, moves in zip(self.imposed, self._moves, strict=True)
             ]
-            return tangent_of(self._layout, box, planes, self._equation.fixed, self._context.native)
+            frictions = [own.friction for own in planes if own.friction]
+            rough = TackyTangent if any(own.in_motion for own in frictions) else RoughTangent
+            kind = rough if frictions else Tangent
+            return kind(self._layout, box, planes, self._equation.fixed, self._context.native)
+
+    def frictions(self) -> list[Array]:
+        """For each one, the coefficients at its nodes, if it has any."""
+        return [own.coefficients() for own in self.imposed]
 
     def head_for(self, start: Solution, end: Array) -> None:
         """Tell those with a history of a move that is expected, for the present data."""

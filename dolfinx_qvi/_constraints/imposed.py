@@ -212,6 +212,10 @@ class Imposed(ABC):
         """The nearest values on its limit. Those that face no edge may stay. Collective."""
         return y
 
+    def coefficients(self) -> Array:
+        """Those of any friction at its nodes."""
+        return np.empty(0)
+
     def head_for(self, y: Array, planes: Planes, rests: Array, ends: Array) -> None:  # noqa: B027
         """Learn where the nodes are about to go from y, where some rest on those planes."""
 

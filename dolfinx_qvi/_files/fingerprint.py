@@ -9,7 +9,7 @@ from dolfinx_qvi._errors import StepFailure
 from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._inner.solution_map import SolutionMap
 from dolfinx_qvi._qvi.qvi_map import QVIMap
-from dolfinx_qvi._runtime.parallel import Array, count, dot, mix
+from dolfinx_qvi._runtime.parallel import Array, count, dot, mix, reduced
 
 Fingerprint = list[tuple[float, float]]
 Fields = Mapping[str, Array]
@@ -35,7 +35,7 @@ def fixed_probes(H: QVIMap, keys: Fields, version: int) -> Fingerprint:
 def probe_near(H: QVIMap, keys: Fields, iterate: Fields) -> Fingerprint:
     """The fingerprint near an iterate, where the laws that shape the solution do act."""
     probe = {n: iterate[n] * (1 + _ASIDE * (noise - 0.5)) for n, noise in _noises(keys).items()}
-    return _fingerprint(H, keys, [probe])
+    return _fingerprint(H, keys, [probe]) + _grips(H)
 
 
 def same_model(a: Fingerprint, b: Fingerprint) -> bool:
@@ -49,25 +49,31 @@ def _fingerprint(H: QVIMap, keys: Fields, probes: Iterable[Fields]) -> Fingerpri
     """Weighted sums of the residuals, bounds and boundary values, each with its terms' size."""
     x, sums = owned(H.problem.u).copy(), []
     states = [(T, owned(T).copy()) for T in H.unknowns[1:]]
-    # The slip of a damped body counts from wherever it has come, which is no part of its model.
-    histories = [] if H.drag is None else H.statement.histories()
-    origins = [(f, owned(f).copy()) for history in histories for f in history.rules()]
     try:
         for probe in probes:
             H.hold(probe["u"])
             for T, _ in states:
                 load(T, probe.get("state", 0.0))
-            for history in histories:
-                history.catch_up()
-            for name, values in _outputs(H, keys):
-                weights, finite = _noise(keys[name], 1), np.isfinite(values)
-                for terms in (np.where(finite, values, 0.0), 1.0 * ~finite):
-                    sums.append((dot(H.comm, weights, terms), dot(H.comm, weights, np.abs(terms))))
+            with H.at_rest():
+                for name, values in _outputs(H, keys):
+                    weights, finite = _noise(keys[name], 1), np.isfinite(values)
+                    for terms in (np.where(finite, values, 0.0), 1.0 * ~finite):
+                        sums.append(
+                            (dot(H.comm, weights, terms), dot(H.comm, weights, np.abs(terms)))
+                        )
     finally:
         H.hold(x)
-        for f, values in states + origins:
+        for f, values in states:
             load(f, values)
     return sums
+
+
+def _grips(H: QVIMap) -> Fingerprint:
+    """The coefficients of a damped body's friction. It is at rest, so no probe feels them."""
+    if H.drag is None:
+        return []
+    sums = (reduced(H.comm, np.arctan(own).sum()) for own in H.obstacle.constraints.frictions())
+    return [(own, own) for own in sums]
 
 
 def _noises(keys: Fields) -> dict[str, Array]:

@@ -1,7 +1,8 @@
 """A problem as the fixed-point map H = S ∘ Φ."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -147,6 +148,19 @@ class QVIMap:
     def maps(self) -> list[SolutionMap]:
         """The maps, in the order of evaluation."""
         return [self.obstacle] if self.state is None else [self.state, self.obstacle]
+
+    @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Within it, the slip of a damped body counts from u, wherever that has come from."""
+        histories = [] if self.drag is None else self.statement.histories()
+        origins = [(f, f.x.array.copy()) for history in histories for f in history.rules()]
+        try:
+            for history in histories:
+                history.catch_up()
+            yield
+        finally:
+            for f, values in origins:
+                f.x.array[:] = values
 
     def hold(self, x: Array) -> None:
         """Make x the argument that the state, the bounds and any frozen source see."""

@@ -181,7 +181,8 @@ class Solver:
         self._warn_of_unread_options()
         return result
 
-    def fixed_point_map(self) -> AbstractContextManager[QVIMap]:
+    @contextmanager
+    def fixed_point_map(self) -> Iterator[QVIMap]:
         """H for the present data, to build a study on. Collective.
 
         In the ``with`` block, ``H.evaluate(x, accuracy)`` gives a point with ``x``, ``image`` and
@@ -189,7 +190,8 @@ class Solver:
         ``solve(rhs, rtol)`` for I − G. The arrays hold the coefficients that this rank owns.
         Afterwards, u and the state are as they were.
         """
-        return self._running(keep=False)
+        with self._running(keep=False) as H, H.at_rest():
+            yield H
 
     def ksp(self, equation: str) -> PETSc.KSP | None:
         """The live KSP of the "obstacle" or "state" equation, once it has been used.

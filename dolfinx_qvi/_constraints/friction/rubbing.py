@@ -68,6 +68,9 @@ class _WithFriction(Imposed):
     def absent(self, y: Array) -> Planes:
         return self._smooth.absent(y)
 
+    def coefficients(self) -> Array:
+        return self._coefficient.values()
+
     def head_for(self, y: Array, planes: Planes, rests: Array, ends: Array) -> None:
         """A node that is free counts its slip from where it is expected to land."""
         self._history.start_from(self.rows, y)
@@ -78,7 +81,7 @@ class _WithFriction(Imposed):
         self._history.start_from(self.rows, y + shares[:, None] * ways)
 
     def planes(self, y: Array, *, afresh: bool) -> Planes:
-        coefficients = (self._history.grip or 1.0) * self._coefficient.values()
+        coefficients = (self._history.grip or 1.0) * self.coefficients()
         origins = np.column_stack([entry.values() for entry in self._origin])
         for flags, fault in (
             (np.isnan(coefficients), "the friction of Contact is NaN"),

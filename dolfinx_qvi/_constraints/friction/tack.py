@@ -6,7 +6,6 @@ motion it can simply slide until the move ends, and stick again in the next. The
 this leads to solves Coulomb's law too, for a slip that is counted from itself.
 """
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,9 +16,7 @@ from dolfinx_qvi._constraints.box import Box
 from dolfinx_qvi._constraints.friction.cones import STICKS
 from dolfinx_qvi._constraints.friction.rough import Rough
 from dolfinx_qvi._constraints.friction.rough_tangent import RoughTangent
-from dolfinx_qvi._constraints.imposed import Planes
 from dolfinx_qvi._constraints.law import Approach, Solution, Sweeps
-from dolfinx_qvi._constraints.layout import Layout
 from dolfinx_qvi._constraints.polyhedra import Group, Polyhedra
 from dolfinx_qvi._constraints.sensitivity import Sensitivity
 from dolfinx_qvi._constraints.tangent import Tangent
@@ -216,15 +213,6 @@ class TackyTangent(Tacky, RoughTangent):
         origins = self._origins[nodes, self.group.of(side)[nodes].argmax(axis=1)]
         x[rows[nodes]] = np.where(self.fixed[rows[nodes]], x[rows[nodes]], origins)
         return x, side
-
-
-def tangent_of(
-    layout: Layout, given: Box, planes: Sequence[Planes], fixed: Array, native: Routines | None
-) -> Tangent:
-    """The law of these planes, with any friction that they have."""
-    frictions = [own.friction for own in planes if own.friction]
-    kind = TackyTangent if any(own.in_motion for own in frictions) else RoughTangent
-    return (kind if frictions else Tangent)(layout, given, planes, fixed, native)
 
 
 def _any(flags: Array) -> Array:
