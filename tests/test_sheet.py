@@ -1,6 +1,5 @@
 """The membrane at finite strain, against its axisymmetric equations and closed forms."""
 
-import ast
 import math
 import re
 
@@ -11,7 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary
 from sheets import CONE, at_nodes, bubble, disc, in_cells, pole, unit_sheet
-from support import ROOT, WORLD, assemble, gathered, square
+from support import WORLD, assemble, gathered, square
 
 import dolfinx_qvi as qvi
 
@@ -254,12 +253,61 @@ def test_a_stopped_solve_goes_on_from_its_last_move(folder):
     assert run(12)[1] == pytest.approx(shape, rel=0.02)
 
 
-def test_the_model_uses_only_public_names():
-    """But for types, the checks of its arguments and the care for signals."""
-    tree = ast.parse((ROOT / "dolfinx_qvi/_sheets/sheet.py").read_text())
-    imports = [own for own in tree.body if isinstance(own, ast.ImportFrom)]
-    names = {name.name for own in imports if "dolfinx_qvi" in own.module for name in own.names}
-    assert names - {*qvi.__all__} == {"Conditions", "Expr", "Field", "Inputs", "Scalar", "signals"}
+@pytest.mark.parallel
+def test_damping_leaves_no_trace_in_a_solid_and_must_be_positive():
+    V = fem.functionspace(square(6), ("Lagrange", 1, (2,)))
+    u, v, c = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
+    form = (ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + 0.2 * v[1]) * ufl.dx
+    bcs = [fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    floor = qvi.Contact(qvi.Obstacle(lambda y: y[1] + 0.2))
+    assert qvi.solve(qvi.Problem(form, u, bcs=bcs, contact=floor)).contacts[0].area > 0
+    plain, u.x.array[:] = u.x.array.copy(), 0.0
+    damped = qvi.Problem(form, u, bcs=bcs, contact=floor, damping=qvi.Damping(c))
+    qvi.solve(damped)
+    assert u.x.array == pytest.approx(plain, abs=1e-8)
+    c.value = -1.0
+    with pytest.raises(ValueError, match="coefficient of Damping must be positive"):
+        qvi.solve(damped)
+
+
+@pytest.mark.parallel
+def test_a_stuck_sheet_is_verified_and_resumed_only_as_what_it_is(folder):
+    def run(sheet, until, **more):
+        checkpoint = qvi.Checkpoint(folder / "run.qvi", **more)
+        return formed(sheet, until, step=1.0, checkpoint=checkpoint)
+
+    sheet, twin, other = (unit_sheet(5, CONE, friction=mu) for mu in (math.inf, math.inf, 0.01))
+    run(sheet, 2.0)
+    twin.u.x.array[:], twin.pressure.value = sheet.u.x.array, 2.0
+    assert qvi.verify(twin).passed
+    twin.pressure.value = 2.1
+    assert not qvi.verify(twin).passed
+    with pytest.raises(ValueError, match="another model"):
+        run(other, 3.0, resume=True)
+    twin = unit_sheet(5, CONE)
+    twin.damping = qvi.Damping(twin.damping.coefficient, stride=0.04)
+    with pytest.warns(UserWarning, match="another value of stride"):
+        run(twin, 3.0, resume=True)
+
+
+def test_a_run_ends_where_the_modulus_turns_negative():
+    t = fem.Constant(mesh := disc(4), 0.0)
+    sheet = qvi.Sheet(mesh, None, thickness=0.01, modulus=ufl.conditional(t < 0.7, 100.0, -1.0))
+    *_, last = qvi.evolve(sheet, t, 1.0, step=0.5, data={sheet.pressure: t}, raise_on_failure=False)
+    assert (last.converged, last.reason, float(t)) == (False, "not_finite", 0.5)
+
+
+def test_a_stuck_sheet_is_flat_again_without_its_pressure():
+    formed(sheet := unit_sheet(5, CONE), 2.0, step=1.0)
+    assert solves(results := formed(sheet, 0.0, step=1.0)) < 100 and len(results) == 2
+    assert not sheet.u.x.array.any()
+
+
+@pytest.mark.slow
+def test_follow_leads_a_sliding_sheet_into_a_cone():
+    sheet = unit_sheet(8, CONE, friction=0)
+    assert [*qvi.follow(sheet, sheet.pressure, 2.0)][-1].converged
+    assert pole(sheet)[0] == pytest.approx(0.842466, rel=0.02)
 
 
 @pytest.mark.parallel

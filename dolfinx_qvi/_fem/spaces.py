@@ -136,13 +136,15 @@ def position(V: fem.FunctionSpace, index: int) -> tuple[float, ...]:
 
 def describe(V: fem.FunctionSpace, flags: Array) -> str | None:
     """How many of the owned coefficients are flagged, and where one is, if any. Collective."""
-    comm = V.mesh.comm
-    if not (total := count(comm, flags)):
-        return None
-    points = comm.allreduce([position(V, int(flags.argmax()))] if flags.any() else [])
+    total = count(V.mesh.comm, flags)
+    return f"at {total} nodes, such as {first_point(V, flags)}" if total else None
+
+
+def first_point(V: fem.FunctionSpace, flags: Array) -> str:
+    """For a message, the place of one of the flagged ones. Collective."""
+    points = V.mesh.comm.allreduce([position(V, int(flags.argmax()))] if flags.any() else [])
     size = np.abs(bounding_box(V.mesh)).max()
-    where = ", ".join(f"{c if abs(c) > ROUNDING * size else 0:.6g}" for c in points[0])
-    return f"at {total} nodes, such as ({where})"
+    return f"({', '.join(f'{c if abs(c) > ROUNDING * size else 0:.6g}' for c in points[0])})"
 
 
 def is_lagrange(V: fem.FunctionSpace) -> bool:

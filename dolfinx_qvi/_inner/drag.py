@@ -14,7 +14,7 @@ from dolfinx_qvi._fem.assembly import Assembler, Compiled
 from dolfinx_qvi._fem.components import Part
 from dolfinx_qvi._fem.nodal import NodalExpression
 from dolfinx_qvi._fem.nodes import Nodes
-from dolfinx_qvi._fem.spaces import cell_count, function_like, load
+from dolfinx_qvi._fem.spaces import cell_count, first_point, function_like, load
 from dolfinx_qvi._fem.types import Expr
 from dolfinx_qvi._inner.damping import Damping
 from dolfinx_qvi._runtime.parallel import Array, largest
@@ -39,6 +39,11 @@ class Drag:
         slopes = ufl.inner(ufl.grad(u - self._start), ufl.grad(ufl.TestFunction(V)))
         self._few = _FEW * cell_count(V.mesh)
         self.form = self._rate * damping.coefficient * slopes * self._dx
+
+    def require_positive(self) -> None:
+        """Raise unless the coefficient is. Collective."""
+        if self._assembler.scalar(self._faults) > 0:
+            raise ValueError("the coefficient of Damping must be positive all over the body")
 
     @contextmanager
     def acting(self, start: Array, rate: float) -> Iterator[None]:
@@ -68,12 +73,19 @@ class Drag:
         top = largest(self._assembler.context.comm, stretches)
         if top <= most:
             return None
-        where = self._stretches.nodes.where(stretches == top)
-        return where and f"at the point {where[where.index('(') :]} of its mesh"
+        nodes = self._stretches.nodes
+        return (
+            f"at the point {first_point(nodes.V, nodes.spread(stretches == top) > 0)} of its mesh"
+        )
 
     def _metric(self, u: fem.Function) -> Expr:
         F = ufl.as_matrix(np.eye(*ufl.grad(u).ufl_shape).tolist()) + ufl.grad(u)
         return F.T * F
+
+    @cached_property
+    def _faults(self) -> Compiled:
+        is_positive = ufl.gt(self.damping.coefficient, 0)
+        return self._assembler.compile(ufl.conditional(is_positive, 0, 1) * self._dx)
 
     @cached_property
     def _moments(self) -> list[Compiled]:

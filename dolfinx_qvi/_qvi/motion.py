@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_qvi._constraints.law import Solution
-from dolfinx_qvi._errors import MotionFailure, StepFailure
+from dolfinx_qvi._errors import MotionFailure, StepFailure, UndefinedError
 from dolfinx_qvi._fem.spaces import function_like, load, owned
 from dolfinx_qvi._inner.drag import Drag
 from dolfinx_qvi._inner.mover import Mover, TooLong
@@ -24,7 +24,7 @@ from dolfinx_qvi._outer.monitor import MOVE, Record
 from dolfinx_qvi._outer.protocol import Point
 from dolfinx_qvi._qvi.gait import Gait, Move
 from dolfinx_qvi._qvi.qvi_map import Evaluation, QVIMap
-from dolfinx_qvi._runtime.parallel import Array, largest
+from dolfinx_qvi._runtime.parallel import Array, count, largest
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING, TWO_DIGITS
 
 # In strides: a move that is taken back, a step on the way to one that is given up, and what a
@@ -37,7 +37,8 @@ _SLIDING_GRIP = 0.99  # The rest of the coefficient is more than the first digit
 _FIRST_DIGITS = 3e-3
 _SETTLINGS = 6  # After so many, the solver's other remedies have a better chance.
 _BURST = 100.0  # No material bears this stretch. It leaves a ten-thousandth of a thickness.
-_MOST_STRAIN = 200.0  # In all the moves of one step, a failure counting for a stride.
+# In all the moves of one step. A failure counts for a stride, and each move for this share more.
+_MOST_STRAIN, _EACH_MOVE = 200.0, 0.1
 
 
 class Ramp(NamedTuple):
@@ -51,13 +52,14 @@ class Motion:
     """That of a problem with :class:`Damping`. Its methods are collective.
 
     Attributes:
+        stride: That of the damping.
         last: The last move.
         memory: That and the gait, which are all that one step leaves for the next.
     """
 
     def __init__(self, H: QVIMap, drag: Drag) -> None:
         self._H, self._drag, self._mover = H, drag, Mover(H.obstacle, drag)
-        self._stride, self._equation = drag.damping.stride, H.obstacle.equation
+        self.stride, self._equation = drag.damping.stride, H.obstacle.equation
         self.last = function_like(H.problem.u, 0.0, "last move")
         self._gait = fem.Constant(H.problem.mesh, np.array(astuple(Gait()), float))
         self.memory = [self.last, self._gait]
@@ -77,10 +79,14 @@ class Motion:
         Without a ramp, all of the load acts at once. ``tell`` is called after each move, while
         the problem holds it.
         """
+        self._drag.require_positive()
         if ramp is None:
             self.gait, ramp = Gait(), Ramp(0.0, lambda _: None)
         with self._with_grip(1.0):
+            size = self._H.norm(self._H.guess)
             end = self._run(ramp, error, tell)
+        if self._H.norm(end.x) < TWO_DIGITS * size:
+            end = self._unloaded(end)
         self._go_on_from(end)
         # Its active set holds nodes that touch without a force, which a search would sort anew.
         return end.x, Point(end.x, end.x, math.inf, math.inf, Evaluation(end.x, None, end))
@@ -93,7 +99,7 @@ class Motion:
             reached = ramp.length if move.load == left else done + move.load
             ramp.set(reached)
             new, strides = self._tried(now, move)
-            gone += self._stride * (strides if new else 1.0) + self._stride / 10
+            gone += self.stride * ((strides if new else 1.0) + _EACH_MOVE)
             if new is None:
                 self.gait = self.gait.after_failure(move, strides)
                 continue
@@ -122,6 +128,13 @@ class Motion:
             x, r, law.graded(side, x, r, self._equation.update_jacobian(x).stiffness), law
         )
 
+    def _unloaded(self, near: Solution) -> Solution:
+        """Zero, if that bears no force. No relative tolerance is met on the way there."""
+        zero, equation, law = 0 * near.x, self._equation, near.law
+        r = equation.unchecked_residual(zero)
+        faults = (r != 0) | (equation.with_boundary_values(zero) != 0) | law.breaks(zero)
+        return near if count(self._H.comm, faults) else Solution(zero, r, law.inactive(), law)
+
     def _require_whole(self) -> None:
         if where := self._drag.where_stretched(_BURST):
             kind = "sheet" if self._drag.is_a_sheet else "body"
@@ -133,7 +146,7 @@ class Motion:
 
     def _tried(self, now: Solution, move: Move) -> tuple[Solution | None, float]:
         """Its end, unless it is to be taken back, and its strain in strides."""
-        way, stride = move.ahead * owned(self.last), self._stride
+        way, stride = move.ahead * owned(self.last), self.stride
         try:
             self._hold(now.x + way, move.rate)
             most = math.inf if move.is_forced else _WILD * stride
@@ -155,7 +168,7 @@ class Motion:
         Nodes that have just stopped sliding would lie on the very border of sticking. So they
         first slide a little further, and then rest well within it.
         """
-        H, norm, most = self._H, self._H.obstacle.linear.norm, self._stride
+        H, norm, most = self._H, self._H.obstacle.linear.norm, self.stride
         try:
             with self._with_grip(_SLIDING_GRIP):
                 nearer = self._mover.nearly_settled(
@@ -199,7 +212,10 @@ class Motion:
         The state lags as the body does. Otherwise a strong feedback would swing from move to move.
         """
         H = self._H
-        H.statement.refresh()
+        try:
+            H.statement.refresh()
+        except UndefinedError as error:
+            raise StepFailure("not_finite", str(error)) from None
         H.show(x)
         if (state := H.state) is not None:
             state.constraints.refresh()

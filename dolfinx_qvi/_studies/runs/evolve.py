@@ -75,6 +75,10 @@ def evolve(
     return iter(_Evolution(problem, plan, options))
 
 
+_IN_MOTION = {"burst": ADVICE["burst"], "not_finite": "Check the data at that value."}
+_SHORTER = "Check the data at that value, or try a shorter stride or a finer mesh."
+
+
 class _Evolution(Run):
     going_on = "call it again to go on from there"
 
@@ -123,6 +127,7 @@ class _Evolution(Run):
         moved = {"last move": motion.last} if (motion := self.solver.motion) else {}
         logbook = self.solver.logbook("evolve", self._plan.stored() | rates | moved)
         self._settings, start = self._plan.settings(), self.parameter.value
+        self._settings |= {"stride": motion.stride} if motion else {}
         if (notes := logbook.read()) is not None:
             self._resume(notes)
             logbook.require_same_model()
@@ -191,7 +196,7 @@ class _Evolution(Run):
             if not self._control.is_solved:
                 failed.refuse_bad_start(partial(is_defined, self.H))
             cause = f"at {reached:.4g}, {failed.failure}"
-            raise self.ending(failed.reason, cause, ADVICE[failed.reason])
+            raise self.ending(failed.reason, cause, _IN_MOTION.get(failed.reason, _SHORTER))
         if step.is_thorough:
             rungs = "".join(f"\n  {name}: {failure}" for name, failure in failed.tried)
             self._rungs = f" The ladder has failed at {step.end:.9g}:{rungs}"
