@@ -168,6 +168,25 @@ def test_a_sheet_bursts_through_a_ring_and_leaves_no_part(form):
     assert form.summary()["reason"] == "burst" and not (form.out / "part.stl").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_folder_never_mixes_two_runs(form):
+    form(DISH, "--size", 10, "--start", 3, "--frame", 0)
+    blank = (form.out / "blank.vtu").read_bytes()
+    for words in ("--size", 12), ("--friction", 0.3):
+        assert "another" in form(DISH, "--start", 3, "--frame", 0, "--resume", *words, status=2)
+    form(DISH, "--size", 12, "--start", -5, "--overwrite", status=2)
+    assert (form.out / "blank.vtu").read_bytes() == blank and form.summary()["converged"]
+    printed = form(DISH, "--size", 12, "--overwrite", "--max-seconds", 1e-3, status=1)
+    assert "the pressure is 0." in printed and not (form.out / "series.xdmf").exists()
+    form(DISH, "--resume")
+    assert np.genfromtxt(form.out / "steps.csv", delimiter=",", names=True)["time"].min() > 0
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        (form.out / "part.stl").unlink()
+    assert "its part is gone" in form(DISH, "--resume", status=2)
+
+
 def test_a_pressure_that_is_too_low_is_told(form):
     printed = form(DISH, "--size", 4, material=(*MATERIAL, "--pressure", 1e-4))
     assert "has not reached the mould" in printed and form.summary()["formed"] == pytest.approx(

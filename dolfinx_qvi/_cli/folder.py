@@ -59,6 +59,8 @@ def _check_folder(arguments: argparse.Namespace) -> None:
         raise OSError(f"cannot write to {out}: {nearest} is not a writable folder")
     resumable = (out / CHECKPOINT).exists()
     outputs = [*_final(arguments), SERIES, TABLE, CHECKPOINT]
+    if arguments.command == "form" and not arguments.mesh:
+        outputs.append(BLANK)
     earlier = [name for name in outputs if (out / name).exists()]
     for tool in filter(None, [arguments.mould, getattr(arguments, "plug", None)]):
         if any(tool.resolve() == (out / name).resolve() for name in earlier):
@@ -87,6 +89,14 @@ def _has_newer_results(out: Path) -> bool:
 def outdated_by_a_step(arguments: argparse.Namespace) -> list[Path]:
     """The files of an earlier end, which no longer belong to the series beside them."""
     return [arguments.out / name for name in (*_final(arguments), *_unkept_checkpoint(arguments))]
+
+
+def of_a_run(arguments: argparse.Namespace) -> list[Path]:
+    """All the files that a run in steps may have left, its checkpoint first."""
+    names = CHECKPOINT, *_final(arguments), SERIES, TABLE
+    return [arguments.out / name for name in names] + [
+        *files_of_steps(arguments.out / SERIES).values()
+    ]
 
 
 def _unkept_checkpoint(arguments: argparse.Namespace) -> list[str]:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from dolfinx_qvi._cli.folder import CHECKPOINT, SERIES
 from dolfinx_qvi._cli.form_outputs import Outputs, unit_of
-from dolfinx_qvi._cli.form_setup import mesh_of, process_of
+from dolfinx_qvi._cli.form_setup import mesh_of, process_of, take_over
 from dolfinx_qvi._cli.printing import Warnings, say
 from dolfinx_qvi._errors import STOPS, ConvergenceError, Interrupted
 from dolfinx_qvi._fem.spaces import global_size
@@ -37,11 +37,12 @@ def form(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int
     say(_introduction(arguments, process))
     try:
         with deadline.enforced():
-            mesh = mesh_of(comm, arguments, process, outline)
+            mesh, blank = mesh_of(comm, arguments, process, outline)
     except Interrupted as stop:
         say(f"dolfinx-qvi: {STOPS[stop.reason]} before the mesh was made.", error=True)
         return 1
     forming = Forming(process, mesh, arguments.degree)
+    take_over(comm, arguments, blank, resumes=resumes)
     outputs, line = Outputs(arguments, forming, resumes=resumes), LiveLine(wanted=comm.rank == 0)
     warned.collect(comm)
     nodes = global_size(forming.first_touch.function_space)
@@ -97,10 +98,11 @@ def _explained(error: ConvergenceError, forming: Forming, outputs: Outputs) -> s
 
 def _require_whole(outputs: Outputs, result: Result) -> None:
     if place := outputs.passed_wall():
+        failed = result.certificate and replace(result.certificate, passed=False)
         raise ConvergenceError(
             f"A wall of the mould has slipped through the sheet near {place}, since it is thinner "
             "than the stretched cells. Use a finer mesh, as by --refine 1.",
-            replace(result, converged=False, reason=_WALL),
+            replace(result, converged=False, reason=_WALL, certificate=failed),
         )
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -116,9 +115,13 @@ class Outputs:
 
     def last_words(self) -> str:
         """The figures of the summary that the folder holds."""
-        text = self._comm.bcast(_text(self._out / SUMMARY) if self._comm.rank == 0 else None)
+        is_whole = self._comm.rank == 0 and all((self._out / n).exists() for n in (SUMMARY, PART))
+        text = self._comm.bcast((self._out / SUMMARY).read_text() if is_whole else None)
         if not text or (summary := json.loads(text)).get("thinnest") is None:
-            return f"There is no part in {self._out}: add --overwrite in place of --resume."
+            raise FileNotFoundError(
+                f"the run in {self._out} is finished, but its part is gone. To form it again, "
+                "give --overwrite in place of --resume"
+            )
         unit = f" {summary['unit']}" if summary["unit"] else ""
         share = summary["thinnest"] / summary["settings"]["thickness"]
         return (
@@ -153,10 +156,6 @@ class Outputs:
         else:
             mould = self._forming.process.mould.solid.surface
             draw_cut(part, mould, figures.thinnest_at, self._arguments.up, self._out / name)
-
-
-def _text(path: Path) -> str | None:
-    return path.read_text() if path.exists() else None
 
 
 def _point(coordinates: list[float]) -> str:

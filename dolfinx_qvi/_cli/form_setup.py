@@ -3,13 +3,15 @@
 import argparse
 import math
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._cli.folder import BLANK, CHECKPOINT
+from dolfinx_qvi._cli.folder import BLANK, CHECKPOINT, of_a_run
 from dolfinx_qvi._cli.model import refined
 from dolfinx_qvi._cli.printing import say
 from dolfinx_qvi._errors import require_count, require_number
@@ -31,7 +33,7 @@ _THICK, _ABSURDLY_THICK, _ABSURDLY_THIN = 0.05, 1.0, 1e-7
 # Likewise for the load. Real ones lie between 1 and 10,000. Pa for MPa gives a million.
 _LEAST_LOAD, _MOST_LOAD = 1e-3, 1e5
 _USUAL_STROKE = 0.8  # Of the way to the mould, as is common practice.
-_FEWEST_CELLS = 4  # Across the sheet.
+_FEWEST_CELLS, _SAMPLES = 4, 30  # Across the sheet. The second look for any shape below it.
 
 
 def process_of(comm: MPI.Comm, arguments: argparse.Namespace) -> tuple[Process, Outline]:
@@ -69,29 +71,45 @@ def process_of(comm: MPI.Comm, arguments: argparse.Namespace) -> tuple[Process, 
 
 def mesh_of(
     comm: MPI.Comm, arguments: argparse.Namespace, process: Process, outline: Outline
-) -> Mesh:
-    """The user's, or one that is made and kept in the folder for a resumed run. Collective."""
-    path, size = arguments.mesh or arguments.out / BLANK, arguments.size
+) -> tuple[Mesh, Blank | None]:
+    """The sheet's, and on the first rank any blank that the folder is to keep. Collective."""
+    path, size, blank = arguments.mesh or arguments.out / BLANK, arguments.size, None
     is_kept = arguments.resume and all((arguments.out / n).exists() for n in (CHECKPOINT, BLANK))
-    if not (arguments.mesh or comm.bcast(is_kept and size is None)):
-        if size is not None:
-            if size > outline.area**0.5 / _FEWEST_CELLS:
-                raise ValueError(f"--size {size:g} leaves fewer than {_FEWEST_CELLS} cells across")
-            require_capacity(comm, int(min(3 * outline.area / size / size, 1e300)), 2)
-        with collective(comm):
-            if comm.rank == 0:
-                blank = Blank.within(outline, size) if size else graded_blank(process, outline, say)
-        with drafts(comm, path) as folder:
-            if comm.rank == 0:
-                blank.write(folder / BLANK)
-    mesh = refined(read_mesh(path, comm), arguments.refine).mesh
+    with TemporaryDirectory() as folder:
+        if not (arguments.mesh or comm.bcast(is_kept and size is None)):
+            _check_size(comm, outline, size)
+            path = Path(comm.bcast(folder), BLANK)
+            with collective(comm):
+                if comm.rank == 0:
+                    blank = (
+                        Blank.within(outline, size) if size else graded_blank(process, outline, say)
+                    )
+                    blank.write(path)
+        mesh = refined(read_mesh(path, comm), arguments.refine).mesh
     if mesh.geometry.dim != 2:
         spans = zip("xyz", *bounding_box(mesh), strict=True)
         raise ValueError(
             f"the mesh in {path} must lie flat in x and y, but spans "
             + ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in spans)
         )
-    return mesh
+    return mesh, None if is_kept else blank
+
+
+def take_over(
+    comm: MPI.Comm, arguments: argparse.Namespace, blank: Blank | None, *, resumes: bool
+) -> None:
+    """Keep the blank. Unless the run resumes, no file of an earlier one outlives that."""
+    with drafts(comm, arguments.out / BLANK, [] if resumes else of_a_run(arguments)) as folder:
+        if blank is not None:
+            blank.write(folder / BLANK)
+
+
+def _check_size(comm: MPI.Comm, outline: Outline, size: float | None) -> None:
+    if size is None:
+        return
+    if size > outline.area**0.5 / _FEWEST_CELLS:
+        raise ValueError(f"--size {size:g} leaves fewer than {_FEWEST_CELLS} cells across")
+    require_capacity(comm, int(min(3 * outline.area / size / size, 1e300)), 2)
 
 
 def _or(value: float | None, default: float) -> float:
@@ -138,7 +156,7 @@ def _check_room(process: Process, outline: Outline) -> None:
     mould = process.mould
     centres = mould.solid.surface.points[mould.solid.surface.corners].mean(axis=1)
     samples = np.vstack(
-        [Blank.within(outline, outline.area**0.5 / 30).corners.mean(axis=1), centres[:, :2]]
+        [Blank.within(outline, outline.area**0.5 / _SAMPLES).corners.mean(axis=1), centres[:, :2]]
     )
     heights = mould.heights(samples[outline.inset().contains(samples)])
     if np.isfinite(heights).all() and np.ptp(heights) <= FILE_ROUNDING * mould.size:
