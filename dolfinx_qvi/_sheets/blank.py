@@ -17,6 +17,7 @@ from dolfinx_qvi._sheets.outline import Outline
 # The rows of nearly even triangles, and where they begin. No two sides are equally long, and no
 # point lies on a line of symmetry, so rounding decides nothing and units do not matter.
 _LATTICE, _OFFSET = np.array([[1.03, 0.0], [0.47, 0.87]]), np.array([0.2137, 0.3719])
+_NO_AREA = 1e-3  # Of a cell. Three points in a row along the rim make a triangle with less.
 _CLEAR = 0.71  # Of a cell. Points so far from those of the rim leave each of its sides an edge.
 
 
@@ -45,8 +46,7 @@ class Blank(NamedTuple):
         cells = Delaunay(points).simplices
         a, b, c = points[cells].swapaxes(0, 1)
         areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0])
-        # Three points in a row along the rim may make a triangle without area.
-        cells = cells[polygon.contains((a + b + c) / 3) & (areas > 1e-3)]
+        cells = cells[polygon.contains((a + b + c) / 3) & (areas > _NO_AREA)]
         return cls(np.vstack([rim, centre + size * inner]), cells.astype(np.int64))
 
     @classmethod

@@ -25,36 +25,23 @@ from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 from dolfinx_qvi._sheets.reach import require_reach
 
-_SIGNS = {"down": -1, "up": 1}
 _IN_THE_FORM = "pressure", "thickness"
 
 
 class Inputs:
-    """Creating it is collective, and so are its methods.
+    """Creating it is collective, and so are its methods."""
 
-    Attributes:
-        degree: That of the elements.
-        sign: That of z in the direction of the pressure.
-        dx: A rule that integrates the pressure's load exactly.
-    """
-
-    degree: int
-    sign: int
-    dx: ufl.Measure
     _start: float
     _lift: float
 
     def __init__(self, mesh: Mesh, degree: int, start: float, press: str) -> None:
         self._mesh, self._data = mesh, ModelData(mesh, degree, Compiler())
-        require_choice("press", press, _SIGNS)
+        require_choice("press", press, ("down", "up"))
         if isinstance(start, bool) or not isinstance(start, Real):
             raise TypeError(f"start must be a number, not {start!r}")
         if not math.isfinite(start):
             raise ValueError(f"start must be finite, not {start!r}")
         self._start, self._lift = float(start), float(start) - _height_of(mesh, start)
-        self.degree, self.sign = int(degree), _SIGNS[press]
-        is_simplex = mesh.topology.cell_type.name == "triangle"
-        self.dx = ufl.dx(mesh, degree=3 * self.degree - (2 if is_simplex else 1))
         self._material: dict[str, Expr] = {}
 
     def material(self, thickness: Field, modulus: Field, mooney: Field) -> list[Expr]:
@@ -81,12 +68,12 @@ class Inputs:
             raise ValueError(f"friction must not be negative or NaN, but is {friction!r}")
         return [*zip(map(self._lowered, given), frictions, strict=True)]
 
-    def watch(self, sheet: Problem) -> None:
+    def watch(self, sheet: Problem, sign: int, dx: ufl.Measure) -> None:
         """Raise unless the sheet can be formed, and have each solve check its data again."""
         notes, comm = Statement(sheet).notes, self._mesh.comm
         in_the_form = {name: getattr(sheet, name) for name in _IN_THE_FORM}
         faults = {
-            name: notes.compiler.form(ufl.conditional(_is_allowed(name, own), 0, 1) * self.dx)
+            name: notes.compiler.form(ufl.conditional(_is_allowed(name, own), 0, 1) * dx)
             for name, own in self._material.items()
         }
 
@@ -101,7 +88,7 @@ class Inputs:
 
         notes.data, notes.sampled, notes.check = dict(self._material), self._data.sampled, check
         check(sheet)
-        require_reach(sheet, self.sign, self._start)
+        require_reach(sheet, sign, self._start)
 
     def _lowered(self, obstacle: Obstacle) -> Obstacle:
         """A flat mesh lies at z = 0."""

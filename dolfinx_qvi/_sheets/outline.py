@@ -9,10 +9,14 @@ from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 from dolfinx_qvi._sheets.tool import Tool
 
+ROUNDS_UP = 0.618
+"""Added before a count is cut off. With a half, rounding would decide for many usual sizes."""
+
 _FLANGE = 0.5  # A level face is the flange only if it goes around this share of the whole outline.
 _FILLED = 0.999  # One that fills so much of its own outline has nothing within it.
 _CORNER = np.cos(np.radians(20))  # A polygon that turns by less stands for a curve.
 _INWARDS = 1e-4  # Of the mould's size. On its very edge, rounding decides whether it is there.
+_AT_THE_TOP = 1e-3  # Likewise. A sloping edge falls by less on that way.
 _SAMPLES = 400  # Along an outline, to find how high the mould is there.
 
 
@@ -33,7 +37,9 @@ class Outline(NamedTuple):
             return flange
         heights = mould.heights(hull.inset().spaced(mould.size / _SAMPLES))
         highest = np.nanmax(heights, initial=mould.bottom)
-        return hull._replace(height=mould.top if highest > mould.top - 10 * near else highest)
+        return hull._replace(
+            height=mould.top if highest > mould.top - _AT_THE_TOP * mould.size else highest
+        )
 
     @property
     def area(self) -> float:
@@ -62,8 +68,7 @@ class Outline(NamedTuple):
         is_sharp = (ways * np.roll(ways, 1, axis=0)).sum(axis=1) < _CORNER
         stops = along[:-1][is_sharp] if is_sharp.any() else along[:1]
         spans = np.diff(stops, append=stops[0] + along[-1])
-        # A side that is a whole number of sizes and a half must not be left to rounding.
-        counts = np.maximum(np.floor(spans / size + 0.618), 1).astype(int)
+        counts = np.maximum(np.floor(spans / size + ROUNDS_UP), 1).astype(int)
         within = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
         places = (stops.repeat(counts) + within * (spans / counts).repeat(counts)) % along[-1]
         closed = np.vstack([self.corners, self.corners[:1]])

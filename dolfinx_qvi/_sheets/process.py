@@ -18,6 +18,7 @@ from dolfinx_qvi._fem.spaces import load, owned
 from dolfinx_qvi._outer.monitor import LiveLine, Record
 from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.parallel import Array, largest
+from dolfinx_qvi._sheets.outline import ROUNDS_UP
 from dolfinx_qvi._sheets.sheet import Sheet
 from dolfinx_qvi._sheets.tool import Tool
 from dolfinx_qvi._studies.runs.evolve import evolve
@@ -81,7 +82,7 @@ class Process:
 
     def stops(self, ratio: float) -> list[float]:
         """Times for steps, in each of which the pressure rises by that ratio."""
-        rises = max(math.floor(math.log(max(self.load, 1.0), ratio) + 0.618), 1)
+        rises = max(math.floor(math.log(max(self.load, 1.0), ratio) + ROUNDS_UP), 1)
         closings = math.ceil(2 / math.log2(ratio)) if self.has_moving_tools else 0
         closed = (np.arange(1, closings + 1) / max(closings, 1) - 1).tolist()
         return closed + (ratio ** np.arange(1.0 - rises, 1.0)).tolist()
@@ -108,7 +109,10 @@ class Forming:
     """
 
     def __init__(self, process: Process, mesh: Mesh, degree: int = 1) -> None:
-        self.process, self.time = process, fem.Constant(mesh, -1.0 * process.has_moving_tools)
+        self.process, self.time = (
+            process,
+            fem.Constant(mesh, -1.0 if process.has_moving_tools else 0.0),
+        )
         self._rim, self._plunge = fem.Constant(mesh, np.zeros(3)), fem.Constant(mesh, np.zeros(3))
         tools = [Obstacle(process.mould.solid)]
         if process.plug is not None:

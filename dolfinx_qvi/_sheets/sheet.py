@@ -1,7 +1,7 @@
 """A hot sheet as a membrane at finite strain.
 
 It only writes a form for :class:`Problem`, so a copy can have another material or another load.
-``Inputs`` checks the arguments and turns them into UFL, and a copy can do without it.
+``Inputs`` checks the arguments, turns callables into UFL, and shifts the moulds by the start.
 """
 
 import math
@@ -77,9 +77,11 @@ class Sheet(Problem):
     ) -> None:
         given = Inputs(mesh, degree, start, press)
         t0, mu, alpha = given.material(thickness, modulus, mooney)
-        V = fem.functionspace(mesh, ("Lagrange", given.degree, (3,)))
+        V = fem.functionspace(mesh, ("Lagrange", int(degree), (3,)))
         u, v = fem.Function(V, name="u"), ufl.TestFunction(V)
-        self.pressure = fem.Constant(mesh, 0.0)
+        self.pressure, sign = fem.Constant(mesh, 0.0), -1 if press == "down" else 1
+        has_triangles = mesh.topology.cell_type.name == "triangle"
+        dx = ufl.dx(mesh, degree=3 * int(degree) - 1 - has_triangles)  # Exact for the pressure.
 
         slopes = ufl.as_matrix([[u[i].dx(0), u[i].dx(1)] for i in range(3)])
         flat = ufl.as_matrix([[1, 0], [0, 1], [0, 0]])
@@ -92,20 +94,20 @@ class Sheet(Problem):
 
         energy = (I1 + alpha * I2) / (2 + 2 * alpha)
         energy += _LEAST_STIFFNESS * ufl.inner(slopes, slopes) / 2
-        load = given.sign * self.pressure * ufl.cross(F[:, 0], F[:, 1])
-        work = ufl.dot(load, v) * given.dx
-        if degree == 2 and mesh.topology.cell_type.name == "triangle":
-            nudge = _ON_VERTICES * given.sign * self.pressure * v[2]
-            work += nudge * ufl.dx(scheme="vertex", degree=1) - nudge * given.dx
+        load = sign * self.pressure * ufl.cross(F[:, 0], F[:, 1])
+        work = ufl.dot(load, v) * dx
+        if degree == 2 and has_triangles:
+            nudge = _ON_VERTICES * sign * self.pressure * v[2]
+            work += nudge * ufl.dx(scheme="vertex", degree=1) - nudge * dx
         super().__init__(
-            ufl.derivative(mu * t0 * energy * given.dx, u, v) - work,
+            ufl.derivative(mu * t0 * energy * dx, u, v) - work,
             u,
             bcs=clamped(V) if bcs is None else bcs(V) if callable(bcs) else bcs,
             contact=[Contact(own, friction=grip) for own, grip in given.moulds(mould, friction)],
             body=True,
             damping=Damping(mu * t0),
         )
-        given.watch(self)
+        given.watch(self, sign, dx)
 
 
 def _larger_eigenvalue(E: Expr) -> Expr:
