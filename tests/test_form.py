@@ -17,6 +17,7 @@ import dolfinx_qvi as qvi
 
 MATERIAL = "--thickness", 1, "--modulus", 0.3, "--pressure", 0.1
 DISH = moulds.block((40, 40), [moulds.round_one(30, 15, 20, fillet=2)])
+RING = moulds.block((40, 40), [moulds.round_one(30, 10)], through=True)
 LOFT = """
 import sys, gmsh
 gmsh.initialize()
@@ -76,12 +77,13 @@ def test_the_folder_holds_the_part_in_the_moulds_own_coordinates(form):
     assert moulds.depth_inside(turned, fields.points) < 1e-3
     assert part_of(form).min(axis=(0, 1)) == pytest.approx([60, 20, -340])
     assert part_of(form).max(axis=(0, 1)) == pytest.approx([140, 35, -260])
-    assert summary["thinnest"] == values["thickness"].min() and summary[
-        "thickest"
-    ] == pytest.approx(1)
+    assert summary["thinnest"] == values["thickness"].min()
+    assert summary["thickest"] == pytest.approx(1)
     assert summary["thinnest_at"] == pytest.approx(fields.points[values["thickness"].argmin()])
     volume, area = volume_and_area(fields)
     assert volume == pytest.approx(area, rel=0.02) and area == pytest.approx(6400)
+    forces = np.add(summary["contacts"][0]["force"], summary["reactions"][0])
+    assert forces == pytest.approx([0, -0.1 * area, 0], abs=1e-4)
     on_the_flange = fields.points[:, 1] < 20.001
     assert summary["formed"] > 0.9
     assert not values["first_touch"][on_the_flange].any() and values["first_touch"].max() <= 0.1
@@ -162,8 +164,7 @@ def test_a_thin_wall_gets_cells_that_it_cannot_slip_through(form):
 
 
 def test_a_sheet_bursts_through_a_ring_and_leaves_no_part(form):
-    ring = moulds.block((40, 40), [moulds.round_one(30, 10)], through=True)
-    printed = form(ring, "--size", 10, status=1)
+    printed = form(RING, "--size", 10, status=1)
     assert "The sheet bursts while the pressure is 0.02" in printed and "NOT formed" in printed
     assert form.summary()["reason"] == "burst" and not (form.out / "part.stl").exists()
 
@@ -173,8 +174,10 @@ def test_a_sheet_bursts_through_a_ring_and_leaves_no_part(form):
 def test_a_folder_never_mixes_two_runs(form):
     form(DISH, "--size", 10, "--start", 3, "--frame", 0)
     blank = (form.out / "blank.vtu").read_bytes()
-    for words in ("--size", 12), ("--friction", 0.3):
-        assert "another" in form(DISH, "--start", 3, "--frame", 0, "--resume", *words, status=2)
+    for words, other in (("--size", 12), "mesh"), (("--friction", 0.3), "--friction"):
+        assert f"another {other}" in form(
+            DISH, "--start", 3, "--frame", 0, "--resume", *words, status=2
+        )
     form(DISH, "--size", 12, "--start", -5, "--overwrite", status=2)
     assert (form.out / "blank.vtu").read_bytes() == blank and form.summary()["converged"]
     printed = form(DISH, "--size", 12, "--overwrite", "--max-seconds", 1e-3, status=1)
@@ -185,6 +188,21 @@ def test_a_folder_never_mixes_two_runs(form):
     if WORLD.rank == 0:
         (form.out / "part.stl").unlink()
     assert "its part is gone" in form(DISH, "--resume", status=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_doubtful_part_says_so(form, folder):
+    if WORLD.rank == 0:
+        moulds.write(folder / "sharp.stl", moulds.plug(moulds.round_one(15, 60, 0), 5))
+    printed = form(DISH, "--size", 6, "--plug", folder / "sharp.stl", "--pressure", 0.001)
+    assert "the plug has a sharp edge" in printed and "still rests on the plug" in printed
+    printed = form(DISH, "--size", 6, "--degree", 2, "--pressure", 0.3, "--overwrite")
+    assert "the cells are too large" in printed and "slack" not in printed
+    assert "ballooned through" in form(RING, "--size", 6, "--mooney", 0.1, "--overwrite")
+    far = "--size", 6, "--start", 100, "--pressure", 0.001, "--overwrite"
+    assert "cannot reach the mould" in form(DISH, *far, status=1)
+    assert form.summary()["reason"] == "not_reached" and not (form.out / "part.stl").exists()
 
 
 def test_a_pressure_that_is_too_low_is_told(form):
@@ -202,6 +220,7 @@ def test_bad_data_are_named(form, folder):
     if WORLD.rank == 0:
         moulds.write(folder / "wide.stl", moulds.PLUG * [2.5, 2.5, 1])
         moulds.write(folder / "plug.stl", moulds.PLUG)
+        moulds.write(folder / "aside.stl", moulds.PLUG + np.array([200, 0, 0]))
     for words, cause in [
         (("--thickness", -1), "--thickness must be positive"),
         (("--thickness", 1000), "Give it in the mould's units"),
@@ -216,6 +235,7 @@ def test_bad_data_are_named(form, folder):
         (("--start", -10), "starts inside the mould"),
         (("--size", 1e-5), "too large"),
         (("--stroke", 3), "go with --plug"),
+        (("--plug", folder / "aside.stl", "--stroke", 9), "lies beside the mould"),
         (("--plug", folder / "wide.stl"), "does not fit into the mould"),
         (("--plug", folder / "plug.stl", "--stroke", 60), "would hit the mould after 50"),
     ]:

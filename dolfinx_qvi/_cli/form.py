@@ -2,28 +2,23 @@
 
 import argparse
 import time
-import warnings
-from dataclasses import replace
 
 from mpi4py import MPI
 
 from dolfinx_qvi._cli.folder import CHECKPOINT, SERIES
+from dolfinx_qvi._cli.form_checks import NO_PART, require_a_part, warn_of_doubts
 from dolfinx_qvi._cli.form_outputs import Outputs, unit_of
-from dolfinx_qvi._cli.form_setup import mesh_of, process_of, take_over
+from dolfinx_qvi._cli.form_setup import mesh_of, process_of, require_same_options, take_over
 from dolfinx_qvi._cli.printing import Warnings, say
 from dolfinx_qvi._errors import STOPS, ConvergenceError, Interrupted
 from dolfinx_qvi._fem.spaces import global_size
 from dolfinx_qvi._files.checkpoint import Checkpoint
 from dolfinx_qvi._outer.monitor import LiveLine
-from dolfinx_qvi._qvi.result import Result
 from dolfinx_qvi._runtime.deadline import Deadline
-from dolfinx_qvi._sheets.part import Figures
 from dolfinx_qvi._sheets.process import Forming, Process
 from dolfinx_qvi._sheets.tool import turning
 
 _RATIO = 2.0  # Of the pressures of two steps. The moves within them follow the path.
-_WALL = "through_a_wall"
-_SOME_SLACK = 1e-3  # Of the part. Less is only a few cells at a sharp edge.
 
 
 def form(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int:
@@ -34,6 +29,8 @@ def form(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int
     if arguments.resume and not resumes:
         say(f"There is no checkpoint in {arguments.out} yet: starting from the beginning.")
     process, outline = process_of(comm, arguments)
+    if resumes:
+        require_same_options(comm, arguments, process)
     say(_introduction(arguments, process))
     try:
         with deadline.enforced():
@@ -54,8 +51,8 @@ def form(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int
                 line.begin()
                 figures = outputs.add_step(result, comm.bcast(time.perf_counter() - began))
                 if result.parameter == 1:  # Before the checkpoint says that all is done.
-                    _require_whole(outputs, result)
-                    _warn_of(figures, forming)
+                    require_a_part(forming, outputs, result)
+                    warn_of_doubts(forming, outputs, result, figures)
                     warned.collect(comm)
                     outputs.save_part(result, figures)
     except ConvergenceError as error:
@@ -93,29 +90,4 @@ def _explained(error: ConvergenceError, forming: Forming, outputs: Outputs) -> s
             f"The sheet bursts while {stage}, since no mould stops the part that started at "
             f"{outputs.place(furthest)}. Close the opening there, or lower the pressure."
         )
-    return f"The sheet cannot be formed while {stage}. {error}" if reason != _WALL else str(error)
-
-
-def _require_whole(outputs: Outputs, result: Result) -> None:
-    if place := outputs.passed_wall():
-        failed = result.certificate and replace(result.certificate, passed=False)
-        raise ConvergenceError(
-            f"A wall of the mould has slipped through the sheet near {place}, since it is thinner "
-            "than the stretched cells. Use a finer mesh, as by --refine 1.",
-            replace(result, converged=False, reason=_WALL, certificate=failed),
-        )
-
-
-def _warn_of(figures: Figures, forming: Forming) -> None:
-    if figures.slack > _SOME_SLACK:
-        warnings.warn(
-            f"{figures.slack:.1%} of the part is slack, and will wrinkle or web there. The field "
-            "slack shows where, but not the wrinkles themselves",
-            stacklevel=2,
-        )
-    if not forming.has_reached_the_mould():
-        warnings.warn(
-            "the sheet has not reached the mould, but for its lip. Raise "
-            "--pressure, or check --start and --up",
-            stacklevel=2,
-        )
+    return str(error) if reason in NO_PART else f"The sheet cannot be formed while {stage}. {error}"

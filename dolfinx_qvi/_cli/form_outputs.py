@@ -18,6 +18,7 @@ from dolfinx_qvi._cli.folder import (
     TABLE,
     outdated_by_a_step,
 )
+from dolfinx_qvi._cli.form_setup import settings_of
 from dolfinx_qvi._cli.printing import say
 from dolfinx_qvi._cli.summary import summarize, write_summary
 from dolfinx_qvi._cli.table import Table
@@ -46,30 +47,34 @@ def unit_of(arguments: argparse.Namespace) -> str:
 
 
 class Outputs:
-    """Those of one run, in the coordinates of the mould's file. All of it is collective."""
+    """Those of one run, in the coordinates of the mould's file. All of it is collective.
+
+    Attributes:
+        reader: That of the sheet.
+    """
 
     def __init__(self, arguments: argparse.Namespace, forming: Forming, *, resumes: bool) -> None:
-        self._arguments, self._forming, self._reader = arguments, forming, Reader(forming)
+        self._arguments, self._forming, self.reader = arguments, forming, Reader(forming)
         self._comm, self._out, self._back = (
             forming.sheet.mesh.comm,
             arguments.out,
             turning(arguments.up),
         )
-        self._surface = MovingSurface(self._comm, self._reader.triangles, forming.flat)
+        self._surface = MovingSurface(self._comm, self.reader.triangles, forming.flat)
         self._series = Series(self._out / SERIES, overwrite=True, resume=resumes)
         self._table = Table(self._comm, self._out / TABLE, "time", resume=resumes)
         self._has_printed = False
 
     def add_step(self, result: Result, seconds: float) -> Figures:
         """Save and print one that the sheet holds."""
-        forming, fields, time = self._forming, self._reader.fields(), float(self._forming.time)
-        figures, pressure = self._reader.figures(fields), forming.pressure
+        forming, fields, time = self._forming, self.reader.fields(), float(self._forming.time)
+        figures, pressure = self.reader.figures(fields), forming.pressure
         self._series.add(*self._functions(fields), time)
         solves = result.work.obstacle_steps
         row = {"time": time, "pressure": pressure, "thinnest": figures.thinnest}
         row |= {"formed": figures.formed, "slack": figures.slack, "linear_solves": solves}
         if forming.process.plug is not None:
-            row["plug_force"] = float(-result.contacts[1].force[2])
+            row["plug_force"] = float(0.0 - result.contacts[1].force[2])
         self._table.add_row(row, 1.0, outdated_by_a_step(self._arguments))
         load = f"{pressure:.4g}" if time > 0 else f"tools {1 + time:.0%}"
         say(
@@ -80,11 +85,6 @@ class Outputs:
         )
         self._has_printed = True
         return figures
-
-    def passed_wall(self) -> str | None:
-        """Where one has slipped through the sheet, if any has."""
-        place = self._reader.passed_wall()
-        return None if place is None else self.place(place)
 
     def place(self, point: Array) -> str:
         """A turned point, for a message."""
@@ -97,7 +97,7 @@ class Outputs:
 
     def save_part(self, result: Result, figures: Figures) -> None:
         """All the files, for the last step."""
-        comm, out, fields = self._comm, self._out, self._reader.fields()
+        comm, out, fields = self._comm, self._out, self.reader.fields()
         with drafts(comm, out / SUMMARY, outdated_by_a_step(self._arguments)) as folder:
             write_functions(folder / FIELDS, *self._functions(fields))
             self._surface.write_stl(folder / PART, self._forming.positions() @ self._back)
@@ -130,7 +130,7 @@ class Outputs:
             f"{summary['thickest']:.4g}{unit}, and {summary['formed']:.1%} of it is formed."
         )
 
-    def _in_the_file(self, point: Array) -> list[float]:
+    def _in_the_file(self, point: Array | list[float]) -> list[float]:
         return (point @ self._back + 0.0).tolist()
 
     def _functions(self, fields: dict[str, Array]) -> tuple[Mesh, list[fem.Function]]:
@@ -142,11 +142,12 @@ class Outputs:
         process, found = self._forming.process, dict.fromkeys(Figures._fields)
         if figures is not None:
             found = figures._asdict() | {"thinnest_at": self._in_the_file(figures.thinnest_at)}
-        sign = float(self._back[2].sum())
-        chosen = {"start": sign * process.start, "frame": sign * process.frame}
-        chosen |= {"stroke": process.stroke} if process.plug else {}
-        settings = vars(self._arguments) | chosen
-        return found | {"unit": unit_of(self._arguments) or None} | summarize(result, settings)
+        summary = summarize(result, settings_of(self._arguments, process))
+        for contact in summary["contacts"]:
+            contact["force"] = self._in_the_file(contact["force"])
+        summary["reactions"] = [own and self._in_the_file(own) for own in summary["reactions"]]
+        summary["integrals_u"] = self._in_the_file(summary["integrals_u"])
+        return found | {"unit": unit_of(self._arguments) or None} | summary
 
     def _draw(self, name: str, whole: list[Array], figures: Figures) -> None:
         triangles, points, thickness = whole

@@ -1,17 +1,20 @@
 """From the arguments of ``form`` to a process and a mesh, with the errors of a user's data."""
 
 import argparse
+import json
 import math
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._cli.folder import BLANK, CHECKPOINT, of_a_run
+from dolfinx_qvi._cli.folder import BLANK, CHECKPOINT, SUMMARY, of_a_run
 from dolfinx_qvi._cli.model import refined
 from dolfinx_qvi._cli.printing import say
 from dolfinx_qvi._errors import require_count, require_number
@@ -32,6 +35,10 @@ from dolfinx_qvi._sheets.tool import Tool, turning
 _THICK, _ABSURDLY_THICK, _ABSURDLY_THIN = 0.05, 1.0, 1e-7
 # Likewise for the load. Real ones lie between 1 and 10,000. Pa for MPa gives a million.
 _LEAST_LOAD, _MOST_LOAD = 1e-3, 1e5
+_OF_THE_PART = (
+    *("up", "scale", "thickness", "modulus", "mooney", "pressure", "friction", "plug_friction"),
+    *("start", "frame", "stroke", "refine", "degree"),
+)
 _USUAL_STROKE = 0.8  # Of the way to the mould, as is common practice.
 _FEWEST_CELLS, _SAMPLES = 4, 30  # Across the sheet. The second look for any shape below it.
 
@@ -64,9 +71,35 @@ def process_of(comm: MPI.Comm, arguments: argparse.Namespace) -> tuple[Process, 
             stride=arguments.stride,
         )
         _check_sizes(process)
+        if plug and process.plug_friction == math.inf and plug.has_a_sharp_tip():
+            warnings.warn(
+                "the plug has a sharp edge, on which single nodes will catch and leave false thin "
+                "spots. Round it, or give --plug-friction a coefficient",
+                stacklevel=2,
+            )
         if not arguments.mesh:
             _check_room(process, outline)
     return process, outline
+
+
+def settings_of(arguments: argparse.Namespace, process: Process) -> dict[str, Any]:
+    """The arguments, with what has been chosen for those that were left out."""
+    sign = float(turning(arguments.up)[2].sum())
+    chosen = {"start": sign * process.start, "frame": sign * process.frame}
+    return vars(arguments) | chosen | ({"stroke": process.stroke} if process.plug else {})
+
+
+def require_same_options(comm: MPI.Comm, arguments: argparse.Namespace, process: Process) -> None:
+    """Name any that differs from the summary of the run to resume. The checkpoint could not."""
+    with collective(comm), suppress(OSError, KeyError, json.JSONDecodeError):
+        saved = json.loads((arguments.out / SUMMARY).read_text())["settings"]
+        own = settings_of(arguments, process)
+        for name in _OF_THE_PART:
+            if saved[name] != (None if own[name] == math.inf else own[name]):
+                raise ValueError(
+                    f"the run in {arguments.out} has another --{name.replace('_', '-')}. Resume it "
+                    "with its own options, or give --overwrite in place of --resume"
+                )
 
 
 def mesh_of(
@@ -172,10 +205,11 @@ def _stroke(mould: Tool, plug: Tool, start: float, given: float | None) -> float
     gaps = ours[:, 2] - mould.heights(ours), plug.heights(theirs, from_above=False) - theirs[:, 2]
     room = start - plug.bottom + np.nanmin(np.concatenate(gaps), initial=np.inf)
     rounding, drawn = FILE_ROUNDING * mould.size, start - plug.bottom
+    (low, high), (other_low, other_high) = plug.solid.box[:, :2], mould.solid.box[:, :2]
+    if (low > other_high).any() or (high < other_low).any():
+        raise ValueError("the plug lies beside the mould. Draw both in the same coordinates")
     if room == np.inf and given is None:
-        raise ValueError(
-            "the plug lies beside the mould, or over an opening: check it, or give --stroke"
-        )
+        raise ValueError("the plug lies over an opening of the mould: check it, or give --stroke")
     if room <= rounding:
         raise ValueError("the plug does not fit into the mould. Draw both in the same coordinates")
     stroke = given or (drawn if drawn > rounding else _USUAL_STROKE * room)

@@ -160,7 +160,8 @@ class Archive:
         tolerance = _SAME_BOX * np.ptp(box, axis=0).max()
         if theirs["u"] != ours["u"]:
             own = ". read_mesh opens its own" * ("mesh" in header)
-            raise self._foreign("u", f"it has {theirs['u']} nodes, and this one {ours['u']}{own}")
+            kind = "coefficients" if self._stored["u"].ufl_shape else "nodes"
+            raise self._foreign("u", f"it has {theirs['u']} {kind}, and this one {ours['u']}{own}")
         if header.get("cells", self._cells) != self._cells:
             raise self._foreign("u", f"it has {header['cells']}, and this one {self._cells}")
         if not np.allclose(header["box"], box, rtol=np.finfo(float).eps, atol=tolerance):

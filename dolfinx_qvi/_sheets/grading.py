@@ -14,7 +14,7 @@ from dolfinx_qvi._qvi.store import Store
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._sheets.blank import Blank, sizes_of
 from dolfinx_qvi._sheets.outline import Outline
-from dolfinx_qvi._sheets.process import UNTOUCHED, Forming, Process
+from dolfinx_qvi._sheets.process import Forming, Process
 from dolfinx_qvi._sheets.sizing import wanted_sizes
 from dolfinx_qvi._sheets.walls import passed_walls
 
@@ -94,9 +94,8 @@ def _tried(process: Process, blank: Blank, largest: float) -> _Trial:
     except ConvergenceError as error:  # The run itself will tell of any failure.
         if error.result.reason in STOPS:
             raise Interrupted(error.result.reason) from None
-    cells, touches = forming.sheet.u.function_space.dofmap.list, forming.touched_at()
+    cells, touches = forming.sheet.u.function_space.dofmap.list, forming.free_until()
     blank, formed = Blank(forming.flat[:, :2], cells.astype(np.int64)), forming.positions()[cells]
-    touches[touches == UNTOUCHED] = forming.pressure
     walls = passed_walls(process.mould, formed)
     sizes = wanted_sizes(process, blank, formed, touches, walls, largest)
     return _Trial(blank, sizes, bool(np.isfinite(walls).any()))

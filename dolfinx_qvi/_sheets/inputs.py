@@ -25,6 +25,7 @@ from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.precision import FILE_ROUNDING
 from dolfinx_qvi._sheets.reach import require_reach
 
+_FINITE = 1e300  # The largest float itself would be rounded up in the code of a form.
 _IN_THE_FORM = "pressure", "thickness"
 
 
@@ -105,7 +106,7 @@ def _body(mesh: Mesh) -> Part:
 
 def _is_allowed(name: str, value: Expr) -> Expr:
     above = ufl.ge(value, 0) if name == "mooney" else ufl.gt(value, 0)
-    return ufl.And(above, ufl.lt(value, np.finfo(float).max))
+    return ufl.And(above, ufl.lt(value, _FINITE))
 
 
 def _height_of(mesh: Mesh, start: float) -> float:

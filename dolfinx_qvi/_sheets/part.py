@@ -11,7 +11,9 @@ from dolfinx_qvi._fem.spaces import global_numbers, owned_cell_count
 from dolfinx_qvi._problems.statement import Statement
 from dolfinx_qvi._runtime.exchange import fetch
 from dolfinx_qvi._runtime.parallel import Array, largest, reduced, smallest
+from dolfinx_qvi._sheets.blank import sizes_of
 from dolfinx_qvi._sheets.process import Forming
+from dolfinx_qvi._sheets.sizing import radii
 from dolfinx_qvi._sheets.walls import passed_walls
 
 
@@ -74,14 +76,27 @@ class Reader:
         comm, thickness, positions = self._comm, fields["thickness"], self._forming.positions()
         a, b, c = self.at_corners(positions).swapaxes(0, 1)
         areas = np.linalg.norm(np.cross(b - a, c - a), axis=1)
-        formed, slack = (
-            reduced(comm, areas @ self.at_corners(own).mean(axis=1)) / reduced(comm, areas.sum())
-            for own in (1.0 * self._forming.touches(), fields["slack"])
+        touching, slack = (
+            self.at_corners(own) for own in (1.0 * self._forming.touches(), fields["slack"])
+        )
+        # Single nodes of quadratic cells are squeezed beside a sharp edge.
+        shares = touching.mean(axis=1), slack.min(axis=1)
+        formed, wrinkled = (
+            reduced(comm, areas @ own) / reduced(comm, areas.sum()) for own in shares
         )
         thinnest = smallest(comm, thickness)
         place = comm.allreduce([*positions[thickness == thinnest][:1]])[0]
         thickest, gap = largest(comm, thickness), largest(comm, fields["gap"])
-        return Figures(thinnest, place, thickest, min(formed, 1.0), slack, gap)
+        return Figures(thinnest, place, thickest, min(formed, 1.0), wrinkled, gap)
+
+    def bend_at(self, point: Array) -> float:
+        """The angle through which the pressure would bend the largest cell at that node."""
+        forming, corners = self._forming, self.at_corners(self._forming.positions())
+        around = (corners == point).all(axis=2).any(axis=1)
+        sizes = sizes_of(corners[around])
+        stretches = sizes / sizes_of(self.at_corners(forming.flat)[around])
+        pressures = self.at_corners(forming.free_until())[around].max(axis=1)
+        return largest(self._comm, sizes / radii(forming.process, stretches, pressures))
 
     def passed_wall(self) -> Array | None:
         """A point at which a wall of the mould has slipped through between the nodes."""

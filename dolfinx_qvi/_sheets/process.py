@@ -193,6 +193,10 @@ class Forming:
         """The first touch of each of them."""
         return self.first_touch.x.array[self._scalar_rows]
 
+    def free_until(self) -> Array:
+        """The same, with the present pressure for those that have not touched."""
+        return np.where(self.touched_at() == UNTOUCHED, self.pressure, self.touched_at())
+
     def has_reached_the_mould(self) -> bool:
         """Whether it touches that anywhere but near the place where it lay at the start."""
         comm, depths = self.sheet.mesh.comm, np.abs(owned(self.sheet.u)[2::3])

@@ -32,8 +32,8 @@ def wanted_sizes(
     """
     own = sizes_of(blank.corners)
     stretches: Array = sizes_of(formed) / own
-    radii = _radii(process, stretches, touches[blank.cells].max(axis=1))
-    smooth = _spread(blank, np.minimum(_BEND * radii / stretches, largest))
+    own_radii = radii(process, stretches, touches[blank.cells].max(axis=1))
+    smooth = _spread(blank, np.minimum(_BEND * own_radii / stretches, largest))
     strains = np.log(_smoothed(blank, stretches))
     finest: Array = smooth * np.where(
         strains > _THINNEST * max(strains.max(), _NO_STRAIN), _FINER, 1.0
@@ -43,7 +43,7 @@ def wanted_sizes(
     return np.minimum(sizes, _spread(blank, walls / stretches / _ON_A_WALL))
 
 
-def _radii(process: Process, stretches: Array, pressures: Array) -> Array:
+def radii(process: Process, stretches: Array, pressures: Array) -> Array:
     """Those of a sheet that these pressures bend in one direction, by Laplace's law."""
     stiffening = (1 + process.mooney * stretches**2) / (1 + process.mooney)
     tension = np.maximum(1 - stretches**-6.0, _LEAST_TENSION) * stiffening

@@ -11,6 +11,8 @@ from dolfinx_qvi._files.mould import AXES
 from dolfinx_qvi._files.obstacle import Triangulated, read_solid
 from dolfinx_qvi._runtime.parallel import Array
 
+_SHARP, _TIP = 0.5, 0.25  # The cosine between two faces, and a share of the height.
+
 
 def turning(up: str) -> Array:
     """The matrix from a file's coordinates to those in which its axis ``up`` is z."""
@@ -50,6 +52,20 @@ class Tool:
     def size(self) -> float:
         """Its longest side in x and y."""
         return float(np.ptp(self.solid.box[:, :2], axis=0).max())
+
+    def has_a_sharp_tip(self) -> bool:
+        """Whether any edge near its bottom is."""
+        import igl
+
+        points, corners = self.solid.surface
+        a, b, c = points[corners].swapaxes(0, 1)
+        normals = np.cross(b - a, c - a)
+        neighbours = igl.triangle_triangle_adjacency(np.ascontiguousarray(corners, np.int64))[0]
+        sizes, beyond = np.linalg.norm(normals, axis=1), normals[neighbours]
+        bound = _SHARP * sizes[:, None] * sizes[neighbours]
+        is_sharp = (np.einsum("ti,tci->tc", normals, beyond) < bound) & (neighbours >= 0)
+        tops = np.maximum(points[corners, 2], points[corners[:, [1, 2, 0]], 2])
+        return bool((tops[is_sharp] < self.bottom + _TIP * (self.top - self.bottom)).any())
 
     def heights(self, points: Array, *, from_above: bool = True) -> Array:
         """Those of its first face over each x and y, or NaN where it has none."""
