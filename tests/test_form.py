@@ -171,6 +171,14 @@ def test_a_sheet_bursts_through_a_ring_and_leaves_no_part(form):
 
 @pytest.mark.slow
 @pytest.mark.parallel
+def test_a_web_that_folds_through_itself_is_not_taken_for_an_opening(form):
+    box = moulds.block((60, 40), [moulds.Feature((0, 0), (25, 20) * 2, 0, -35, 0)])
+    printed = form(box, "--size", 4, "--pressure", 0.4, status=1)
+    assert "The sheet webs" in printed and not (form.out / "part.stl").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
 def test_a_folder_never_mixes_two_runs(form):
     form(DISH, "--size", 10, "--start", 3, "--frame", 0)
     blank = (form.out / "blank.vtu").read_bytes()

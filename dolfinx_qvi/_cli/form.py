@@ -82,12 +82,19 @@ def _introduction(arguments: argparse.Namespace, process: Process) -> str:
 
 def _explained(error: ConvergenceError, forming: Forming, outputs: Outputs) -> str:
     """In terms of the process, and of the mould's own coordinates."""
-    reason, (stage, furthest) = error.result.reason, forming.last_seen
+    reason, (stage, positions) = error.result.reason, forming.last_seen
     if reason in STOPS:
         return f"{STOPS[reason].capitalize()} while {stage}. Go on with --resume."
     if reason == "burst":
+        origin, is_folded = outputs.reader.burst(positions)
+        if is_folded:
+            return (
+                f"The sheet webs while {stage}: it folds onto itself at the part that started at "
+                f"{outputs.place(origin)}, and cannot be followed further. Give the mould more "
+                "draft or rounder corners there, or lower the pressure."
+            )
         return (
             f"The sheet bursts while {stage}, since no mould stops the part that started at "
-            f"{outputs.place(furthest)}. Close the opening there, or lower the pressure."
+            f"{outputs.place(origin)}. Close the opening there, or lower the pressure."
         )
     return str(error) if reason in NO_PART else f"The sheet cannot be formed while {stage}. {error}"

@@ -34,7 +34,7 @@ ADVICE = {
     "beyond its limit: raise it by evolve, which would say so.",
     "refused": "Check the data near that point, that the problem has only one solution, and that "
     "no stiffness is lost in the rounding of another.",
-    "burst": "Lower the load, or close the opening.",
+    "burst": "Lower the load, or close the opening. A web that folds through itself ends so too.",
     "interrupted": "Resume from the checkpoint.",
     "max_seconds": "Raise max_seconds, or solve again to go on from this iterate.",
 }

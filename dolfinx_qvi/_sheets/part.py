@@ -16,6 +16,8 @@ from dolfinx_qvi._sheets.process import Forming
 from dolfinx_qvi._sheets.sizing import radii
 from dolfinx_qvi._sheets.walls import passed_walls
 
+_JUST_OFF = 1e-3  # Of a cell.
+
 
 class Figures(NamedTuple):
     """Those of a part, in the turned coordinates. A share is one of the part's area.
@@ -35,6 +37,16 @@ class Figures(NamedTuple):
     formed: float
     slack: float
     largest_gap: float
+
+
+class Burst(NamedTuple):
+    """Where the flat sheet stretches most, and whether it has passed through itself there.
+
+    It has, if it winds more than once around a point on the side of the pressure.
+    """
+
+    origin: Array
+    is_folded: bool
 
 
 class Reader:
@@ -98,12 +110,30 @@ class Reader:
         pressures = self.at_corners(forming.free_until())[around].max(axis=1)
         return largest(self._comm, sizes / radii(forming.process, stretches, pressures))
 
+    def burst(self, positions: Array) -> Burst:
+        """That of a sheet whose nodes are there."""
+        comm, corners = self._comm, self.at_corners(positions)
+        flat = self.at_corners(self._forming.flat)
+        stretches = sizes_of(corners) / sizes_of(flat)
+        is_most = stretches == largest(comm, stretches)
+        (a, b, c), origin = comm.allreduce([*zip(corners[is_most], flat[is_most], strict=True)])[0]
+        normal = np.cross(b - a, c - a)
+        point = (a + b + c) / 3 + _JUST_OFF * normal / np.linalg.norm(normal) ** 0.5
+        return Burst(origin.mean(axis=0), reduced(comm, _windings(corners - point).sum()) > 1)
+
     def passed_wall(self) -> Array | None:
         """A point at which a wall of the mould has slipped through between the nodes."""
         corners = self.at_corners(self._forming.positions())
         passed = np.isfinite(passed_walls(self._forming.process.mould, corners))
         places = self._comm.allreduce([*corners[passed][:1].mean(axis=1)])
         return places[0] if places else None
+
+
+def _windings(corners: Array) -> Array:
+    """The share of all directions in which the origin sees each triangle run anticlockwise."""
+    a, b, c = (corners / np.linalg.norm(corners, axis=2, keepdims=True)).swapaxes(0, 1)
+    cosines = (a * b + b * c + c * a).sum(axis=1)
+    return np.arctan2((a * np.cross(c, b)).sum(axis=1), 1 + cosines) / (2 * np.pi)
 
 
 def _triangles(V: fem.FunctionSpace) -> Array:

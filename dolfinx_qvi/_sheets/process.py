@@ -89,10 +89,10 @@ class Process:
 
 
 class Seen(NamedTuple):
-    """A move: its stage in words, and the point of the flat sheet that has gone furthest."""
+    """A move: its stage in words, and the positions of the nodes."""
 
     stage: str
-    furthest: Array
+    positions: Array
 
 
 class Forming:
@@ -134,7 +134,7 @@ class Forming:
         self.flat = self.nodes.coordinates().T * [1, 1, 0] + [0, 0, process.start]
         self.first_touch = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
         self._scalar_rows = self.nodes.pick(self.first_touch.function_space.dofmap.list)
-        self.last_seen = Seen(self._stage(), self._furthest())
+        self.last_seen = Seen(self._stage(), self.positions())
         load(self.first_touch, UNTOUCHED)
         self._note_touches()
 
@@ -157,7 +157,7 @@ class Forming:
 
         def watch(record: Record) -> None:
             self._note_touches()
-            self.last_seen = Seen(self._stage(), self._furthest())
+            self.last_seen = Seen(self._stage(), self.positions())
             line.begin(self.last_seen.stage)
 
         return evolve(
@@ -206,11 +206,6 @@ class Forming:
         if (time := float(self.time)) < 0:
             return f"the tools are {1 + time:.0%} closed"
         return f"the pressure is {self.pressure:.4g}"
-
-    def _furthest(self) -> Array:
-        comm, moves = self.sheet.mesh.comm, owned(self.sheet.u).reshape(-1, 3)
-        ways = np.einsum("ki,ki->k", moves, moves)
-        return comm.allreduce([*self.flat[ways == largest(comm, ways)][:1]])[0]
 
     def _note_touches(self) -> None:
         is_new = (self.touched_at() == UNTOUCHED) & self.touches()
