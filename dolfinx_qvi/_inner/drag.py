@@ -60,12 +60,19 @@ class Drag:
 
         A few cells that jerk, as when a node slips over an edge, share theirs with many more.
         """
+        squares, cells = self._spread(start, end)
+        return (squares / (cells + self._few)) ** 0.5
+
+    def locality(self, start: Array, end: Array) -> float:
+        """Nearly 1 if a move strains only a few cells, and nearly 0 if it strains all of them."""
+        return self._few / (self._spread(start, end)[1] + self._few)
+
+    def _spread(self, start: Array, end: Array) -> tuple[float, float]:
+        """The sum of the cells' squared strains, and about how many cells share that."""
         load(self._start, start)
         load(self._u, end)
         squares, fourth_powers = map(self._assembler.scalar, self._moments)
-        if not fourth_powers:
-            return 0.0
-        return (squares / (squares**2 / fourth_powers + self._few)) ** 0.5
+        return (squares, squares**2 / fourth_powers) if fourth_powers else (0.0, 0.0)
 
     def where_stretched(self, most: float) -> str | None:
         """For a message, where the undeformed body has a larger stretch, if it has any."""

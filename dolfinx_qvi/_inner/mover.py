@@ -32,7 +32,8 @@ _SOLVES_TO_MOVE, _SOLVES_TO_SETTLE = 15, 30  # About seven times as many as usua
 _IN_CREASES = 5  # Nodes that slide on flat faces need so many times more, to settle.
 _TRUSTED_RATE = 5e-3  # A drag that hardly slows Newton's method, but keeps slack nodes from flying.
 # A node that comes free from sticking jerks, however short the move. One whose strain is so many
-# times that of its first step has such jerks, and they count for less by the second factor.
+# times that of its first step has such jerks, and they count for less by up to the second factor.
+# But the last one that holds a sheet on a plug lets all of it go, and that must be followed.
 _JERKY, _JERK = 2.0, 6.0
 
 
@@ -74,7 +75,8 @@ class Mover:
         # That step has not felt an obstacle that runs into free nodes.
         if strain <= _JERKY * steady or strain <= drag.strain(start.x, end.law.clip(start.x)):
             return Moved(end, strain, end.x - start.x)
-        return Moved(end, max(steady * _JERKY, strain / _JERK), first - start.x)
+        less = 1 + (_JERK - 1) * drag.locality(start.x, end.x)
+        return Moved(end, max(steady * _JERKY, strain / less), first - start.x)
 
     def nearly_settled(self, near: Solution, far: float, accuracy: float, most: float) -> Solution:
         """The equilibrium without drag, to an error of ``accuracy`` times its distance.
