@@ -271,6 +271,21 @@ def test_damping_leaves_no_trace_in_a_solid_and_must_be_positive():
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("damping", [None, qvi.Damping(1.0)], ids=["plain", "damped"])
+@pytest.mark.parametrize("slope", [1e-5, 1e-3, 1e-2])
+def test_a_block_that_sticks_in_a_shallow_groove_bears_its_whole_load(slope, damping):
+    mesh = square(4)
+    mesh.geometry.x[:, 1] += slope * abs(mesh.geometry.x[:, 0] - 0.5)
+    V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    form = (ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + 5e-4 * v[0] + 2e-3 * v[1]) * ufl.dx
+    tilt = fem.Constant(mesh, slope)
+    groove = qvi.Contact(qvi.Obstacle(lambda y: y[1] - tilt * abs(y[0] - 0.5)), friction=math.inf)
+    result = qvi.solve(qvi.Problem(form, u, contact=groove, damping=damping))
+    assert result.contacts[0].force == pytest.approx([5e-4, 2e-3], rel=1e-6)
+
+
+@pytest.mark.parallel
 def test_a_stuck_sheet_is_verified_and_resumed_only_as_what_it_is(folder):
     def run(sheet, until, **more):
         checkpoint = qvi.Checkpoint(folder / "run.qvi", **more)

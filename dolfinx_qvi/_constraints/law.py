@@ -226,6 +226,10 @@ class Law(ABC):
         """The same active conditions, each with the side that suits this point and residual."""
         return side
 
+    def bearing(self, side: Array, r: Array) -> Array:
+        """The same, without any that would pull where friction can bear the force instead."""
+        return side
+
     def facing(self, side: Array, x: Array, r: Array, stiffness: Array) -> "Law":
         """The same law, with its resistance on an active set linearised for such a point."""
         return self
@@ -286,6 +290,10 @@ class Law(ABC):
         """The side of each condition that is on just one of its limits, or beyond it."""
         low, high = self.near(x)
         return high.view(np.int8) - low
+
+    def suggested(self, x: Array, r: Array, stiffness: Array) -> Array:
+        """The conditions on which the nodes would come to rest alone."""
+        return self.touching(self.relaxed(x, r, stiffness))
 
     def merged(self, side: Array, other: Array, rows: Array | slice) -> Array:
         """An active set that follows the other one at some coefficients."""

@@ -164,8 +164,10 @@ class Polyhedra(Law):
 
     def relaxed(self, x: Array, r: Array, stiffness: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            y = x - np.where((r == 0) | self.fixed, 0.0, r / self.alike(stiffness))
-            return self.arrested(x, y)
+            return self.arrested(x, self._drawn(x, r, stiffness))
+
+    def _drawn(self, x: Array, r: Array, stiffness: Array) -> Array:
+        return x - np.where((r == 0) | self.fixed, 0.0, r / self.alike(stiffness))
 
     def sweep(self, native: Routines, sweeps: Sweeps, d: Array) -> None:
         for numbers, (group, own) in zip(self._numbers, self._each(), strict=True):

@@ -198,7 +198,7 @@ class SolutionMap:
         law = self.constraints.law(x, afresh=True)
         stiffness = equation.update_jacobian(x).stiffness
         law = law.at(x, r := equation.residual(x))
-        side = law.with_shut(law.touching(law.relaxed(x, r, stiffness)), r, law.box.shut)
+        side = law.with_shut(law.suggested(x, r, stiffness), r, law.box.shut)
         side = law.graded(law.possible(side) * ~law.by_condition(equation.fixed), x, r, stiffness)
         return self.faced(Solution(x, r, side, law))
 

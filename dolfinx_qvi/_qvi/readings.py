@@ -121,7 +121,7 @@ class Readings:
 
     def _forces(self, solution: Solution) -> tuple[Array, Array]:
         """The active set and its forces, but for any that rounding has made pull."""
-        side = self._inner.loaded(solution)
+        side = solution.law.bearing(self._inner.loaded(solution), solution.residual)
         forces = solution.law.forces(side, solution.residual)
         forces[side * forces < 0] = 0.0
         return side, forces

@@ -25,7 +25,7 @@ from dolfinx_qvi._constraints.friction.cones import (
 )
 from dolfinx_qvi._constraints.law import Coordinates
 from dolfinx_qvi._constraints.polyhedra import Grip, Group, Polyhedra
-from dolfinx_qvi._petsc.block_diagonal import Blocks, Projector
+from dolfinx_qvi._petsc.block_diagonal import DEPENDENT, Blocks, Projector
 from dolfinx_qvi._runtime.parallel import Array
 from dolfinx_qvi._runtime.precision import ROUNDING
 
@@ -158,6 +158,22 @@ class Rough(Polyhedra):
         has_slipped = directions_of(here[:, None] - own.anchors, noise[:, None, None]).any(axis=2)
         slides = SLIDES * (has_slipped | (own.coefficients <= STEEP))
         planes[nodes] = (planes[nodes] != 0) * np.where(rest.sticks, STICKS, slides)
+        return side
+
+    def suggested(self, x: Array, r: Array, stiffness: Array) -> Array:
+        """The place at which a node sticks may lie off its plane, by the rounding of that."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            points, side = self._arrest(x, self._drawn(x, r, stiffness))
+        return np.where(side != 0, np.sign(side), self.touching(points))
+
+    def bearing(self, side: Array, r: Array) -> Array:
+        """Two planes that are nearly one could else share a shear, as vast opposite forces."""
+        pressures, side = self.group.of(self.forces(side, r)), side.copy()
+        planes, loads = self.group.of(side), np.abs(r[self.group.rows]).max(axis=1, keepdims=True)
+        pulls = (planes != 0) & (pressures < -DEPENDENT * loads)
+        grips = (pressures > 0) & (self._cones.coefficients > 0)
+        nodes = (pulls.any(axis=1) & grips.any(axis=1) & (planes == STICKS).any(axis=1))[:, None]
+        planes[nodes & pulls], planes[nodes & grips] = 0, STICKS
         return side
 
     def facing(self, side: Array, x: Array, r: Array, stiffness: Array) -> Self:
