@@ -203,7 +203,8 @@ def test_a_folder_never_mixes_two_runs(form):
 def test_a_doubtful_part_says_so(form, folder):
     if WORLD.rank == 0:
         moulds.write(folder / "sharp.stl", moulds.plug(moulds.round_one(15, 60, 0), 5))
-    printed = form(DISH, "--size", 6, "--plug", folder / "sharp.stl", "--pressure", 0.001)
+    plug = "--plug", folder / "sharp.stl", "--plug-friction", "stick"
+    printed = form(DISH, "--size", 6, *plug, "--pressure", 0.001)
     assert "the plug has a sharp edge" in printed and "still rests on the plug" in printed
     printed = form(DISH, "--size", 6, "--degree", 2, "--pressure", 0.3, "--overwrite")
     assert "the cells are too large" in printed and "slack" not in printed

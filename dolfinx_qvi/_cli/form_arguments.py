@@ -10,6 +10,9 @@ from dolfinx_qvi._inner.damping import STRIDE
 
 _FRICTIONS = {"stick": math.inf, "slide": 0.0}
 
+PLUG_FRICTION = 2.0
+"""The most by default. Nodes that stick hang on a plug one by one, and chance decides the part."""
+
 
 def _friction(text: str) -> float:
     try:
@@ -55,7 +58,12 @@ def add_form(commands: Any) -> argparse.ArgumentParser:
         help="how far it does (default: to where it is drawn or, if that is above the sheet, 80%% "
         "of the way to the mould)",
     )
-    add("--plug-friction", type=_friction, metavar="MU", help="(default: as --friction)")
+    add(
+        "--plug-friction",
+        type=_friction,
+        metavar="MU",
+        help=f"(default: as --friction, but at most {PLUG_FRICTION:g})",
+    )
     add("--up", choices=AXES, default="z", help="the axis that points from the mould to the sheet")
     add("--scale", type=float, help="a factor for the coordinates of the mould and the plug")
     add(

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_qvi._cli.folder import BLANK, CHECKPOINT, SUMMARY, of_a_run
+from dolfinx_qvi._cli.form_arguments import PLUG_FRICTION
 from dolfinx_qvi._cli.model import refined
 from dolfinx_qvi._cli.printing import say
 from dolfinx_qvi._errors import require_count, require_number
@@ -66,7 +67,7 @@ def process_of(comm: MPI.Comm, arguments: argparse.Namespace) -> tuple[Process, 
             frame=float(start if abs(frame - start) <= rounding else frame),
             pressure=arguments.pressure,
             plug=plug,
-            plug_friction=_or(arguments.plug_friction, arguments.friction),
+            plug_friction=_or(arguments.plug_friction, min(arguments.friction, PLUG_FRICTION)),
             stroke=0.0 if plug is None else _stroke(mould, plug, start, arguments.stroke),
             stride=arguments.stride,
         )
