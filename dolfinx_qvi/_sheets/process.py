@@ -181,13 +181,13 @@ class Forming:
         """Where the nodes are."""
         return self.flat + owned(self.sheet.u).reshape(-1, 3)
 
-    def gaps(self) -> Array:
+    def gaps(self, nodes: Array | slice = slice(None)) -> Array:
         """Their distances from the mould, which are negative inside it."""
-        return self.process.mould.shape.distances(self.positions())
+        return self.process.mould.shape.distances(self.positions()[nodes])
 
-    def touches(self) -> Array:
+    def touches(self, nodes: Array | slice = slice(None)) -> Array:
         """Flags for those that lie on it."""
-        return self.gaps() <= _TOUCHING * self.process.mould.size
+        return self.gaps(nodes) <= _TOUCHING * self.process.mould.size
 
     def touched_at(self) -> Array:
         """The first touch of each of them."""
@@ -208,8 +208,8 @@ class Forming:
         return f"the pressure is {self.pressure:.4g}"
 
     def _note_touches(self) -> None:
-        is_new = (self.touched_at() == UNTOUCHED) & self.touches()
-        self.first_touch.x.array[self._scalar_rows[is_new]] = self.pressure
+        free = np.flatnonzero(self.touched_at() == UNTOUCHED)
+        self.first_touch.x.array[self._scalar_rows[free[self.touches(free)]]] = self.pressure
         self.first_touch.x.scatter_forward()
 
     def _constant(self, value: float) -> fem.Constant:
