@@ -93,10 +93,12 @@ def outdated_by_a_step(arguments: argparse.Namespace) -> list[Path]:
 
 def of_a_run(arguments: argparse.Namespace) -> list[Path]:
     """All the files that a run in steps may have left, its checkpoint first."""
-    names = CHECKPOINT, *_final(arguments), SERIES, TABLE
-    return [arguments.out / name for name in names] + [
-        *files_of_steps(arguments.out / SERIES).values()
-    ]
+    names = CHECKPOINT, *_final(arguments), *_of_steps(arguments.out)
+    return [arguments.out / name for name in names]
+
+
+def _of_steps(out: Path) -> list[str]:
+    return [SERIES, TABLE, *(file.name for file in files_of_steps(out / SERIES).values())]
 
 
 def _unkept_checkpoint(arguments: argparse.Namespace) -> list[str]:
@@ -116,7 +118,7 @@ def save_results(
     # None of these may outlive the fields that it belongs to.
     outdated = [*_unkept_checkpoint(arguments), SUMMARY, *_PICTURES]
     if not arguments.evolve:
-        outdated += [SERIES, TABLE, *(file.name for file in files_of_steps(out / SERIES).values())]
+        outdated += _of_steps(out)
     with drafts(comm, out / SUMMARY, [out / name for name in outdated]) as folder:
         write_solution(folder / SOLUTION, result, tag_names)
         write_fields(folder / FIELDS, result, names=names)

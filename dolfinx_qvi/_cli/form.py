@@ -34,7 +34,7 @@ def form(comm: MPI.Comm, arguments: argparse.Namespace, warned: Warnings) -> int
     say(_introduction(arguments, process))
     try:
         with deadline.enforced():
-            mesh, blank = mesh_of(comm, arguments, process, outline)
+            mesh, blank = mesh_of(comm, arguments, process, outline, resumes=resumes)
     except Interrupted as stop:
         say(f"dolfinx-qvi: {STOPS[stop.reason]} before the mesh was made.", error=True)
         return 1

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_qvi._cli.folder import BLANK, CHECKPOINT, SUMMARY, of_a_run
+from dolfinx_qvi._cli.folder import BLANK, SUMMARY, of_a_run
 from dolfinx_qvi._cli.form_arguments import PLUG_FRICTION
 from dolfinx_qvi._cli.model import refined
 from dolfinx_qvi._cli.printing import say
@@ -104,13 +104,18 @@ def require_same_options(comm: MPI.Comm, arguments: argparse.Namespace, process:
 
 
 def mesh_of(
-    comm: MPI.Comm, arguments: argparse.Namespace, process: Process, outline: Outline
+    comm: MPI.Comm,
+    arguments: argparse.Namespace,
+    process: Process,
+    outline: Outline,
+    *,
+    resumes: bool,
 ) -> tuple[Mesh, Blank | None]:
     """The sheet's, and on the first rank any blank that the folder is to keep. Collective."""
     path, size, blank = arguments.mesh or arguments.out / BLANK, arguments.size, None
-    is_kept = arguments.resume and all((arguments.out / n).exists() for n in (CHECKPOINT, BLANK))
+    is_kept = resumes and comm.bcast((arguments.out / BLANK).exists())
     with TemporaryDirectory() as folder:
-        if not (arguments.mesh or comm.bcast(is_kept and size is None)):
+        if not (arguments.mesh or (is_kept and size is None)):
             _check_size(comm, outline, size)
             path = Path(comm.bcast(folder), BLANK)
             with collective(comm):
