@@ -15,7 +15,7 @@ NO_PART = _WALL, _UNREACHED = "through_a_wall", "not_reached"
 
 _SOME_SLACK = 1e-3  # Of the part. Less is only a few cells at a sharp edge.
 _TOO_BENT = 1.1  # In radians across one cell. It is twice what a graded mesh allows anywhere.
-_BELOW = 0.01  # Of the mould's size. A sheet that lies on a floor without thickness is not.
+_BELOW = 0.01  # Of the mould's size. A sheet on a floor without thickness is not so far below.
 
 
 def require_a_part(forming: Forming, outputs: Outputs, result: Result) -> None:

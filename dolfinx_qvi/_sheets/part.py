@@ -16,7 +16,7 @@ from dolfinx_qvi._sheets.process import Forming
 from dolfinx_qvi._sheets.sizing import radii
 from dolfinx_qvi._sheets.walls import passed_walls
 
-_JUST_OFF = 1e-3  # Of a cell.
+_JUST_OFF = 1e-3  # Of a cell: clear of its plane, and nearer than any other layer.
 
 
 class Figures(NamedTuple):

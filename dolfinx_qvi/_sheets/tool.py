@@ -11,7 +11,8 @@ from dolfinx_qvi._files.mould import AXES
 from dolfinx_qvi._files.obstacle import Triangulated, read_solid
 from dolfinx_qvi._runtime.parallel import Array
 
-_SHARP, _TIP = 0.5, 0.25  # The cosine between two faces, and a share of the height.
+_SHARP = 0.5  # The cosine between two faces. The facets of a rounded edge turn by far less.
+_TIP = 0.25  # Of a plug's height. It leaves out the edges of its top, which do no harm.
 
 
 def turning(up: str) -> Array:
